@@ -1,0 +1,22 @@
+# uv is fetched into a private environment when it is not installed.
+UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
+
+.PHONY: demo test lint wheel
+
+demo: | $(UV)
+	$(UV) run --locked bayesda run spekf-2
+
+test: | $(UV)
+	$(UV) run --locked pytest -n auto --dist loadfile
+
+lint: | $(UV)
+	$(UV) run --locked ruff check .
+	$(UV) run --locked ruff format --check .
+	$(UV) run --locked mypy
+
+wheel: | $(UV)
+	$(UV) build --out-dir dist
+
+.uv/bin/uv:
+	python3 -m venv .uv
+	.uv/bin/pip install --quiet uv

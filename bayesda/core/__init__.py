@@ -1,0 +1,1 @@
+"""The model contract, programs as functions of noise, and Gaussian algebra."""

@@ -1,0 +1,166 @@
+"""Observations as an xarray Dataset, and as the plain arrays that kernels take."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .errors import InputError, unknown_name
+
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
+# netCDF's default fill is 9.97e36; the codes below are what archives write without declaring them.
+_FILL_CODES = (
+    -999999.0,
+    -99999.0,
+    -9999.0,
+    -999.0,
+    -9999.9,
+    -999.9,
+    -999.99,
+    -32767.0,
+    -32768.0,
+    -1e34,
+    1e20,
+)
+_NETCDF_FILL = 9.969209968386869e36
+
+
+def observations(
+    times: Any,
+    y: Any,
+    *,
+    names: Sequence[str] | None = None,
+    time_unit: str | None = None,
+    missing: float | Sequence[float] | None = None,
+) -> xr.Dataset:
+    """Make data from arrays.
+
+    Args:
+        times: Increasing numbers or dates, shaped (time,).
+        y: Shaped (time, obs), or (time,) for one component. NaN or a mask marks a missing component.
+        names: A name for each component.
+        time_unit: For dates, the model's unit of time: second, minute, hour, day (the default), week or
+            year. Its clock starts at the first date.
+        missing: Codes that mean missing. Left unset, an apparent code such as -999999 is an error;
+            an empty list declares that every value is real.
+
+    Returns:
+        A Dataset with `y(time, obs)`.
+    """
+    if names is None and isinstance(y, pd.DataFrame):
+        names = [str(column) for column in y.columns]
+    data = time_axis(times, time_unit)
+    values = _real_array(y, "y")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or len(values) != data.sizes["time"] or values.shape[1] == 0:
+        raise InputError(
+            f"y must have shape ({data.sizes['time']}, components), one row for each time; got {np.shape(y)}. "
+            "Keep every row and mark unobserved entries with NaN."
+        )
+    names = [f"y{i}" for i in range(values.shape[1])] if names is None else [str(name) for name in names]
+    if len(names) != values.shape[1]:
+        raise InputError(f"names has {len(names)} entries, but y has {values.shape[1]} components.")
+    if missing is None:
+        _refuse_fill_values(values, names)
+    else:
+        codes = _real_array(missing, "missing").ravel()
+        # A code stored in single precision differs slightly from its decimal spelling.
+        values[np.isin(values, codes) | np.isin(values, codes.astype(np.float32))] = np.nan
+    _refuse_infinite(values)
+    return data.assign(y=(("time", "obs"), values)).assign_coords(obs=names)
+
+
+def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
+    """An empty Dataset with checked times, and for dates the clock that maps them to model time."""
+    if np.ndim(times) != 1 or len(times) == 0:
+        raise InputError(f"times must be a non-empty sequence, got shape {np.shape(times)}.")
+    index = pd.Index(np.ma.filled(times, np.nan) if np.ma.is_masked(times) else np.asarray(times))
+    if index.inferred_type in ("datetime64", "datetime", "date"):
+        dates = pd.to_datetime(index, utc=True).tz_localize(None)
+        if (unit := time_unit or "day") not in SECONDS:
+            raise InputError(unknown_name("time_unit", unit, SECONDS))
+        data = xr.Dataset(coords={"time": dates.to_numpy()})
+        data.attrs = {"time_unit": unit, "time_origin": dates[0].isoformat()}
+    elif time_unit is not None:
+        raise InputError("time_unit applies to dates only, and these times are numbers. Leave it out.")
+    else:
+        data = xr.Dataset(coords={"time": _real_array(times, "times")})
+    model_times(data)
+    return data
+
+
+def model_times(data: xr.Dataset, clock: xr.Dataset | None = None) -> np.ndarray:
+    """The times as the model counts them. `clock` is an earlier result whose origin they should share."""
+    times = data["time"].to_numpy()
+    if times.dtype.kind == "M":
+        attrs = (data if clock is None else clock).attrs
+        origin = np.datetime64(attrs["time_origin"]) if "time_origin" in attrs else times[0]
+        numbers = (times - origin) / np.timedelta64(SECONDS[attrs.get("time_unit", "day")], "s")
+    else:
+        numbers = _real_array(times, "times")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"Time {np.argmin(np.isfinite(numbers))} is missing or infinite. Drop that row.")
+    if (np.diff(numbers) <= 0).any():
+        row = np.argmax(np.diff(numbers) <= 0)
+        raise InputError(
+            f"Times must increase, but {times[row]} is followed by {times[row + 1]}. "
+            "Sort the rows, and merge those that share a time."
+        )
+    return numbers
+
+
+class Record(NamedTuple):
+    """Model times (time,) and observations (time, obs), with NaN for missing."""
+
+    times: np.ndarray
+    y: np.ndarray
+
+    @staticmethod
+    def of(data: xr.Dataset, clock: xr.Dataset | None = None) -> "Record":
+        is_data = isinstance(data, xr.Dataset) and "y" in data and "time" in data.coords
+        if not is_data or set(data["y"].dims) != {"time", "obs"} or data["y"].size == 0:
+            raise InputError(
+                "data must be a Dataset with y(time, obs) and at least one time. "
+                "Make it with bayesda.observations, bayesda.read or bayesda.simulate."
+            )
+        y = _real_array(data["y"].transpose("time", "obs"), "y")
+        _refuse_infinite(y)
+        return Record(model_times(data, clock), y)
+
+    def first(self, count: int) -> "Record":
+        return Record(self.times[:count], self.y[:count])
+
+
+def _real_array(values: Any, label: str) -> np.ndarray:
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy(na_value=np.nan)
+        array = np.ma.asarray(values)
+        if array.dtype.kind not in "cmM":
+            return np.array(array.astype(float).filled(np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{label} is complex. Pass its parts as columns: np.column_stack([z.real, z.imag]).")
+    raise InputError(f"{label} holds dates or durations where numbers are needed. Divide by your time unit.")
+
+
+def _refuse_infinite(y: np.ndarray) -> None:
+    if np.isinf(y).any():
+        row, column = np.argwhere(np.isinf(y))[0]
+        raise InputError(f"y is infinite in row {row}, component {column}. Mark missing values with NaN.")
+
+
+def _refuse_fill_values(y: np.ndarray, names: Sequence[str]) -> None:
+    suspect = np.isclose(abs(y), _NETCDF_FILL, rtol=1e-3, atol=0)
+    for code in _FILL_CODES:
+        suspect |= (y == code) | (y == float(np.float32(code)))
+    if suspect.any():
+        row, column = np.argwhere(suspect)[0]
+        code = f"{y[row, column]:.17g}".removesuffix(".0")
+        raise InputError(
+            f"Column {names[column]!r} holds {code}, which looks like a code for missing data. "
+            f"Set missing=[{code}] if it is one, or missing=[] if it is a real value."
+        )

@@ -1,0 +1,92 @@
+"""Gaussian algebra: the one Kalman forecast, update and smoothing step that every method shares."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .linalg import (
+    apply_factor,
+    cholesky,
+    dense,
+    diagonal,
+    matmul,
+    sandwich,
+    solve_factored,
+    solve_lower,
+    symmetric,
+)
+
+
+class Gaussian(NamedTuple):
+    """A mean and a covariance. A vector as `cov` is a diagonal covariance."""
+
+    mean: Array
+    cov: Array
+
+    @property
+    def variance(self) -> Array:
+        return diagonal(self.cov)
+
+    def covariance(self, indices: np.ndarray) -> Array:
+        return dense(self.cov[indices]) if self.cov.ndim == 1 else self.cov[np.ix_(indices, indices)]
+
+
+class Affine(NamedTuple):
+    """The law of `matrix @ x + offset + N(0, cov)`."""
+
+    matrix: Array
+    offset: Array
+    cov: Array
+
+    @staticmethod
+    def identity(size: int) -> "Affine":
+        return Affine(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
+
+    def push(self, state: Gaussian) -> Gaussian:
+        mean = matmul(self.matrix, state.mean) + self.offset
+        return Gaussian(mean, sandwich(self.matrix, state.cov) + dense(self.cov))
+
+    def after(self, first: "Affine") -> "Affine":
+        return Affine(matmul(self.matrix, first.matrix), *self.push(Gaussian(first.offset, first.cov)))
+
+
+def draw(key: Array, law: Gaussian) -> Array:
+    return law.mean + apply_factor(cholesky(law.cov), jax.random.normal(key, law.mean.shape))
+
+
+def hide_missing(cov: Array, seen: Array) -> Array:
+    """Make the missing components independent with unit variance, so that shapes never change."""
+    if cov.ndim == 1:
+        return jnp.where(seen, cov, 1.0)
+    return jnp.where(seen[:, None] & seen, cov, jnp.eye(seen.size))
+
+
+def log_density(residual: Array, factor: Array, seen: Array) -> Array:
+    """Of the seen components, given a residual and a Cholesky factor with the missing ones hidden."""
+    terms = solve_lower(factor, residual) ** 2 / 2 + jnp.log(diagonal(factor)) + math.log(2 * math.pi) / 2
+    return -jnp.sum(jnp.where(seen, terms, 0.0))
+
+
+def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
+    """Condition on the seen components of y ~ law(x). Returns the posterior and log p(y)."""
+    H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
+    residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)
+    cross = matmul(H, prior.cov)
+    factor = cholesky(matmul(cross, H.T) + dense(R))
+    gain = solve_factored(factor, cross).T
+    # Joseph form: the shorter P - KHP can turn indefinite when R is tiny.
+    cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)
+    return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov)), log_density(residual, factor, seen)
+
+
+def reverse(state: Gaussian, transition: Affine) -> Affine:
+    """The law of a state given its successor: the step of smoothing and of backward sampling."""
+    forecast = transition.push(state)
+    gain = solve_factored(cholesky(forecast.cov), matmul(transition.matrix, state.cov)).T
+    shrink = jnp.eye(state.mean.size) - matmul(gain, transition.matrix)
+    cov = sandwich(shrink, state.cov) + sandwich(gain, transition.cov)
+    return Affine(gain, state.mean - matmul(gain, forecast.mean), symmetric(cov))

@@ -1,0 +1,74 @@
+"""A model's three methods, joined into one NumPyro program over a record."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+from jax import Array
+from numpyro.contrib.control_flow import scan
+from numpyro.handlers import scope
+
+from .data import Record
+from .errors import InputError
+from .observation import Observation, observation_site
+from .programs import as_state, sample
+from .timeline import Steps
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+class _Observations(dist.Distribution):
+    """All the observations given the path. Unlike NumPyro's masks, it marginalises correlated noise."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("model", "path", "times")
+
+    def __init__(self, model: "Model", path: Array, times: Array, size: int):
+        self.model, self.path, self.times = model, path, times
+        super().__init__(batch_shape=times.shape, event_shape=(size,), validate_args=False)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def one(key: Array, x: Array, t: Array) -> Array:
+            return next(iter(sample(key, self.model.observe, x, t).values.values())).ravel().astype(float)
+
+        keys = jax.random.split(key, (*sample_shape, len(self.times)))
+        return jnp.vectorize(one, signature="(),(n),()->(p)")(keys, self.path, self.times)
+
+    def log_prob(self, value: Array) -> Array:
+        def one(y: Array, x: Array, t: Array) -> Array:
+            return Observation.of(t, y).log_prob(self.model, x)
+
+        return jnp.vectorize(one, signature="(p),(n),()->()")(value, self.path, self.times)
+
+
+def require_components(model: "Model", expected: int, record: Record) -> None:
+    if record.y.shape[1] != expected:
+        raise InputError(
+            f"{type(model).__name__} observes {expected} component(s), so y must have shape (time, {expected}); "
+            f"got {record.y.shape}. Keep every column and mark unobserved entries with NaN."
+        )
+
+
+def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
+    record = Record.of(data)
+    steps, times = Steps.between(record.times, model.max_dt), jnp.asarray(record.times)
+
+    def step(x: Array, when: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = as_state(scope(model.step, "step")(x, *when))
+        return x, x
+
+    states = as_state(scope(model.initial, "initial")())[None]
+    if len(steps.t):
+        states = jnp.concatenate(
+            [states, scan(step, states[0], (jnp.asarray(steps.t), jnp.asarray(steps.dt)))[1]]
+        )
+    path = numpyro.deterministic("x", states[steps.done])
+    site = observation_site(model, path[0], times[0])
+    require_components(model, site.size, record)
+    law = _Observations(model, path, times, site.size)
+    numpyro.sample(f"observe/{site.name}", law, obs=jnp.asarray(record.y) if observed else None)
+    return path

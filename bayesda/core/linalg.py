@@ -1,0 +1,110 @@
+"""Linear algebra for covariances that may be singular, with no jitter.
+
+Small matrices use elementwise arithmetic, which XLA fuses and batches far better than library calls.
+A covariance or a factor given as a vector is a diagonal one.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+SMALL = 6
+_EPSILON = 2.0**-52
+# A pivot this far below zero, relative to its variance, is not rounding error.
+_INDEFINITE = -1e-6
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix times a matrix or a vector."""
+    if not 0 < min(*a.shape, *b.shape) <= max(*a.shape, *b.shape) <= SMALL:
+        return a @ b
+    columns = a[..., None] if b.ndim == 2 else a
+    return functools.reduce(operator.add, (columns[:, k] * b[k] for k in range(b.shape[0])))
+
+
+def sandwich(a: Array, cov: Array) -> Array:
+    """a cov aᵀ."""
+    return matmul(a * cov if cov.ndim == 1 else matmul(a, cov), a.T)
+
+
+def dense(cov: Array) -> Array:
+    return cov * jnp.eye(cov.size) if cov.ndim == 1 else cov
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def apply_factor(factor: Array, noise: Array) -> Array:
+    return factor * noise if factor.ndim == 1 else matmul(factor, noise)
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root whose derivative at zero is zero, so that a fixed coordinate spoils no gradient."""
+    return jnp.where(value == 0, 0.0, jnp.sqrt(jnp.where(value == 0, 1.0, value)))
+
+
+def cholesky(cov: Array) -> Array:
+    """A lower factor of a positive semi-definite matrix: zero columns where singular, NaN if indefinite."""
+    if cov.ndim == 1:
+        return safe_sqrt(cov)
+    size = len(cov)
+    if size == 0:
+        return cov
+    if size <= SMALL:
+        columns, rest = [], cov
+        for index in range(size):
+            rest, column = _eliminate(cov, rest, index)
+            columns.append(column)
+        return jnp.stack(columns, axis=1)
+
+    def semi_definite(cov: Array) -> Array:
+        return lax.scan(functools.partial(_eliminate, cov), cov, jnp.arange(size))[1].T
+
+    trial = jnp.linalg.cholesky(lax.stop_gradient(cov))
+    is_definite = jnp.all(jnp.diag(trial) ** 2 > 4 * size * _EPSILON * jnp.diag(cov))
+    return lax.cond(is_definite, jnp.linalg.cholesky, semi_definite, cov)
+
+
+def _eliminate(cov: Array, rest: Array, index: int | Array) -> tuple[Array, Array]:
+    pivot, variance = rest[index, index], cov[index, index]
+    usable = pivot > 4 * len(cov) * _EPSILON * variance
+    fallback = jnp.where(pivot >= _INDEFINITE * variance, 0.0, jnp.nan)
+    scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1.0)), fallback)
+    column = jnp.where(jnp.arange(len(cov)) >= index, rest[:, index] * scale, 0.0)
+    return rest - column[:, None] * column, column
+
+
+def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
+    """Solve with a factor from `cholesky`. Its singular directions get zero, as in a generalised inverse."""
+    pivots = factor if factor.ndim == 1 else diagonal(factor)
+    singular = pivots == 0
+    inverse = jnp.where(singular, 0.0, 1 / jnp.where(singular, 1.0, pivots))
+    size = len(pivots)
+    if factor.ndim == 1:
+        return (b.T * inverse).T
+    if not 0 < size <= SMALL:
+        keep = jnp.where(singular, 0.0, 1.0)
+        regular = factor * keep[:, None] + jnp.diag(1 - keep)
+        return jax.scipy.linalg.solve_triangular(regular, (b.T * keep).T, lower=True, trans=int(transpose))
+    matrix = factor.T if transpose else factor
+    rows: dict[int, Array] = {}
+    for i in reversed(range(size)) if transpose else range(size):
+        rows[i] = (b[i] - sum(matrix[i, j] * row for j, row in rows.items())) * inverse[i]
+    return jnp.stack([rows[i] for i in range(size)])
+
+
+def solve_factored(factor: Array, b: Array) -> Array:
+    """cov⁻¹ b, given the Cholesky factor of cov."""
+    return solve_lower(factor, solve_lower(factor, b), transpose=True)
+
+
+def diagonal(matrix: Array) -> Array:
+    if matrix.ndim == 1:
+        return matrix
+    if not 0 < len(matrix) <= SMALL:
+        return jnp.diag(matrix)
+    return jnp.stack([matrix[i, i] for i in range(len(matrix))])

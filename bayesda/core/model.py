@@ -1,0 +1,114 @@
+"""The model contract."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+from jax import Array
+
+from .errors import InputError
+from .fields import Settings
+from .joint import joint_program
+
+
+class Model(Settings):
+    """A state-space model, written as three NumPyro programs. Its fields are its parameters.
+
+    A field given as a distribution is an unknown parameter with that prior.
+
+    Attributes:
+        max_dt: The longest step. A longer gap is crossed in equal sub-steps; None means one step per gap.
+        state_names: A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`.
+        conditioning_sites: Sites of `initial` and `step` given which the model is linear-Gaussian.
+    """
+
+    max_dt: float | None = None
+    state_names: ClassVar[Sequence[str] | None] = None
+    conditioning_sites: ClassVar[Sequence[str]] = ()
+
+    def initial(self) -> Array:
+        """The state at the first time in the data."""
+        raise InputError(f"{type(self).__name__} needs an `initial(self)` method that returns the state.")
+
+    def step(self, x: Array, t: Array, dt: Array) -> Array:
+        """The state at `t + dt`, given the state x at `t`."""
+        raise InputError(f"{type(self).__name__} needs a `step(self, x, t, dt)` method.")
+
+    def observe(self, x: Array, t: Array) -> Array:
+        """One sample statement: the observation given the state."""
+        raise InputError(f"{type(self).__name__} needs an `observe(self, x, t)` method.")
+
+    def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
+        """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).
+
+        Its sites are each unknown parameter, `initial/<site>`, `step/<site>`, `observe/<site>` and the
+        path `x`. With `observed=False` the observations are drawn instead, for predictive checks.
+        """
+
+        return joint_program(parameter_program(self)(), data, observed)
+
+
+class SDE(Model):
+    """A model dx = drift dt + diffusion dW, in Itô's sense. The default step is Euler-Maruyama."""
+
+    def drift(self, x: Array, t: Array) -> Array:
+        """Shaped like the state."""
+        raise InputError(f"{type(self).__name__} needs a `drift(self, x, t)` method.")
+
+    def diffusion(self, x: Array, t: Array) -> Array:
+        """A number or a vector for independent noise in each coordinate, or a (state, noise) matrix."""
+        raise InputError(f"{type(self).__name__} needs a `diffusion(self, x, t)` method.")
+
+    def step(self, x: Array, t: Array, dt: Array) -> Array:
+        drift, scale = coefficients(self, x, t)
+        noise = numpyro.sample("noise", dist.Normal().expand(scale.shape[-1:]).to_event(1))
+        return x + dt * drift + jnp.sqrt(dt) * (scale * noise if scale.ndim == 1 else scale @ noise)
+
+
+def coefficients(model: SDE, x: Array, t: Array) -> tuple[Array, Array]:
+    """The drift (state,), and the diffusion as (state,) or (state, noise), with their shapes checked."""
+    drift, scale = jnp.atleast_1d(jnp.asarray(model.drift(x, t))), jnp.asarray(model.diffusion(x, t))
+    scale = jnp.broadcast_to(scale, x.shape) if scale.ndim == 0 else scale
+    if drift.shape != x.shape or scale.ndim > 2 or len(scale) != x.size:
+        raise InputError(
+            f"{type(model).__name__} has {x.size} state variables, so its drift must have shape {x.shape} and "
+            f"its diffusion (), {x.shape} or ({x.size}, noise); got {drift.shape} and {scale.shape}."
+        )
+    return drift * 1.0, scale * 1.0
+
+
+def unknowns(model: Model) -> dict[str, dist.Distribution]:
+    """The prior of each unknown parameter."""
+    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return {name: value for name, value in values.items() if isinstance(value, dist.Distribution)}
+
+
+def with_values[M: Model](model: M, values: Mapping[str, Array]) -> M:
+    return dataclasses.replace(model, **values) if values else model
+
+
+def parameter_program(model: Model) -> Callable[[], Model]:
+    """The program that draws the unknown parameters, and returns the model that has them."""
+    priors = unknowns(model)
+    return lambda: with_values(model, {name: numpyro.sample(name, prior) for name, prior in priors.items()})
+
+
+def with_typical_values(model: Model) -> Model:
+    """The model with each unknown parameter near its prior median."""
+    draws = {name: prior.sample(jax.random.key(0), (101,)) for name, prior in unknowns(model).items()}
+    return with_values(model, {name: jnp.median(value, axis=0) for name, value in draws.items()})
+
+
+def require_known(model: Model, action: str) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be an instance of a bayesda.Model, like Pendulum(); got {model!r}.")
+    if names := list(unknowns(model)):
+        raise InputError(
+            f"Cannot {action} a model with unknown parameters ({', '.join(names)}). Give them values, "
+            "estimate them with bayesda.fit, or sample them with bayesda.posterior."
+        )

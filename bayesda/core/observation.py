@@ -1,0 +1,55 @@
+"""One time's observation, and how it depends on the state."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .errors import InputError
+from .gaussian import Gaussian
+from .programs import Run, zeros
+from .sites import Site
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+def observation_site(model: "Model", x: Array, t: Array) -> Site:
+    run = Run(zeros, model.observe, x, t)
+    name = type(model).__name__
+    if len(run.sites) != 1:
+        raise InputError(
+            f"{name}.observe must hold exactly one sample statement, and it has {len(run.sites)}. "
+            "Stack the components in one site, and move hidden noise into the state."
+        )
+    if run.returned is not None and not run.is_additive:
+        raise InputError(
+            f"{name}.observe changes its sample before returning it, but the data are that site's values. "
+            "Put the change inside the distribution, and return the sample itself."
+        )
+    if len(run.sites[0].shape) > 1:
+        raise InputError(f"{name}.observe must sample a vector, got shape {run.sites[0].shape}. Flatten it.")
+    return run.sites[0]
+
+
+class Observation(NamedTuple):
+    """The values `y` at time `t`. Where `seen` is false, y holds a zero that must not be used."""
+
+    t: Array
+    y: Array
+    seen: Array
+
+    @staticmethod
+    def of(t: Array, y: Array) -> "Observation":
+        """From values with NaN for missing, at one time or stacked over many."""
+        seen = ~jnp.isnan(y)
+        return Observation(t, jnp.where(seen, y, 0.0), seen)
+
+    def moments(self, model: "Model", x: Array) -> Gaussian:
+        """The mean and covariance of y given the state x."""
+        site = observation_site(model, x, self.t)
+        return Gaussian(site.mean(), site.covariance())
+
+    def log_prob(self, model: "Model", x: Array) -> Array:
+        """The exact log density of the seen components given the state x."""
+        return observation_site(model, x, self.t).log_prob(self.y, self.seen)

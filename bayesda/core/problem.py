@@ -1,0 +1,206 @@
+"""A model and a record, checked against each other once, before any long work."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from .conditional import Split, find_split
+from .data import Record
+from .errors import InputError, unknown_name
+from .execution import jit_for_one_use
+from .joint import require_components
+from .model import Model
+from .observation import observation_site
+from .programs import sample
+from .sites import Site
+from .timeline import Steps, substep_counts
+
+
+class SiteFacts(eqx.Module):
+    method: str = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    family: str = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    is_gaussian: bool = eqx.field(static=True)
+    is_discrete: bool = eqx.field(static=True)
+    has_marginals: bool = eqx.field(static=True)
+    has_moments: Array
+    valid: dict[str, Array]
+
+    def __str__(self) -> str:
+        return f"site {self.name!r} ({self.family}) in `{self.method}`"
+
+
+class _Probe(NamedTuple):
+    sites: list[SiteFacts]
+    initial: Array
+    stepped: Array
+    possible: Array
+    observed: Array
+
+
+def _facts(method: str, site: Site) -> SiteFacts:
+    try:
+        has_moments = jnp.isfinite(site.mean()).all() & jnp.isfinite(site.covariance()).all()
+    except NotImplementedError:
+        has_moments = jnp.array(False)
+    kind = (site.size, site.is_gaussian, site.is_discrete, site.has_marginals)
+    return SiteFacts(method, site.name, type(site.base).__name__, *kind, has_moments, site.valid_parameters())
+
+
+@jit_for_one_use
+def _probe(model: Model, t: Array, dt: Array, y: Array) -> _Probe:
+    first, second = jax.random.split(jax.random.key(0))
+    initial = sample(first, model.initial)
+    step = sample(second, model.step, initial.state, t, dt)
+    observed = observation_site(model, initial.state, t)
+    sites = [("initial", site) for site in initial.sites] + [("step", site) for site in step.sites]
+    support = getattr(type(observed.base), "support", None)
+    is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
+    possible = jnp.isnan(y) | (support(y) if is_fixed and support.event_dim == 0 else True)  # type: ignore[misc, union-attr]
+    facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
+    return _Probe(facts, initial.state, step.state, possible, _directly_observed(model, initial.state, t))
+
+
+def _directly_observed(model: Model, like: Array, t: Array) -> Array:
+    """For each component of y, the coordinate that is its mean, or -1."""
+    x = np.log(np.arange(like.size) + 2.5)
+    site = observation_site(model, jnp.asarray(x), t)
+    try:
+        mean = site.mean()
+    except NotImplementedError:
+        return jnp.full(site.size, -1)
+    index = jnp.searchsorted(x, mean, method="compare_all" if x.size < 100 else "scan")
+    return jnp.where(jnp.asarray(x)[index] == mean, index, -1)
+
+
+class Problem:
+    """What a method may ask about the model and the data before it runs.
+
+    Attributes:
+        model: The model, with every parameter known.
+        record: The times and observations.
+        state_names: A name for each coordinate of the state.
+        observed_names: For each component of y, the coordinate that it observes directly, or "".
+        sites: The facts about each site; the observation's come last.
+    """
+
+    def __init__(self, model: Model, record: Record, *, has_data: bool = True):
+        self.model, self.record, self.name = model, record, type(model).__name__
+        gaps = np.diff(record.times)
+        counts = substep_counts(gaps, model.max_dt)
+        dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
+        try:
+            probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt), record.y))
+        except InputError:
+            raise
+        except (TypeError, ValueError, IndexError, AttributeError, NameError) as error:
+            summary = str(error).strip().splitlines()[0] if str(error).strip() else ""
+            raise InputError(
+                f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
+                "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
+            ) from error
+        self.sites: list[SiteFacts] = probe.sites
+        self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
+        self.state_names = self._state_names()
+        self.observed_names = [self.state_names[index] if index >= 0 else "" for index in probe.observed]
+        self._check_programs(probe)
+        if has_data:
+            self._check_data(probe)
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether `step` has no noise."""
+        return not any(site.method == "step" for site in self.sites)
+
+    @functools.cached_property
+    def steps(self) -> Steps:
+        return Steps.between(self.record.times, self.model.max_dt)
+
+    @functools.cached_property
+    def linear_split(self) -> Split | None:
+        """The whole state as one linear-Gaussian part, or None if the model is not linear-Gaussian."""
+        return self._split(()) if all(site.is_gaussian for site in self.sites) else None
+
+    @functools.cached_property
+    def conditional_split(self) -> Split | None:
+        """The split that the model declares through `conditioning_sites`, once it has been verified."""
+        names = self.model.conditioning_sites
+        names = (names,) if isinstance(names, str) else tuple(names)
+        if not names:
+            return None
+        known = dict.fromkeys(site.name for site in self.sites[:-1])
+        for name in names:
+            if name not in known:
+                raise InputError(unknown_name(f"site in {self.name}.conditioning_sites", name, known))
+        rest = [site for site in self.sites if site.method == "observe" or site.name not in names]
+        split = self._split(names) if all(site.is_gaussian for site in rest) else None
+        if split is None:
+            raise InputError(
+                f"{self.name} is not linear-Gaussian given its conditioning_sites {names}. "
+                "Add the sites that enter nonlinearly, or remove the declaration."
+            )
+        return split
+
+    def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
+        for site in self.sites:
+            if site.method in where and not site.has_moments:
+                raise InputError(
+                    f"{type(method).__name__} needs a finite mean and variance for {site} of {self.name}, "
+                    "and none is known. Use Particle(), which samples any distribution."
+                )
+
+    def _split(self, names: tuple[str, ...]) -> Split | None:
+        return find_split(self.model, names, self.state_size, self.record.times, self.steps)
+
+    def _state_names(self) -> list[str]:
+        declared = self.model.state_names
+        if declared is None:
+            return [f"x{i}" for i in range(self.state_size)]
+        names = [str(name) for name in declared]
+        if isinstance(declared, str) or not len(names) == len(set(names)) == self.state_size:
+            raise InputError(
+                f"{self.name}.state_names must list {self.state_size} distinct names: {declared!r}."
+            )
+        return names
+
+    def _check_programs(self, probe: _Probe) -> None:
+        if probe.stepped.shape != probe.initial.shape:
+            raise InputError(
+                f"{self.name}.step must return the shape that `initial` does, {probe.initial.shape}; "
+                f"got {probe.stepped.shape}."
+            )
+        for site in self.sites:
+            for parameter in (name for name, valid in site.valid.items() if not valid):
+                raise InputError(
+                    f"In {self.name}, {site} has an invalid {parameter}. Check the parameters that set it: "
+                    "values must be finite, variances and scales not negative, and covariances symmetric "
+                    "and positive semi-definite."
+                )
+        for method, state in (("initial", probe.initial), ("step", probe.stepped)):
+            if not np.isfinite(state).all():
+                raise InputError(
+                    f"{self.name}.{method} returned a state that is not finite on a trial step. "
+                    "Check for a negative variance or a division by zero, or lower max_dt."
+                )
+
+    def _check_data(self, probe: _Probe) -> None:
+        require_components(self.model, self.obs_size, self.record)
+        site, missing = self.sites[-1], np.isnan(self.record.y)
+        if not probe.possible.all():
+            row, column = np.argwhere(~probe.possible)[0]
+            raise InputError(
+                f"y[{row}, {column}] = {self.record.y[row, column]:g} is impossible under {site} of "
+                f"{self.name}. Correct it, or mark it missing with NaN."
+            )
+        if not site.has_marginals and (missing.any(axis=1) != missing.all(axis=1)).any():
+            raise InputError(
+                f"Some rows of y are partly missing, and {site} has no known marginals. "
+                "Mark those whole rows as missing, or use independent or Gaussian components."
+            )

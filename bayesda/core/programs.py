@@ -1,0 +1,225 @@
+"""NumPyro programs as pure functions: an effect handler gives each site one of three readings."""
+
+import math
+import threading
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from .errors import InputError
+from .gaussian import Affine, Gaussian
+from .linalg import matmul
+from .sites import Site
+
+Program = Callable[..., Any]
+Reading = Callable[[Site], Array]
+
+# NumPyro keeps one stack of handlers for the whole process, so one thread at a time runs a program.
+_TRACING = threading.RLock()
+
+
+class _Handler(numpyro.primitives.Messenger):
+    def __init__(self, reading: Reading):
+        super().__init__()
+        self.reading = reading
+        self.sites: list[Site] = []
+        self.values: dict[str, Array] = {}
+
+    def process_message(self, msg: dict) -> None:
+        msg["stop"] = True
+        if msg["type"] == "control_flow":
+            raise InputError(
+                "NumPyro's scan and cond cannot sit inside a model's methods. Sample the noise first, "
+                "then use jax.lax.scan or jnp.where; for sub-steps, set max_dt."
+            )
+        if msg["type"] != "sample":
+            return
+        name = msg["name"]
+        if msg["is_observed"] or msg["scale"] is not None:
+            raise InputError(
+                f"Site {name!r} uses obs=, factor or a scale. A model's methods only generate values: "
+                "pass observations as data."
+            )
+        if name in self.values:
+            raise InputError(f"Site {name!r} is sampled twice in one method. Give each its own name.")
+        shape = msg["kwargs"].get("sample_shape", ())
+        site = Site(name, msg["fn"].expand_by(shape) if shape else msg["fn"])
+        self.sites.append(site)
+        msg["value"] = self.values[name] = self.reading(site)
+
+
+class Run:
+    """A program, run once under a reading.
+
+    Attributes:
+        returned: What the program returned.
+        sites: Its sites, in order.
+        values: Each site's value, by name.
+    """
+
+    def __init__(self, reading: Reading, program: Program, *args: Any):
+        handler = _Handler(reading)
+        # NumPyro would refuse zero noise. `Problem` checks the parameters instead, also when traced.
+        with _TRACING, numpyro.validation_enabled(False), handler:
+            self.returned = program(*args)
+        self.sites, self.values = handler.sites, handler.values
+
+    @property
+    def state(self) -> Array:
+        return as_state(self.returned)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the result is the only site, whose covariance then needs no differentiation."""
+        return len(self.sites) == 1 and self.returned is self.values[self.sites[0].name]
+
+
+def as_state(returned: Any) -> Array:
+    if returned is None or isinstance(returned, dict) or jnp.ndim(jnp.asarray(returned)) > 1:
+        got = f"shape {returned.shape}" if hasattr(returned, "shape") else type(returned).__name__
+        raise InputError(f"`initial` and `step` must return the state as one real vector, got {got}.")
+    state = jnp.atleast_1d(jnp.asarray(returned))
+    if jnp.iscomplexobj(state):
+        raise InputError("The state is complex. Return its real and imaginary parts in one real vector.")
+    return state.astype(float)
+
+
+class _Cursor:
+    def __init__(self, vector: Array):
+        self._vector, self._used = vector, 0
+
+    def take(self, size: int) -> Array:
+        self._used += size
+        return self._vector[self._used - size : self._used]
+
+
+class FromNoise(_Cursor):
+    """The Gaussian reading: each site is its mean plus its scale times the next standard normals."""
+
+    def __call__(self, site: Site) -> Array:
+        return site.from_noise(self.take(site.size))
+
+
+class Sampled(_Cursor):
+    """The exact reading. Gaussian sites take noise drawn in bulk, which is much faster than a key each."""
+
+    def __init__(self, key: Array, noise: Array):
+        super().__init__(noise)
+        self._key = key
+
+    def __call__(self, site: Site) -> Array:
+        if site.is_gaussian:
+            return site.from_noise(self.take(site.size))
+        self._key, key = jax.random.split(self._key)
+        return site.law.sample(key)
+
+
+class Unconstrained(_Cursor):
+    """The reading for MCMC: exact, from free coordinates, and non-centred where the site allows it."""
+
+    log_density: Array | float = 0.0
+
+    def __call__(self, site: Site) -> Array:
+        law, to_value = site.standardised()
+        bijection = dist.biject_to(law.support)
+        shape = bijection.inverse_shape(law.shape())
+        free = self.take(math.prod(shape)).reshape(shape)
+        value = bijection(free)
+        self.log_density += law.log_prob(value).sum() + bijection.log_abs_det_jacobian(free, value).sum()
+        return to_value(value)
+
+
+class SampledCoordinates:
+    """The exact reading, which also keeps the coordinates that give its values under `Unconstrained`."""
+
+    def __init__(self, key: Array):
+        self._key = key
+        self._pieces = [jnp.zeros(0)]
+
+    def __call__(self, site: Site) -> Array:
+        self._key, key = jax.random.split(self._key)
+        law, to_value = site.standardised()
+        value = law.sample(key)
+        self._pieces.append(dist.biject_to(law.support).inv(value).ravel())
+        return to_value(value)
+
+    @property
+    def coordinates(self) -> Array:
+        return jnp.concatenate(self._pieces)
+
+
+def zeros(site: Site) -> Array:
+    """A placeholder reading, for when only shapes or the distributions themselves matter."""
+    return jnp.zeros(site.shape, int if site.is_discrete else float)
+
+
+def by_name(names: Collection[str], named: Reading, others: Reading) -> Reading:
+    return lambda site: (named if site.name in names else others)(site)
+
+
+def noise_size(program: Program, *args: Any, where: Callable[[Site], bool] = lambda site: True) -> int:
+    """How many numbers the chosen sites hold. Nothing is computed."""
+    sizes: list[int] = []
+    jax.eval_shape(
+        lambda: sizes.extend(site.size for site in Run(zeros, program, *args).sites if where(site))
+    )
+    return sum(sizes)
+
+
+def sample(key: Array, program: Program, *args: Any) -> Run:
+    key, noise_key = jax.random.split(key)
+    size = noise_size(program, *args, where=lambda site: site.is_gaussian)
+    return Run(Sampled(key, jax.random.normal(noise_key, (size,))), program, *args)
+
+
+def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> Array:
+    """Draw `program(x, *args)` for each column x. As rows, a small model runs several times slower."""
+    key, noise_key = jax.random.split(key)
+    count = states.shape[1]
+    size = noise_size(program, states[:, 0], *args, where=lambda site: site.is_gaussian)
+    draw = jax.vmap(lambda k, z, x: Run(Sampled(k, z), program, x, *args).state, in_axes=-1, out_axes=-1)
+    return draw(jax.random.split(key, count), jax.random.normal(noise_key, (size, count)), states)
+
+
+def sample_initial(key: Array, program: Program, count: int) -> Array:
+    return sample_columns(key, lambda _: program(), jnp.zeros((0, count))).T
+
+
+def is_additive(program: Program, *args: Any) -> bool:
+    answer: list[bool] = []
+    jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_additive))
+    return answer[0]
+
+
+def moments(program: Program, *args: Any) -> Gaussian:
+    """The Gaussian reading of a program's result, to first order in its noise."""
+    if is_additive(program, *args):
+        site = Run(zeros, program, *args).sites[0]
+        return Gaussian(site.mean(), site.covariance())
+
+    def result(noise: Array) -> tuple[Array, Array]:
+        state = Run(FromNoise(noise), program, *args).state
+        return state, state
+
+    noise = jnp.zeros(noise_size(program, *args))
+    if noise.size == 0:
+        state = result(noise)[0]
+        return Gaussian(state, jnp.zeros_like(state))
+    factor, state = jax.jacfwd(result, has_aux=True)(noise)
+    return Gaussian(state, matmul(factor, factor.T))
+
+
+def linearise(law: Callable[[Array], Gaussian], x: Array) -> Affine:
+    """The affine law that agrees with `law` at x, to first order in its mean."""
+
+    def mean_and_law(x: Array) -> tuple[Array, Gaussian]:
+        gaussian = law(x)
+        return gaussian.mean, gaussian
+
+    matrix, at_x = jax.jacfwd(mean_and_law, has_aux=True)(x)
+    return Affine(matrix, at_x.mean - matmul(matrix, x), at_x.cov)

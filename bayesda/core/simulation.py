@@ -1,0 +1,83 @@
+"""Drawing a truth and its observations from a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from .data import Record, model_times, time_axis
+from .errors import InputError
+from .keys import key_for
+from .model import Model, require_known
+from .problem import Problem
+from .programs import sample
+from .timeline import Steps
+
+
+@eqx.filter_jit
+def _simulate(key: Array, model: Model, times: Array, steps: Steps) -> tuple[Array, Array, dict, dict]:
+    initial_key, step_key, observe_key = jax.random.split(key, 3)
+
+    # Keys go by index, so a longer run begins with the shorter one.
+    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, dict]]:
+        index, t, dt = inputs
+        run = sample(jax.random.fold_in(step_key, index), model.step, x, t, dt)
+        return run.state, (run.state, run.values)
+
+    def observe(index: Array, x: Array, t: Array) -> Array:
+        (value,) = sample(jax.random.fold_in(observe_key, index), model.observe, x, t).values.values()
+        return value.ravel().astype(float)
+
+    initial = sample(initial_key, model.initial)
+    _, (states, values) = lax.scan(step, initial.state, (jnp.arange(len(steps.t)), steps.t, steps.dt))
+    truth = jnp.concatenate([initial.state[None], states])[steps.done]
+    return truth, jax.vmap(observe)(jnp.arange(len(times)), truth, times), initial.values, values
+
+
+def simulate(model: Model, times: Any, seed: int = 0) -> xr.Dataset:
+    """Draw a path and its observations.
+
+    Args:
+        model: A model with every parameter known.
+        times: Increasing numbers or dates.
+        seed: The seed of the draw.
+
+    Returns:
+        Data with `y(time, obs)` and `truth(time, state)`. Each site's value is kept too: `initial_<site>`,
+        and `step_<site>(time, substep, ...)` for the steps that lead to each time.
+    """
+    require_known(model, "simulate")
+    data = time_axis(times)
+    numbers = model_times(data)
+    problem = Problem(model, Record(numbers, np.zeros((0, 1))), has_data=False)
+    steps = problem.steps
+    truth, y, initial, stepped = jax.device_get(_simulate(key_for(seed, "simulate"), model, numbers, steps))
+    finite = np.isfinite(truth).all(axis=1) & np.isfinite(y).all(axis=1)
+    if not finite.all():
+        raise InputError(
+            f"The simulation of {problem.name} blew up by time {data['time'].values[np.argmin(finite)]}. "
+            f"Try a shorter step, such as max_dt = {steps.dt.max(initial=0) / 4:.3g}, or check the parameters."
+        )
+    data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
+    indices = steps.by_gap()
+    for name, value in initial.items():
+        data[_label("initial", name)] = (_axes("initial", name, value.ndim), value)
+    for name, value in stepped.items():
+        padded = np.concatenate([value, np.full((1, *value.shape[1:]), np.nan)])
+        data[_label("step", name)] = (
+            ("time", "substep", *_axes("step", name, value.ndim - 1)),
+            padded[indices],
+        )
+    return data.assign_coords(obs=[f"y{i}" for i in range(y.shape[1])], state=problem.state_names)
+
+
+def _label(method: str, site: str) -> str:
+    return f"{method}_{site.replace('/', '_')}"
+
+
+def _axes(method: str, site: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{_label(method, site)}_dim{axis}" for axis in range(count))
