@@ -1,0 +1,65 @@
+"""What a filter is: three pure steps, which the driver calls."""
+
+from typing import Any, Self
+
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.fields import Settings
+from ..core.gaussian import Gaussian, condition
+from ..core.linalg import dense
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.programs import linearise, moments
+from ..core.timeline import Gap
+
+
+class Filter(Settings):
+    """A filtering method. Its fields are its settings.
+
+    The state that the steps pass along is any pytree with `mean`, `variance` and `covariance(indices)`,
+    such as a `Gaussian` or an `Ensemble`. A state that is not Gaussian may add `sample(key, count)`, and a
+    weighted one `ess`.
+
+    Attributes:
+        model: A model for the filter to use in place of the data's own, to study model error.
+    """
+
+    model: Model | None = None
+
+    def prepare(self, problem: Problem) -> Self:
+        """Raise ValueError if the method does not fit the problem. Returns the method to run."""
+        return self
+
+    def initialise(self, key: Array, model: Model) -> Any:
+        """The state before the first observation."""
+        raise InputError(f"{type(self).__name__} needs an `initialise(self, key, model)` method.")
+
+    def forecast(self, key: Array, model: Model, state: Any, gap: Gap) -> Any:
+        """The state at the end of the gap."""
+        raise InputError(f"{type(self).__name__} needs a `forecast(self, key, model, state, gap)` method.")
+
+    def update(self, key: Array, model: Model, state: Any, observation: Observation) -> tuple[Any, Array]:
+        """The state given an observation with at least one seen component, and that one's log density."""
+        raise InputError(
+            f"{type(self).__name__} needs an `update(self, key, model, state, observation)` method."
+        )
+
+
+class GaussianFilter(Filter):
+    """A filter that needs only a `forecast`: it starts and updates as the extended Kalman filter does."""
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.require_moments(self)
+        return self
+
+    def initialise(self, key: Array, model: Model) -> Gaussian:
+        prior = moments(model.initial)
+        return Gaussian(prior.mean, dense(prior.cov))
+
+    def update(
+        self, key: Array, model: Model, state: Gaussian, observation: Observation
+    ) -> tuple[Gaussian, Array]:
+        law = linearise(lambda x: observation.moments(model, x), state.mean)
+        return condition(state, law, observation.y, observation.seen)

@@ -1,0 +1,128 @@
+"""The one loop that runs every filter. It owns time, keys, missing data and failure."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.data import Record
+from ..core.errors import InputError
+from ..core.execution import jit_for_speed
+from ..core.model import Model, require_known
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.timeline import Gap, gaps_before
+from .base import Filter
+
+
+class Schedule(NamedTuple):
+    """For each time: its position in the whole record, the gap before it, and its observation."""
+
+    index: np.ndarray
+    gap: Gap
+    observation: Observation
+
+    @staticmethod
+    def of(record: Record, model: Model, previous: float | None = None, done: int = 0) -> "Schedule":
+        gaps = gaps_before(record.times, record.times[0] if previous is None else previous, model.max_dt)
+        seen = ~np.isnan(record.y)
+        observation = Observation(record.times, np.where(seen, record.y, 0.0), seen)  # type: ignore[arg-type]
+        return Schedule(done + np.arange(len(record.times)), gaps, observation)
+
+
+class Keep(eqx.Module):
+    """What to store beyond the mean and variance.
+
+    Attributes:
+        covariance: The coordinates whose covariance is stored at every time.
+        draw_slots: For each time, where its draws go among the `snapshots`, or -1 for none.
+    """
+
+    covariance: tuple[int, ...] = eqx.field(static=True, default=())
+    draws: int = eqx.field(static=True, default=0)
+    snapshots: int = eqx.field(static=True, default=0)
+    draw_slots: np.ndarray | None = None
+
+
+class Track(NamedTuple):
+    """A filter's output at each time. From the time at which it diverges, every value is NaN."""
+
+    mean: Any
+    variance: Any
+    log_likelihood: Any
+    diverged: Any
+    covariance: Any
+    ess: Any
+    draws: Any
+
+
+def prepare(problem: Problem, method: Filter) -> tuple[Filter, Problem]:
+    """The method ready to run, and its own problem, which differs if it carries a model."""
+    require_method(method)
+    if method.model is not None:
+        require_known(method.model, "filter")
+        problem = Problem(method.model, problem.record)
+    return method.prepare(problem), problem
+
+
+def require_method(method: Filter) -> None:
+    if not isinstance(method, Filter):
+        raise InputError(f"A method must be an instance, like bayesda.filters.EKF(); got {method!r}.")
+
+
+def initial_state(key: Array, method: Filter, model: Model) -> Any:
+    return method.initialise(jax.random.split(key)[0], model)
+
+
+def scan_record(
+    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+) -> tuple[Track, Any]:
+    """Filter a record, from the model's prior or from `state`. Returns the track and the last state."""
+    state = initial_state(key, method, model) if state is None else state
+    step_key = jax.random.split(key)[1]
+    has_draws = keep.draws > 0 and hasattr(state, "sample")
+
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
+        (state, diverged, draws), ((index, gap, observation), slot) = carry, inputs
+        # Keys go by position in the whole record, so a run carried on equals an unbroken one.
+        forecast_key, update_key, draw_key = jax.random.split(jax.random.fold_in(step_key, index), 3)
+        state = lax.cond(
+            (gap.count > 0) & ~diverged,
+            lambda: method.forecast(forecast_key, model, state, gap),
+            lambda: state,
+        )
+        state, log_likelihood = lax.cond(
+            observation.seen.any() & ~diverged,
+            lambda: method.update(update_key, model, state, observation),
+            lambda: (state, jnp.zeros(())),
+        )
+        mean, variance = state.mean, state.variance
+        diverged |= ~(
+            jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood) & _non_negative(variance)
+        )
+        if has_draws:
+            fresh = lax.cond(slot >= 0, lambda: state.sample(draw_key, keep.draws), lambda: draws[slot])
+            draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
+        covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
+        values = (mean, variance, log_likelihood, covariance, getattr(state, "ess", None))
+        mean, variance, log_likelihood, covariance, ess = jax.tree.map(
+            lambda value: jnp.where(diverged, jnp.nan, value), values
+        )
+        return (state, diverged, draws), Track(
+            mean, variance, log_likelihood, diverged, covariance, ess, None
+        )
+
+    draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None
+    (state, _, draws), track = lax.scan(step, (state, jnp.array(False), draws), (schedule, keep.draw_slots))
+    return track._replace(draws=draws), state
+
+
+run = jit_for_speed(scan_record)
+
+
+def _non_negative(variance: Array) -> Array:
+    # A variance that is exactly zero can round to just below it.
+    return jnp.all(variance >= -1e-14 * variance.max())

@@ -1,0 +1,129 @@
+"""What ensemble Kalman filters share: the state, the forecast, inflation, and the gain."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.fields import Positive
+from ..core.gaussian import hide_missing, log_density
+from ..core.linalg import cholesky, dense, solve_factored, solve_lower
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.programs import sample_columns, sample_initial
+from ..core.timeline import Gap
+from .base import Filter
+
+
+class Ensemble(NamedTuple):
+    """Equally weighted members, (member, state)."""
+
+    members: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.members.mean(axis=0)
+
+    @property
+    def variance(self) -> Array:
+        return self.members.var(axis=0, ddof=1)
+
+    def covariance(self, indices: np.ndarray) -> Array:
+        anomalies = (self.members - self.mean)[:, indices]
+        return anomalies.T @ anomalies / (len(anomalies) - 1)
+
+
+def forecast_members(key: Array, model: Model, members: Array, gap: Gap) -> Array:
+    def step(columns: Array, t: Array, dt: Array, index: Array | int) -> Array:
+        return sample_columns(jax.random.fold_in(key, index), model.step, columns, t, dt)
+
+    return gap.fold(step, members.T).T
+
+
+class Gain:
+    """The ensemble's Kalman gain, worked out among the members or the observations, whichever are fewer.
+
+    With Y the predicted observations' anomalies over √(members - 1), and R the noise, S = YᵀY + R.
+    """
+
+    def __init__(self, model: Model, members: Array, observation: Observation):
+        laws = jax.vmap(lambda x: observation.moments(model, x))(members)
+        self.seen = observation.seen
+        self.residuals = jnp.where(self.seen, observation.y - laws.mean, 0.0)
+        self.Y = (self.residuals.mean(axis=0) - self.residuals) / np.sqrt(len(members) - 1)
+        noise = hide_missing(laws.cov.mean(axis=0), self.seen)
+        self.noise_factor = cholesky(noise)
+        self.among_members = self.Y.shape[0] < self.Y.shape[1]
+        if self.among_members:
+            self.white = solve_lower(self.noise_factor, self.Y.T).T
+            self.factor = cholesky(jnp.eye(len(members)) + self.white @ self.white.T)
+        else:
+            self.factor = cholesky(self.Y.T @ self.Y + dense(noise))
+
+    def increments(self, residuals: Array, anomalies: Array) -> Array:
+        """The gain applied to each row of residuals."""
+        scaled = anomalies / np.sqrt(len(anomalies) - 1)
+        if self.among_members:
+            weights = solve_factored(self.factor, self.white @ solve_lower(self.noise_factor, residuals.T))
+            return weights.T @ scaled
+        return solve_factored(self.factor, residuals.T).T @ (self.Y.T @ scaled)
+
+    def shrink(self, anomalies: Array) -> Array:
+        """The anomalies times the symmetric square root of I - Y S⁻¹ Yᵀ."""
+        if self.among_members:
+            values, vectors = jnp.linalg.eigh(self.factor @ self.factor.T)
+            return vectors / jnp.sqrt(values) @ (vectors.T @ anomalies)
+        # The singular values are the roots of the noise's share of S, found with no cancellation.
+        vectors, roots, _ = jnp.linalg.svd(solve_lower(self.factor, dense(self.noise_factor)))
+        basis = solve_lower(self.factor, self.Y.T).T @ vectors
+        return anomalies - basis / (1 + roots) @ (basis.T @ anomalies)
+
+    def log_likelihood(self) -> Array:
+        residual = self.residuals.mean(axis=0)
+        if not self.among_members:
+            return log_density(residual, self.factor, self.seen)
+        explained = solve_lower(self.factor, self.white @ solve_lower(self.noise_factor, residual))
+        correction = explained @ explained / 2 - jnp.log(jnp.diag(self.factor)).sum()
+        return log_density(residual, self.noise_factor, self.seen) + correction
+
+
+class EnsembleFilter(Filter):
+    """An ensemble method that needs only an `analyse`.
+
+    Attributes:
+        members: The size of the ensemble.
+        inflation: Multiplies the anomalies after each analysis.
+    """
+
+    members: int = 40
+    inflation: Positive = 1.0
+
+    def __check_init__(self) -> None:
+        if self.members < 2:
+            raise InputError(f"{type(self).__name__} needs at least 2 members, got {self.members}.")
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.require_moments(self, ("observe",))
+        return self
+
+    def initialise(self, key: Array, model: Model) -> Ensemble:
+        return Ensemble(sample_initial(key, model.initial, self.members))
+
+    def forecast(self, key: Array, model: Model, state: Ensemble, gap: Gap) -> Ensemble:
+        return Ensemble(forecast_members(key, model, state.members, gap))
+
+    def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
+        """The members after the observation, before inflation."""
+        raise InputError(f"{type(self).__name__} needs an `analyse(self, key, state, gain)` method.")
+
+    def update(
+        self, key: Array, model: Model, state: Ensemble, observation: Observation
+    ) -> tuple[Ensemble, Array]:
+        gain = Gain(model, state.members, observation)
+        members = self.analyse(key, state, gain)
+        mean = members.mean(axis=0)
+        return Ensemble(mean + self.inflation * (members - mean)), gain.log_likelihood()

@@ -1,0 +1,203 @@
+"""`assimilate` and `smooth`: from a method and data to a labelled estimate."""
+
+import logging
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+from jax import lax
+
+from ..core.data import Record, model_times
+from ..core.errors import InputError
+from ..core.gaussian import Gaussian
+from ..core.keys import key_for
+from ..core.model import Model, require_known
+from ..core.problem import Problem
+from ..core.timeline import Gap
+from . import driver
+from .base import Filter
+from .driver import Keep, Schedule, Track
+
+_log = logging.getLogger(__name__)
+_SMALL_STATE, _SMALL_BYTES = 64, 2**27
+
+
+def assimilate(
+    model: Model,
+    data: xr.Dataset,
+    method: Filter,
+    seed: int = 0,
+    start: xr.Dataset | None = None,
+    *,
+    covariance: bool | None = None,
+) -> xr.Dataset:
+    """Filter the data: estimate the state at each time from the observations up to it.
+
+    Args:
+        model: A model with every parameter known.
+        data: From `observations`, `read` or `simulate`.
+        method: An instance from `bayesda.filters`, or your own.
+        seed: The seed of a random method.
+        start: An earlier estimate by the same method, to carry on from exactly. Its seed is used.
+        covariance: Whether to store the covariance at every time. By default it is stored for up to
+            64 variables and 128 MB.
+
+    Returns:
+        A Dataset with `mean` and `variance` over (time, state), `log_likelihood` and `diverged` over time,
+        perhaps `covariance`, `ess` for weighted methods, and the method's last state as `last_*`.
+    """
+    require_known(model, "filter")
+    record = Record.of(data, start if isinstance(start, xr.Dataset) else None)
+    if start is None:
+        method, problem = driver.prepare(Problem(model, record), method)
+        schedule, state = Schedule.of(record, problem.model), None
+    else:
+        previous, seed = _check_start(start, data, record, method, seed)
+        # The gap since the earlier estimate belongs to the problem that the method must accept.
+        blank = np.full_like(record.y[:1], np.nan)
+        joined = Record(np.append(previous, record.times), np.concatenate([blank, record.y]))
+        method, problem = driver.prepare(Problem(model, joined), method)
+        schedule = Schedule.of(record, problem.model, previous, int(start.attrs["times_done"]))
+        state = _restore(start, method, problem.model)
+    keep = Keep(_stored_coordinates(problem, covariance))
+    track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
+    estimate = as_estimate(track, data, problem, method, keep)
+    for name, leaf in _named_leaves(state).items():
+        estimate[name] = ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
+    estimate.attrs |= {"seed": seed, "times_done": int(schedule.index[-1]) + 1, "last_time": record.times[-1]}
+    if start is not None:
+        estimate.attrs |= _clock(start)
+    return _announced(estimate)
+
+
+def smooth(
+    model: Model, data: xr.Dataset, method: Filter, seed: int = 0, *, covariance: bool | None = None
+) -> xr.Dataset:
+    """Estimate the state at each time from all the data, with `Kalman()` or `EKF()`.
+
+    The arguments and the result are those of `assimilate`. `log_likelihood` is the forward filter's.
+    """
+    require_known(model, "smooth")
+    method, problem = driver.prepare(Problem(model, Record.of(data)), method)
+    if not hasattr(method, "smooth"):
+        raise InputError(
+            f"{type(method).__name__} has no smoother. Use Kalman(), EKF() or bayesda.posterior."
+        )
+    schedule, everything = Schedule.of(problem.record, problem.model), Keep(tuple(range(problem.state_size)))
+    track, _ = driver.run(key_for(seed, "filter"), method, problem.model, schedule, everything)
+    filtered = Gaussian(track.mean, track.covariance)
+    mean, cov = jax.device_get(_sweep_back(method, problem.model, filtered, schedule.gap))
+    track = track._replace(mean=mean, variance=np.diagonal(cov, axis1=1, axis2=2).copy(), covariance=cov)
+    keep = Keep(_stored_coordinates(problem, covariance))
+    return _announced(as_estimate(track, data, problem, method, keep))
+
+
+@eqx.filter_jit
+def _sweep_back(method: Any, model: Model, filtered: Gaussian, gaps: Gap) -> Gaussian:
+    def step(later: Gaussian, inputs: tuple[Gaussian, Gap]) -> tuple[Gaussian, Gaussian]:
+        return method.smooth(model, inputs[0], later, inputs[1]), later
+
+    last = jax.tree.map(lambda leaf: leaf[-1], filtered)
+    inputs = (jax.tree.map(lambda leaf: leaf[:-1], filtered), jax.tree.map(lambda leaf: leaf[1:], gaps))
+    first, rest = lax.scan(step, last, inputs, reverse=True)
+    return jax.tree.map(lambda head, tail: jax.numpy.concatenate([head[None], tail]), first, rest)
+
+
+def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep) -> xr.Dataset:
+    track = jax.device_get(track)
+    estimate = xr.Dataset(
+        {
+            "mean": (("time", "state"), track.mean),
+            "variance": (("time", "state"), track.variance),
+            "log_likelihood": ("time", track.log_likelihood),
+            "diverged": ("time", track.diverged),
+        },
+        coords={"time": data["time"].to_numpy(), "state": problem.state_names},
+        attrs={"method": type(method).__name__, **_clock(data)},
+    )
+    if keep.covariance:
+        names = [problem.state_names[index] for index in keep.covariance]
+        rows = "state" if names == problem.state_names else "state_row"
+        estimate["covariance"] = (("time", rows, "state_column"), track.covariance)
+        estimate = estimate.assign_coords({rows: names, "state_column": names})
+    if track.ess is not None:
+        estimate["ess"] = ("time", track.ess)
+    if track.diverged.any():
+        time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
+        estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
+    return estimate
+
+
+def _announced(estimate: xr.Dataset) -> xr.Dataset:
+    if "diverged_at" in estimate.attrs:
+        _log.warning(
+            "%(method)s diverged at time %(diverged_at)s, and gives NaN from there on.", estimate.attrs
+        )
+    return estimate
+
+
+def _clock(data: xr.Dataset) -> dict[str, str]:
+    if data["time"].dtype.kind != "M":
+        return {}
+    origin = data.attrs.get("time_origin", str(data["time"].to_numpy()[0]))
+    return {"time_unit": data.attrs.get("time_unit", "day"), "time_origin": origin}
+
+
+def _stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:
+    size = problem.state_size
+    is_small = size <= _SMALL_STATE and 8 * size**2 * len(problem.record.times) <= _SMALL_BYTES
+    return tuple(range(size)) if (is_small if wanted is None else wanted) else ()
+
+
+def _named_leaves(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {"last_" + jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in leaves}
+
+
+def _check_start(
+    start: Any, data: xr.Dataset, record: Record, method: Filter, seed: int
+) -> tuple[float, int]:
+    driver.require_method(method)
+    if not isinstance(start, xr.Dataset) or "times_done" not in start.attrs:
+        raise InputError("start must be an estimate from bayesda.assimilate, with its attributes.")
+    attrs, name = start.attrs, type(method).__name__
+    if attrs["method"] != name:
+        raise InputError(
+            f"start comes from {attrs['method']}, so {name} cannot carry it on. Use the same method."
+        )
+    if "diverged_at" in attrs:
+        raise InputError(
+            f"start diverged at time {attrs['diverged_at']}, so there is nothing to carry on from."
+        )
+    if seed not in (0, attrs["seed"]):
+        raise InputError(f"A run carried on keeps its first seed, {attrs['seed']}. Leave out seed={seed}.")
+    if _clock(start).get("time_unit") != _clock(data).get("time_unit"):
+        raise InputError(
+            "start and the data must count time alike: both in numbers, or in dates with one unit."
+        )
+    if "time" not in start.dims or model_times(start)[-1] != attrs["last_time"]:
+        raise InputError(
+            "start has been cut short, but it holds only the state of its last time. Pass it whole."
+        )
+    if record.times[0] <= attrs["last_time"]:
+        raise InputError(
+            f"The data begin at {data['time'].values[0]}, but start already reaches {start['time'].values[-1]}. "
+            "Pass only later observations."
+        )
+    return float(attrs["last_time"]), int(attrs["seed"])
+
+
+def _restore(start: xr.Dataset, method: Filter, model: Model) -> Any:
+    template = eqx.filter_eval_shape(driver.initial_state, jax.random.key(0), method, model)
+    leaves = []
+    for name, leaf in _named_leaves(template).items():
+        if name not in start or start[name].shape != leaf.shape:
+            found = start[name].shape if name in start else "nothing"
+            raise InputError(
+                f"start should hold {name} with shape {leaf.shape}, and holds {found}. "
+                "Use the model and the method's settings that made it."
+            )
+        leaves.append(start[name].to_numpy().astype(leaf.dtype))
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)

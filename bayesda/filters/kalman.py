@@ -1,0 +1,44 @@
+"""The Kalman filter and its extension by linearisation, with the Rauch-Tung-Striebel smoother."""
+
+from typing import Self
+
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.gaussian import Affine, Gaussian, reverse
+from ..core.model import Model
+from ..core.problem import Problem
+from ..core.programs import linearise, moments
+from ..core.timeline import Gap
+from .base import GaussianFilter
+
+
+def linearised_step(model: Model, x: Array, t: Array, dt: Array) -> Affine:
+    return linearise(lambda x: moments(model.step, x, t, dt), x)
+
+
+class EKF(GaussianFilter):
+    """The extended Kalman filter, with Jacobians of `step` and `observe` by automatic differentiation."""
+
+    def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
+        return gap.fold(lambda state, t, dt, _: linearised_step(model, state.mean, t, dt).push(state), state)
+
+    def smooth(self, model: Model, filtered: Gaussian, later: Gaussian, gap: Gap) -> Gaussian:
+        """The smoothed state at the start of the gap, from the filtered one and the smoothed one at its end."""
+
+        def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
+            return linearised_step(model, so_far.push(filtered).mean, t, dt).after(so_far)
+
+        return reverse(filtered, gap.fold(extend, Affine.identity(filtered.mean.size))).push(later)
+
+
+class Kalman(EKF):
+    """The exact filter for a linear-Gaussian model. It refuses any other."""
+
+    def prepare(self, problem: Problem) -> Self:
+        if problem.linear_split is None:
+            raise InputError(
+                f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
+                "Use EKF() or UKF() for a Gaussian approximation, or Particle()."
+            )
+        return self

@@ -1,0 +1,156 @@
+"""A filter's marginal likelihood as a differentiable function of the model, and its maximisation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import scipy.optimize
+import xarray as xr
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..core.data import Record
+from ..core.errors import InputError
+from ..core.fields import is_concrete
+from ..core.keys import key_for
+from ..core.model import Model, require_known, unknowns, with_typical_values, with_values
+from ..core.problem import Problem
+from . import driver
+from .base import Filter
+from .driver import Keep, Schedule
+
+
+@eqx.filter_custom_jvp
+def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> Array:
+    return driver.scan_record(key, method, model, schedule, Keep())[0].log_likelihood.sum()
+
+
+@_total.def_jvp
+def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, schedule: Schedule) -> tuple:
+    # Filters loop for as long as a gap needs, which only forward differentiation can follow. Taking the
+    # whole gradient that way makes jax.grad work too, in memory that does not grow with the record.
+    is_varied = jax.tree.map(
+        lambda tangent: tangent is not None, tangents[0], is_leaf=lambda leaf: leaf is None
+    )
+    varied, fixed = eqx.partition(primals[0], is_varied, is_leaf=lambda leaf: leaf is None)
+    flat, unflatten = _real_vector(varied)
+
+    def total(flat: Array) -> tuple[Array, Array]:
+        model = eqx.combine(unflatten(flat), fixed)
+        return (driver.scan_record(key, method, model, schedule, Keep())[0].log_likelihood.sum(),) * 2
+
+    gradient, value = jax.jacfwd(total, has_aux=True)(flat)
+    return value, gradient @ _real_vector(tangents[0])[0]
+
+
+def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    flat, unravel = ravel_pytree(
+        [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
+    )
+
+    def unflatten(flat: Array) -> Any:
+        return structure.unflatten(jax.lax.complex(*p) if isinstance(p, tuple) else p for p in unravel(flat))
+
+    return flat, unflatten
+
+
+def _require_no_model(method: Filter, verb: str) -> None:
+    driver.require_method(method)
+    if method.model is not None:
+        raise InputError(
+            f"{verb} would ignore its model, as the method carries its own. Pass that one instead."
+        )
+
+
+def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -> Array:
+    """The method's log p(y), as a JAX scalar that can be differentiated in the model's fields.
+
+    In a NumPyro program of your own: `numpyro.factor("y", bayesda.log_likelihood(model, data, method))`.
+    """
+    require_known(model, "score")
+    _require_no_model(method, "log_likelihood")
+    record = Record.of(data)
+    with jax.ensure_compile_time_eval():
+        stand_in = model if is_concrete(model) else _concrete_stand_in(model)
+    with jax.core.eval_context():
+        method = method.prepare(Problem(stand_in, record))
+    return _total(model, key=key_for(seed, "filter"), method=method, schedule=Schedule.of(record, model))
+
+
+def _concrete_stand_in(model: Model) -> Model:
+    """The model with each traced field at its default, or at one, so that its structure can be checked."""
+    values = {}
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if not is_concrete(value):
+            usable = isinstance(field.default, float | int | complex) and field.default != 0
+            is_square = value.ndim == 2 and value.shape[0] == value.shape[1]
+            values[field.name] = (
+                np.eye(len(value)) if is_square else np.full(value.shape, field.default if usable else 0.5)
+            )
+    return with_values(model, values)
+
+
+def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> M:
+    """The model with its unknown parameters at their posterior mode, through the method's likelihood.
+
+    The search starts from the prior medians, and finds a local mode of the density in the parameters' own
+    units. It raises ValueError if it does not converge.
+    """
+    priors = unknowns(model) if isinstance(model, Model) else require_known(model, "fit")  # type: ignore[func-returns-value]
+    if not priors:
+        raise InputError(
+            "fit needs an unknown parameter. Give a field a prior: Model(rate=dist.LogNormal(0, 1))."
+        )
+    _require_no_model(method, "fit")
+    record, typical = Record.of(data), with_typical_values(model)
+    for name in (name for name, prior in priors.items() if prior.support.is_discrete):
+        raise InputError(
+            f"fit follows gradients, and the prior of {name} is discrete. Compare its values instead."
+        )
+    method = method.prepare(Problem(typical, record))
+    key, schedule = key_for(seed, "filter"), Schedule.of(record, model)
+    if hasattr(eqx.filter_eval_shape(driver.initial_state, key, method, typical), "ess"):
+        raise InputError(f"{type(method).__name__} resamples, so its likelihood has no gradient. Use UKF().")
+    free, unravel = ravel_pytree(
+        {name: dist.biject_to(prior.support).inv(getattr(typical, name)) for name, prior in priors.items()}
+    )
+
+    def values(free: Array) -> dict[str, Array]:
+        return {name: dist.biject_to(priors[name].support)(value) for name, value in unravel(free).items()}
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(free: Array) -> Array:
+        log_prior = sum(priors[name].log_prob(value).sum() for name, value in values(free).items())
+        return -log_prior - _total(
+            with_values(typical, values(free)), key=key, method=method, schedule=schedule
+        )
+
+    def finite_loss(free: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(loss(free))
+        # Where the filter diverges, the line search must step back.
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros_like(gradient))
+
+    name = type(method).__name__
+    if finite_loss(np.asarray(free))[0] == np.inf:
+        raise InputError(
+            f"{name} has no finite likelihood and gradient at the prior medians. Move the priors."
+        )
+    result = scipy.optimize.minimize(
+        finite_loss, np.asarray(free), jac=True, method="BFGS", options={"gtol": 1e-6}
+    )
+    # Rounding often stops BFGS short of its own test. What matters is how many nats are left to gain.
+    if not (np.isfinite(result.fun) and abs(result.jac @ result.hess_inv @ result.jac) / 2 < 1e-4):
+        reached = {name: np.round(value, 6).tolist() for name, value in values(result.x).items()}
+        raise InputError(
+            f"fit did not converge with {name} ({result.message}); it reached {reached}. "
+            "Narrow the priors, or try another method."
+        )
+    return with_values(model, values(result.x))

@@ -1,0 +1,80 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core import weights
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.programs import sample_initial
+from ..core.timeline import Gap
+from .base import Filter
+from .ensemble import forecast_members
+
+
+class Particles(NamedTuple):
+    """Weighted points: members (particle, state), and normalised log weights."""
+
+    members: Array
+    log_weights: Array
+
+    @property
+    def mean(self) -> Array:
+        return jnp.exp(self.log_weights) @ self.members
+
+    @property
+    def variance(self) -> Array:
+        return jnp.exp(self.log_weights) @ (self.members - self.mean) ** 2
+
+    @property
+    def ess(self) -> Array:
+        return weights.effective_size(self.log_weights)
+
+    def covariance(self, indices: np.ndarray) -> Array:
+        anomalies = (self.members - self.mean)[:, indices]
+        return anomalies.T * jnp.exp(self.log_weights) @ anomalies
+
+    def sample(self, key: Array, count: int) -> Array:
+        return self.resampled(key, count).members
+
+    def resampled(self, key: Array, count: int) -> "Particles":
+        return Particles(self.members[weights.resample(key, self.log_weights, count)], weights.equal(count))
+
+
+def rejuvenate[Cloud](key: Array, cloud: Cloud, log_weights: Array, axis: int = 0) -> tuple[Cloud, Array]:
+    """Resample a pytree of particles if fewer than half of them count."""
+    count = len(log_weights)
+
+    def resampled() -> tuple[Cloud, Array]:
+        picks = weights.resample(key, log_weights, count)
+        return jax.tree.map(lambda leaf: leaf.take(picks, axis, mode="clip"), cloud), weights.equal(count)
+
+    return lax.cond(weights.effective_size(log_weights) < count / 2, resampled, lambda: (cloud, log_weights))
+
+
+class Particle(Filter):
+    """The bootstrap particle filter, which reads every site exactly.
+
+    It resamples systematically, after the estimate is taken, when fewer than half the particles count.
+    """
+
+    particles: Annotated[int, "positive"] = 1000
+
+    def initialise(self, key: Array, model: Model) -> Particles:
+        return Particles(sample_initial(key, model.initial, self.particles), weights.equal(self.particles))
+
+    def forecast(self, key: Array, model: Model, state: Particles, gap: Gap) -> Particles:
+        resample_key, key = jax.random.split(key)
+        members, log_weights = rejuvenate(resample_key, *state)
+        return Particles(forecast_members(key, model, members, gap), log_weights)
+
+    def update(
+        self, key: Array, model: Model, state: Particles, observation: Observation
+    ) -> tuple[Particles, Array]:
+        log_likelihoods = jax.vmap(lambda x: observation.log_prob(model, x))(state.members)
+        log_weights, evidence = weights.reweight(state.log_weights, log_likelihoods)
+        return Particles(state.members, log_weights), evidence

@@ -1,0 +1,131 @@
+"""The Rao-Blackwellised particle filter (Doucet, de Freitas, Murphy and Russell 2000)."""
+
+import dataclasses
+import functools
+from typing import Annotated, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import weights
+from ..core.conditional import Split
+from ..core.errors import InputError
+from ..core.gaussian import Gaussian, condition, draw
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.programs import Program, Sampled, noise_size
+from ..core.timeline import Gap
+from .base import Filter
+from .particle import Particles, rejuvenate
+
+# With the particles along the last axis, the small matrix arithmetic vectorises across them.
+_each_particle = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
+
+
+class Mixture(eqx.Module):
+    """Weighted particles, each a value of the sampled part and a Gaussian for the linear part."""
+
+    sampled: Array
+    linear: Gaussian
+    log_weights: Array
+    split: Split
+
+    @property
+    def _centres(self) -> Particles:
+        return Particles(
+            jax.vmap(self.split.join, in_axes=-1)(self.sampled, self.linear.mean), self.log_weights
+        )
+
+    @property
+    def mean(self) -> Array:
+        return self._centres.mean
+
+    @property
+    def variance(self) -> Array:
+        return jnp.diag(self.covariance(np.arange(self.mean.size)))
+
+    @property
+    def ess(self) -> Array:
+        return weights.effective_size(self.log_weights)
+
+    def covariance(self, indices: np.ndarray) -> Array:
+        size, linear = self.mean.size, np.array(self.split.linear, int)
+        within = (
+            jnp.zeros((size, size))
+            .at[np.ix_(linear, linear)]
+            .set(self.linear.cov @ jnp.exp(self.log_weights))
+        )
+        return self._centres.covariance(indices) + within[np.ix_(indices, indices)]
+
+    def sample(self, key: Array, count: int) -> Array:
+        pick_key, key = jax.random.split(key)
+        picked = self.resampled(pick_key, count)
+        one = jax.vmap(lambda key, sampled, linear: self.split.join(sampled, draw(key, linear)), in_axes=-1)
+        return one(jax.random.split(key, count), picked.sampled, picked.linear)
+
+    def resampled(self, key: Array, count: int) -> "Mixture":
+        picks = weights.resample(key, self.log_weights, count)
+        sampled, linear = jax.tree.map(lambda leaf: leaf[..., picks], (self.sampled, self.linear))
+        return Mixture(sampled, linear, weights.equal(count), self.split)
+
+
+class RaoBlackwellised(Filter):
+    """Particles for the model's `conditioning_sites`, and an exact Kalman filter in each for the rest."""
+
+    particles: Annotated[int, "positive"] = 1000
+    _split: Split = Split((), (), ())
+
+    def prepare(self, problem: Problem) -> Self:
+        if problem.conditional_split is None:
+            raise InputError(
+                f"RaoBlackwellised needs to know the sites given which {problem.name} is linear-Gaussian. "
+                "List them in its `conditioning_sites`, or use Particle()."
+            )
+        return dataclasses.replace(self, _split=problem.conditional_split)
+
+    def initialise(self, key: Array, model: Model) -> Mixture:
+        start = _each_particle(lambda key, noise: self._split.initial(model, Sampled(key, noise)))
+        sampled, linear = start(*self._randomness(key, model.initial))
+        return Mixture(sampled, linear, weights.equal(self.particles), self._split)
+
+    def forecast(self, key: Array, model: Model, state: Mixture, gap: Gap) -> Mixture:
+        resample_key, key = jax.random.split(key)
+        split = self._split
+
+        def step(
+            cloud: tuple[Array, Gaussian], t: Array, dt: Array, index: Array | int
+        ) -> tuple[Array, Gaussian]:
+            def move(key: Array, noise: Array, sampled: Array, linear: Gaussian) -> tuple[Array, Gaussian]:
+                run = split.advance(model, Sampled(key, noise), sampled, t, dt)
+                law = split.transition(model, run.values, sampled, t, dt)
+                return split.sampled_part(run.state), law.push(linear)
+
+            randomness = self._randomness(jax.random.fold_in(key, index), model.step, state.mean, t, dt)
+            return _each_particle(move)(*randomness, *cloud)
+
+        cloud, log_weights = rejuvenate(
+            resample_key, (state.sampled, state.linear), state.log_weights, axis=-1
+        )
+        return Mixture(*gap.fold(step, cloud), log_weights, split)
+
+    def update(
+        self, key: Array, model: Model, state: Mixture, observation: Observation
+    ) -> tuple[Mixture, Array]:
+        def one(sampled: Array, linear: Gaussian) -> tuple[Gaussian, Array]:
+            law = self._split.observation(model, sampled, observation)
+            return condition(linear, law, observation.y, observation.seen)
+
+        linear, log_likelihoods = _each_particle(one)(state.sampled, state.linear)
+        log_weights, evidence = weights.reweight(state.log_weights, log_likelihoods)
+        return Mixture(state.sampled, linear, log_weights, self._split), evidence
+
+    def _randomness(self, key: Array, program: Program, *args: Array) -> tuple[Array, Array]:
+        size = noise_size(
+            program, *args, where=lambda site: site.is_gaussian and site.name in self._split.sites
+        )
+        key, noise_key = jax.random.split(key)
+        return jax.random.split(key, self.particles), jax.random.normal(noise_key, (size, self.particles))

@@ -1,0 +1,67 @@
+"""The unscented Kalman filter of Julier and Uhlmann (1997)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.fields import NonNegative
+from ..core.gaussian import Affine, Gaussian, condition
+from ..core.linalg import cholesky, dense, matmul, sandwich
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.programs import FromNoise, Program, Run, is_additive, moments, noise_size
+from ..core.timeline import Gap
+from .base import GaussianFilter
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter. Noise that is not additive joins the sigma points.
+
+    Attributes:
+        kappa: In n dimensions the points lie √(n + kappa) deviations out. The default, max(3 - n, 0),
+            matches a Gaussian's kurtosis where that needs no negative weight.
+    """
+
+    kappa: NonNegative | None = None
+
+    def initialise(self, key: Array, model: Model) -> Gaussian:
+        return self._transform(lambda _: model.initial(), Gaussian(jnp.zeros(0), jnp.zeros((0, 0))))
+
+    def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
+        return gap.fold(lambda state, t, dt, _: self._transform(lambda x: model.step(x, t, dt), state), state)
+
+    def update(
+        self, key: Array, model: Model, state: Gaussian, observation: Observation
+    ) -> tuple[Gaussian, Array]:
+        # In whitened coordinates the regression of y on x needs no inverse of a possibly singular covariance.
+        size, factor = state.mean.size, cholesky(state.cov)
+        points, weights = self._sigma_points(size)
+        laws = jax.vmap(lambda x: observation.moments(model, x))(state.mean + points @ factor.T)
+        mean = weights @ laws.mean
+        slope = (laws.mean - mean).T * weights @ points
+        misfit = laws.mean - mean - points @ slope.T
+        noise = sandwich(misfit.T, weights) + dense(jnp.tensordot(weights, laws.cov, 1))
+        standard = Gaussian(jnp.zeros(size), jnp.eye(size))
+        white, log_likelihood = condition(
+            standard, Affine(slope, mean, noise), observation.y, observation.seen
+        )
+        return Gaussian(state.mean + matmul(factor, white.mean), sandwich(factor, white.cov)), log_likelihood
+
+    def _sigma_points(self, size: int) -> tuple[Array, Array]:
+        kappa = max(3 - size, 0) if self.kappa is None or size == 0 else self.kappa
+        axes = jnp.sqrt(size + kappa) * jnp.eye(size)
+        weights = jnp.append(kappa, jnp.full(2 * size, 0.5)) / (size + kappa)
+        return jnp.concatenate([jnp.zeros((1, size)), axes, -axes]), weights
+
+    def _transform(self, program: Program, state: Gaussian) -> Gaussian:
+        size, additive = state.mean.size, is_additive(program, state.mean)
+        points, weights = self._sigma_points(size + (0 if additive else noise_size(program, state.mean)))
+        states = state.mean + points[:, :size] @ cholesky(state.cov).T
+        if additive:
+            images, covs = jax.vmap(lambda x: moments(program, x))(states)
+            noise = dense(jnp.tensordot(weights, covs, 1))
+        else:
+            images = jax.vmap(lambda x, z: Run(FromNoise(z), program, x).state)(states, points[:, size:])
+            noise = jnp.zeros(())
+        mean = weights @ images
+        return Gaussian(mean, sandwich((images - mean).T, weights) + noise)

@@ -1,0 +1,32 @@
+"""Arithmetic that the models of damped complex modes share."""
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+Real = Array | float
+
+
+def parts(*values: Array | complex) -> Array:
+    """Complex numbers as one real vector: (Re, Im) of each in turn."""
+    return jnp.stack([part for value in values for part in (jnp.real(value), jnp.imag(value))])
+
+
+def complex_noise(name: str, variance: Real) -> Array:
+    """A circular complex Gaussian with E|z|² = variance, which may be zero."""
+    noise = numpyro.sample(name, dist.Normal().expand([2]).to_event(1))
+    return jnp.sqrt(variance / 2) * (noise[0] + 1j * noise[1])
+
+
+def decay_integral(rate: Real, duration: Real) -> Array:
+    """∫ exp(-rate s) ds from 0 to the duration, for a positive rate."""
+    return -jnp.expm1(-rate * duration) / rate
+
+
+def squared_decay_integral(rate: Real, duration: Real) -> Array:
+    """∫ g(s)² ds from 0 to the duration, where g is `decay_integral`."""
+    g = decay_integral(rate, duration)
+    # The closed form cancels badly for short durations.
+    series = g**3 * sum((rate * g) ** j / (j + 3) for j in range(12))
+    return jnp.where(rate * g < 0.05, series, (duration - g - rate * g**2 / 2) / rate**2)
