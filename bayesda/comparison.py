@@ -1,0 +1,109 @@
+"""The result of `compare`."""
+
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from .io import results
+from .io.files import write_text
+from .metrics.tables import ranking_table, score_table
+from .samplers.certificate import Certificate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison:
+    """Methods scored against a gold standard.
+
+    Attributes:
+        results: Everything, as a DataTree that ArviZ reads: data, estimates, reference, draws and scores.
+    """
+
+    def __init__(self, results: xr.DataTree):
+        self.results = results
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, xr.Dataset]:
+        """Each method's estimate, by name."""
+        names = self.results["scores"]["method"].to_numpy().tolist()
+        return {name: self.group(results.estimate_group(name)) for name in names}
+
+    @functools.cached_property
+    def scores(self) -> pd.DataFrame:
+        """One row for each method. The Monte Carlo errors and noise floors follow the scores."""
+        return score_table(self.group("scores"), self.estimates)
+
+    @functools.cached_property
+    def ranking(self) -> pd.DataFrame:
+        """Best first: the ranking score, its error, and the gap to the method above with its paired error."""
+        return ranking_table(self.group("scores"), self.scores)
+
+    @property
+    def certificate(self) -> Certificate:
+        """What the gold standard is, and each check with its outcome."""
+        return Certificate.from_json(self.results.attrs["certificate"])
+
+    @property
+    def certified(self) -> bool:
+        """Whether the gold standard passed every check."""
+        return self.certificate.certified
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that were scored."""
+        return self.results["scores"]["variable"].to_numpy().tolist()
+
+    @property
+    def times(self) -> pd.Index:
+        """The times that were scored."""
+        return self.group("scores").get_index("time")
+
+    def group(self, name: str) -> xr.Dataset:
+        """One group of `results`, such as "data" or "reference"."""
+        return self.results[name].to_dataset()  # type: ignore[return-value]
+
+    def figure(self, name: str, **options: Any) -> "Figure":
+        """One of the report's figures, by a name that `figures` gives.
+
+        "bands" takes `variables` (names) and `times` (a slice), and "densities" takes `variables`.
+        """
+        from .report.catalogue import draw
+
+        return draw(self, name, **options)
+
+    def figures(self) -> dict[str, "Figure"]:
+        """All the report's figures, by name."""
+        from .report.catalogue import available
+
+        return {name: self.figure(name) for name in available(self)}
+
+    def report(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """Write the report, one HTML file that needs no network. A folder gets `report.html`."""
+        from .report.page import page
+
+        return write_text(
+            Path(path) / "report.html" if Path(path).is_dir() else path, page(self), overwrite=overwrite
+        )
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
+        """Write `results` as netCDF, for `bayesda.load`. A folder gets `results.nc`."""
+        return results.save(self.results, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        from .report.verdict import plain_text
+
+        return plain_text(self)
+
+    def _repr_html_(self) -> str:
+        from .report.page import summary
+
+        return summary(self)
+
+
+def load(path: str | Path) -> Comparison:
+    """Open a saved comparison, or the folder that `bayesda run` wrote."""
+    return Comparison(results.load(path))

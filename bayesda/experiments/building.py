@@ -1,0 +1,118 @@
+"""From an experiment's settings to a model, data and methods."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import importlib.util
+import sys
+import traceback
+import zlib
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import filters
+from ..core.data import observations
+from ..core.errors import InputError, unknown_name
+from ..core.model import Model
+from ..core.simulation import simulate
+from ..io.read import read
+from .settings import Experiment, SimulatedData
+
+
+def build_model(settings: dict[str, Any], base: Model | None = None) -> Model:
+    """The model that the settings name, or without a `class`, the base model with those changes."""
+    if not isinstance(settings, dict):
+        raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
+    if base is not None and "class" not in settings:
+        return dataclasses.replace(base, **settings)
+    entries = importlib.metadata.entry_points(group="bayesda.models")
+    return _build(settings, Model, "model", {entry.name: entry.load for entry in entries})
+
+
+def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Filter]:
+    shared = None if experiment.filter_model is None else build_model(experiment.filter_model, model)
+    classes = {name: getattr(filters, name) for name in filters.__all__ if not name.endswith("Filter")}
+    known = {name: lambda cls=cls: cls for name, cls in classes.items() if issubclass(cls, filters.Filter)}
+    methods = {}
+    for name, settings in experiment.methods.items():
+        try:
+            own = build_model(settings["model"], shared or model) if "model" in settings else shared
+            methods[name] = _build(settings | {"model": own}, filters.Filter, "method", known)
+        except InputError as error:
+            raise InputError(f"Method {name!r}: {error}") from error
+    if shared is not None and all(
+        "class" in settings.get("model", ()) for settings in experiment.methods.values()
+    ):
+        raise InputError("filter_model has no use, as every method names a model of its own. Remove it.")
+    return methods
+
+
+def build_data(experiment: Experiment, model: Model) -> xr.Dataset:
+    source = experiment.data
+    if isinstance(source, SimulatedData):
+        return simulate(model, source.interval * np.arange(source.count), experiment.seed)
+    if source.path is None:
+        raise InputError(
+            f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()
+        )
+    data = read(source.path, **source.model_dump(exclude={"path", "source", "start", "end"}))
+    is_dated, span = data["time"].dtype.kind == "M", data["time"].to_numpy()[[0, -1]]
+    ends = [
+        end if end is None or not is_dated else str(end).removesuffix(".0")
+        for end in (source.start, source.end)
+    ]
+    try:
+        window = data.sel(time=slice(*(end if end is None or is_dated else float(end) for end in ends)))  # type: ignore[arg-type]
+    except (KeyError, TypeError, ValueError):
+        window = data.isel(time=[])
+    if not window.sizes["time"]:
+        raise InputError(
+            f"{source.path} runs from {span[0]} to {span[1]}, and has no time from {source.start} to {source.end}. "
+            "Set data.start and data.end."
+        )
+    # The model's clock starts with the window.
+    return observations(
+        window["time"],
+        window["y"],
+        names=window["obs"].to_numpy().tolist(),
+        time_unit=source.time_unit,
+        missing=[],
+    )
+
+
+def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any]) -> Any:
+    name, arguments = settings.get("class"), {key: value for key, value in settings.items() if key != "class"}
+    if not isinstance(name, str):
+        raise InputError(f"A {kind} needs a `class`: one of {', '.join(sorted(known))}, or file.py:Class.")
+    if ".py:" in name:
+        file, _, attribute = name.rpartition(":")
+        members = vars(_import_file(Path(file)))
+        own = {key: cls for key, cls in members.items() if isinstance(cls, type) and issubclass(cls, base)}
+        if attribute not in own:
+            raise InputError(unknown_name(f"{kind} class in {file}", attribute, own))
+        return own[attribute](**arguments)
+    if name not in known:
+        raise InputError(unknown_name(f"{kind} class", name, sorted(known)) + " Or give file.py:Class.")
+    return known[name]()(**arguments)
+
+
+@functools.cache
+def _import_file(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"bayesda_user_{zlib.crc32(bytes(path))}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"There is no file {path}. Paths in an experiment file start from its folder.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:  # Whatever a user's file raises is bad input here.
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        where = f", line {lines[-1]}" if lines else ""
+        raise InputError(f"{path}{where} failed with {type(error).__name__}: {error}") from error
+    return module

@@ -1,0 +1,133 @@
+"""The schema of an experiment file, and changes to it from the command line."""
+
+import datetime
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import tomli_w
+
+from ..core.errors import InputError, unknown_name
+
+Column = str | int
+Moment = float | str | datetime.datetime | datetime.date
+
+
+class _Section(pydantic.BaseModel, extra="forbid", strict=True):
+    pass
+
+
+class SimulatedData(_Section):
+    interval: float = pydantic.Field(gt=0, allow_inf_nan=False)
+    count: int = pydantic.Field(gt=0, le=10**8)
+
+
+class FileData(_Section):
+    """`path` and the arguments of `bayesda.read`; `start` and `end` cut a window, both ends included."""
+
+    path: str | None = None
+    source: str | None = None
+    time: Column | list[Column] | None = None
+    columns: Column | list[Column] | None = None
+    time_unit: str | None = None
+    date_format: str | None = None
+    missing: float | list[float] | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+
+
+class Experiment(_Section):
+    title: str | None = None
+    description: str | None = None
+    seed: int = pydantic.Field(0, ge=0)
+    variables: list[str] | None = None
+    model: dict[str, Any]
+    filter_model: dict[str, Any] | None = None
+    data: SimulatedData | FileData
+    methods: dict[str, dict[str, Any]]
+    gold_standard: dict[str, Any] | None = None
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.model_dump(exclude_none=True))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it in that encoding.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. `bayesda show NAME` prints an example."
+        ) from None
+
+
+def load(
+    path: Path, changes: Sequence[str] = (), data: Path | None = None, seed: int | None = None
+) -> Experiment:
+    """Paths in the file start from its folder, and those on the command line from the current one."""
+    settings = _anchored(read_toml(path), path.parent)
+    if data is not None:
+        section = settings["data"] if isinstance(settings.get("data"), dict) else {}
+        kept = {key: value for key, value in section.items() if key not in SimulatedData.model_fields}
+        settings["data"] = kept | {"path": str(data)}
+    for change in changes:
+        _apply(settings, change)
+    settings = _anchored(settings, Path.cwd()) | ({} if seed is None else {"seed": seed})
+    if isinstance(section := settings.get("data"), dict):
+        is_simulated = "path" not in section and section.keys() & SimulatedData.model_fields.keys()
+        settings["data"] = _validated(SimulatedData if is_simulated else FileData, section, "data.")
+    return _validated(Experiment, settings, "")
+
+
+def _validated[Schema: _Section](schema: type[Schema], settings: dict[str, Any], prefix: str) -> Schema:
+    for key in (key for key in settings if key not in schema.model_fields):
+        hint = "" if prefix else f" A model's parameter is written model.{key}."
+        raise InputError(
+            unknown_name("setting", prefix + key, [prefix + name for name in schema.model_fields]) + hint
+        )
+    try:
+        return schema.model_validate(settings)
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        name = prefix + ".".join(map(str, problem["loc"][: 2 if problem["loc"][0] == "methods" else 1]))
+        detail = "is missing" if problem["type"] == "missing" else f"= {problem['input']!r}: {problem['msg']}"
+        raise InputError(f"The setting {name} {detail}. `bayesda show NAME` prints an example.") from None
+
+
+def _apply(settings: dict[str, Any], change: str) -> None:
+    key, equals, text = change.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set takes KEY=VALUE, like model.omega=2; got {change!r}.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text
+    *parents, last = key.strip().split(".")
+    for depth, parent in enumerate(parents):
+        if parents[:depth] == ["methods"] and parent not in settings and last != "class":
+            raise InputError(
+                unknown_name("method", parent, settings) + f" To add one, set methods.{parent}.class."
+            )
+        settings = settings.setdefault(parent, {})
+        if not isinstance(settings, dict):
+            raise InputError(f"Cannot set {key}: {parent} is a value, not a section.")
+    settings[last] = value
+
+
+def _anchored(settings: dict[str, Any], folder: Path, section: str = "") -> dict[str, Any]:
+    def anchor(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return _anchored(value, folder, key)
+        if isinstance(value, str) and (section, key) == ("data", "path"):
+            return str((folder / Path(value).expanduser()).resolve())
+        if isinstance(value, str) and key == "class" and ".py:" in value:
+            file, _, name = value.rpartition(":")
+            return f"{(folder / Path(file).expanduser()).resolve()}:{name}"
+        return value
+
+    return {key: anchor(key, value) for key, value in settings.items()}

@@ -1,0 +1,88 @@
+"""The stored form of a comparison: one netCDF tree that plain xarray and ArviZ can open."""
+
+import dataclasses
+import importlib.metadata
+import json
+import platform
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError
+from .files import write_file
+
+FORMAT_VERSION = 1
+FILE_NAME = "results.nc"
+_LIBRARIES = ("bayesda", "jax", "numpyro", "arviz", "numpy", "xarray")
+_LISTED_NUMBERS = 64
+
+
+def estimate_group(method: str) -> str:
+    return "estimates/" + quote(method, safe="").replace(".", "%2E")
+
+
+def attributes(title: str, settings: dict[str, Any]) -> dict[str, Any]:
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "title": title,
+        "settings": json.dumps(_described(settings)),
+        "versions": json.dumps(versions | {"python": platform.python_version()}),
+    }
+
+
+def _described(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        given = {name: item for name, item in fields.items() if item is not None and not name.startswith("_")}
+        return {"class": type(value).__name__, **_described(given)}
+    if isinstance(value, dict):
+        return {str(name): _described(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        small = np.size(value) <= _LISTED_NUMBERS
+        return _described(np.asarray(value).tolist()) if small else f"array of shape {value.shape}"
+    return value if isinstance(value, bool | int | float | str) else getattr(value, "__name__", str(value))
+
+
+def tree(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def save(results: xr.DataTree, path: str | Path, *, overwrite: bool) -> Path:
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    storable = results.copy()
+    for node in storable.subtree:
+        for holder in (node, *node.variables.values()):
+            holder.attrs = {name: _storable(value) for name, value in holder.attrs.items()}
+    return write_file(path, lambda target: storable.to_netcdf(target, engine="h5netcdf"), overwrite=overwrite)
+
+
+def _storable(value: Any) -> Any:
+    """A user's data may carry attributes that netCDF cannot hold."""
+    is_plain = isinstance(value, str | int | float | np.number | np.ndarray) and not isinstance(value, bool)
+    return value if is_plain else json.dumps(value, default=str)
+
+
+def load(path: str | Path) -> xr.DataTree:
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(
+            f"There are no results at {path}. Give the folder or the {FILE_NAME} that a run wrote."
+        )
+    try:
+        results = xr.load_datatree(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). Run it again.") from error
+    version = results.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or "scores" not in results.children:
+        raise InputError(f"{path} is not a bayesda result. Give the {FILE_NAME} that a run wrote.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade bayesda."
+        )
+    return results

@@ -1,0 +1,6 @@
+"""Distances between distributions, and skill against a truth."""
+
+from .densities import density_distances
+from .distances import hellinger2, kl, kl_parts
+
+__all__ = ["density_distances", "hellinger2", "kl", "kl_parts"]

@@ -1,0 +1,40 @@
+"""Skill against a known truth, and relative errors against a reference. Arrays are (time, variable)."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+COVERAGE = 0.95
+
+
+def against_truth(mean: np.ndarray, variance: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """RMSE, and the coverage and CRPS of the Gaussian with this mean and variance, where the truth is known."""
+    known = ~np.isnan(truth)
+    error, sd = (truth - mean)[known], np.sqrt(abs(variance))[known]
+    if not known.any():
+        return {}
+    with np.errstate(all="ignore"):
+        z = error / sd
+        crps = error * (2 * ndtr(z) - 1) + sd * (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+        return {
+            "rmse": float(np.sqrt(np.mean(error**2))),
+            "coverage": float(np.mean(abs(error) <= ndtri((1 + COVERAGE) / 2) * sd)),
+            "crps": float(np.mean(np.where(sd > 0, crps, abs(error)))),
+        }
+
+
+def relative_error(estimate: np.ndarray, reference: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.linalg.norm(estimate - reference) / np.linalg.norm(reference))
+
+
+def variable_of(name: str) -> str:
+    """`u` for the parts `u_re` and `u_im` of a complex variable; any other name stands for itself."""
+    return name[:-3] if name.endswith(("_re", "_im")) else name
+
+
+def whole_variances(variance: np.ndarray, names: list[str]) -> np.ndarray:
+    """With the real and imaginary parts of each complex variable added."""
+    groups = np.unique([variable_of(name) for name in names], return_inverse=True)[1]
+    total = np.zeros((groups.max() + 1, *variance.shape[:-1]))
+    np.add.at(total, groups, np.moveaxis(variance, -1, 0))
+    return np.moveaxis(total, 0, -1)

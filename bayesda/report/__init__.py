@@ -1,0 +1,1 @@
+"""Figures and the page. They read a comparison's stored results, and nothing else."""

@@ -1,0 +1,132 @@
+"""The figures in the report's order: what each shows, and what it needs."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from ..core.errors import InputError, unknown_name
+from . import sampler_figures, score_figures, state_figures
+from .style import SETTINGS
+
+if TYPE_CHECKING:
+    from ..comparison import Comparison
+
+
+class Entry(NamedTuple):
+    section: str
+    title: str
+    caption: str
+    draw: Callable[..., Figure]
+    applies: Callable[["Comparison"], bool]
+
+
+def _has(comparison: "Comparison", group: str, variable: str) -> bool:
+    return group in comparison.results.children and variable in comparison.results[group].variables
+
+
+def _is_scored(comparison: "Comparison") -> bool:
+    return _has(comparison, "scores", "value")
+
+
+def _has_marginals(comparison: "Comparison") -> bool:
+    reference = comparison.group("reference") if _is_scored(comparison) else None
+    return reference is not None and bool(
+        "draws" not in reference or reference["snapshot"].isin(comparison.times.to_numpy()).any()
+    )
+
+
+def _has_chains(comparison: "Comparison") -> bool:
+    return _has(comparison, "sample_stats", "lp")
+
+
+FIGURES = {
+    "ranking": Entry(
+        "verdict",
+        "Ranking",
+        "Bars span two Monte Carlo errors. A perfect filter would score at the noise floor. "
+        "An arrow marks a score beyond the axis.",
+        score_figures.ranking,
+        lambda comparison: True,
+    ),
+    "bands": Entry(
+        "filters",
+        "Filters over the posterior",
+        "One row for each filter, over the last 60 times at most. A good filter's thin lines follow the edges "
+        "of the grey band.",
+        state_figures.bands,
+        lambda comparison: comparison.group("data").sizes["time"] > 1,
+    ),
+    "kl": Entry(
+        "filters",
+        "KL over time",
+        "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance.",
+        score_figures.kl_over_time,
+        lambda comparison: _is_scored(comparison) and len(comparison.times) > 1,
+    ),
+    "densities": Entry(
+        "filters",
+        "Marginal densities",
+        "At the last scored time, and at the time with stored draws where even the best filter is furthest off.",
+        state_figures.densities,
+        _has_marginals,
+    ),
+    "rank_histograms": Entry(
+        "filters",
+        "Rank histograms",
+        "Flat is calibrated. A U shape is overconfident, a hump underconfident and a slope biased. "
+        "Each filter is read as the Gaussian with its mean and variance.",
+        score_figures.rank_histograms,
+        lambda comparison: (
+            _has(comparison, "data", "truth")
+            or (_has(comparison, "reference", "draws") and _has_marginals(comparison))
+        ),
+    ),
+    "particles": Entry(
+        "gold",
+        "Particles",
+        "The effective size of the reference. It rises where a stretch was redone with more particles.",
+        sampler_figures.particles,
+        lambda comparison: _has(comparison, "reference", "ess"),
+    ),
+    "trace": Entry(
+        "gold",
+        "Traces",
+        "One colour for each chain. They should overlap, with no trend.",
+        sampler_figures.trace,
+        _has_chains,
+    ),
+    "rank": Entry(
+        "gold", "Chain ranks", "Chains that mix well stay near zero.", sampler_figures.rank, _has_chains
+    ),
+    "ess": Entry(
+        "gold",
+        "Effective sample size",
+        "For each part of the distribution.",
+        sampler_figures.ess,
+        _has_chains,
+    ),
+    "energy": Entry(
+        "gold",
+        "Energy",
+        "The two distributions should be alike, and BFMI above 0.3.",
+        sampler_figures.energy,
+        lambda comparison: _has(comparison, "sample_stats", "energy"),
+    ),
+}
+
+
+def available(comparison: "Comparison") -> list[str]:
+    return [name for name, entry in FIGURES.items() if entry.applies(comparison)]
+
+
+def draw(comparison: "Comparison", name: str, **options: Any) -> Figure:
+    if name not in FIGURES or not FIGURES[name].applies(comparison):
+        raise InputError(unknown_name("figure for this comparison", name, available(comparison)))
+    known = list(inspect.signature(FIGURES[name].draw).parameters)[1:]
+    for option in (option for option in options if option not in known):
+        raise InputError(unknown_name(f"option of the figure {name!r}", option, known))
+    with mpl.rc_context(SETTINGS):
+        return FIGURES[name].draw(comparison, **options)

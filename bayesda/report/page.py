@@ -1,0 +1,125 @@
+"""The report as one HTML file, and the short form that notebooks show."""
+
+import base64
+import io
+import json
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib as mpl
+import numpy as np
+
+from ..core.execution import progress
+from ..metrics.scores import DISTANCES, SKILL
+from . import verdict
+from .catalogue import FIGURES, available, draw
+from .sampler_figures import arviz_summary
+from .style import SETTINGS, colours
+
+if TYPE_CHECKING:
+    from ..comparison import Comparison
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("bayesda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+)
+_GLOSSARY = {
+    "kl": "KL(posterior ‖ filter) from the means and covariances, in nats",
+    "signal": "its part due to the mean",
+    "dispersion": "its part due to the covariance",
+    "hellinger2": "squared Hellinger distance, from 0 to 1",
+    "kl_marginal": "KL of one variable at a time",
+    "kl_density": "the same from sampled densities, which see non-Gaussian shape",
+    "hellinger2_density": "squared Hellinger distance of those densities",
+    "e_mean": "relative error of the mean",
+    "e_variance": "relative error of the variances",
+    "rmse": "RMS error against the truth",
+    "spread": "the filter's own RMS standard deviation",
+    "coverage": "how often its 95% interval holds the truth",
+    "crps": "continuous ranked probability score",
+    "log_score": "one-step predictive log density of the observations; higher is better",
+    "seconds": "run time, without compilation",
+}
+
+
+def page(comparison: "Comparison") -> str:
+    names, attrs, figures = available(comparison), comparison.results.attrs, []
+    with progress("Report", len(names)) as advance:
+        for name in names:
+            figures.append({**FIGURES[name]._asdict(), "image": _image(comparison, name)})
+            advance(1)
+    return _TEMPLATES.get_template("page.jinja").render(
+        **_verdict(comparison),
+        description=attrs.get("description", ""),
+        figures=figures,
+        scores=_score_rows(comparison),
+        pairs=_pair_rows(comparison),
+        arviz=_arviz_rows(comparison) if "trace" in names else None,
+        settings=json.dumps(json.loads(attrs["settings"]), indent=2, ensure_ascii=False),
+        versions=json.loads(attrs["versions"]),
+    )
+
+
+def summary(comparison: "Comparison") -> str:
+    return _TEMPLATES.get_template("summary.jinja").render(
+        **_verdict(comparison), image=_image(comparison, "ranking")
+    )
+
+
+def _verdict(comparison: "Comparison") -> dict[str, Any]:
+    return {
+        "title": comparison.results.attrs["title"],
+        "headline": verdict.headline(comparison),
+        "notes": verdict.notes(comparison),
+        "brief": verdict.brief_table(comparison),
+        "certificate": comparison.certificate,
+        "colours": colours(comparison),
+    }
+
+
+def _image(comparison: "Comparison", name: str) -> str:
+    buffer = io.BytesIO()
+    with mpl.rc_context(SETTINGS):
+        draw(comparison, name).savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _score_rows(comparison: "Comparison") -> tuple[list[str], list[dict]]:
+    table = comparison.scores.loc[comparison.ranking.index]
+    rows = []
+    for score in (score for score in (*DISTANCES, *SKILL, "seconds") if table[score].notna().any()):
+        errors, floors = (table.get(f"{score}_{part}", table[score] * np.nan) for part in ("error", "floor"))
+        cells = [*map(verdict.with_error, table[score], errors), verdict.number(floors.iloc[0], 2)]
+        rows.append({"score": score, "meaning": _GLOSSARY[score], "cells": cells})
+    return list(table.index), rows
+
+
+def _pair_rows(comparison: "Comparison") -> list[list[str]]:
+    ranking = comparison.ranking
+    return [
+        [
+            f"{worse} − {better}",
+            verdict.with_error(gap, error),
+            "yes" if gap > verdict.RESOLVED * error else "no",
+        ]
+        for better, worse, gap, error in zip(
+            ranking.index,
+            *(ranking.reset_index()[1:][name] for name in ("method", "gap", "gap_error")),
+            strict=False,
+        )
+        if error > 0
+    ]
+
+
+def _arviz_rows(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+    table = arviz_summary(comparison)
+    rows = [
+        [
+            str(name),
+            *(
+                f"{value:.3f}" if column == "r_hat" else verdict.number(value)
+                for column, value in row.items()
+            ),
+        ]
+        for name, row in table.iterrows()
+    ]
+    return ["", *table.columns], rows

@@ -1,0 +1,116 @@
+"""A comparison's outcome in words and numbers, for the terminal and the page alike."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .style import moment
+
+if TYPE_CHECKING:
+    from ..comparison import Comparison
+
+MEANINGS = {
+    "kl": "KL(posterior ‖ filter), nats",
+    "kl_marginal": "marginal KL(posterior ‖ filter), nats",
+    "rmse": "RMS error against the truth",
+    "log_score": "log score, nats",
+}
+# Two methods count as told apart when their gap is this many paired errors.
+RESOLVED = 2.5
+
+
+def number(value: float, digits: int = 3) -> str:
+    if not np.isfinite(value):
+        return "–" if np.isnan(value) else "∞" if value > 0 else "-∞"
+    plainly = value == 0 or 1e-3 <= abs(value) < 1e5
+    return (
+        np.format_float_positional(value, digits, False, False, "-")
+        if plainly
+        else f"{value:.{min(digits - 1, 1)}e}"
+    )
+
+
+def with_error(value: float, error: float) -> str:
+    return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
+
+
+def headline(comparison: "Comparison") -> str:
+    ranking = comparison.ranking
+    score, best = ranking.columns[0], ranking.iloc[0]
+    if not np.isfinite(best[score]):
+        return "No method has a finite score."
+    value = f"{MEANINGS[score].removesuffix(', nats')} {with_error(best[score], best['error'])}"
+    value += " nats" if MEANINGS[score].endswith("nats") else ""
+    tied = [ranking.index[0]]
+    for name, row in ranking.iloc[1:].iterrows():
+        if not row["gap"] <= RESOLVED * row["gap_error"] + 1e-12:
+            break
+        tied.append(name)
+    goal = "nearest the posterior" if score.startswith("kl") else "best"
+    if len(tied) > 1:
+        return f"{', '.join(tied[:-1])} and {tied[-1]} are {goal}, and cannot be told apart: {value}."
+    return f"{tied[0]} is {goal}: {value}." if len(ranking) > 1 else f"{tied[0]} scores {value}."
+
+
+def notes(comparison: "Comparison") -> list[str]:
+    variables, times, table = comparison.variables, comparison.times.to_numpy(), comparison.scores
+    names = ", ".join(variables) if len(variables) <= 8 else f"{len(variables)} variables"
+    span = (
+        f"time {moment(times[0])}"
+        if len(times) == 1
+        else f"{len(times)} times, {moment(times[0])} to {moment(times[-1])}"
+    )
+    lines = [f"Scored on {names}, at {span}."]
+    score = comparison.ranking.columns[0]
+    if score == "kl_marginal":
+        floor = table["kl_floor"].iloc[0]
+        reason = (
+            "is infinite for every method"
+            if np.isinf(table["kl"]).all()
+            else "is not computed for so many variables"
+        )
+        reason = (
+            f"cannot be resolved (its noise floor is {number(floor)} nats)"
+            if table["kl"].isna().all() and floor > 0
+            else reason
+        )
+        lines.append(f"The joint KL {reason}, so the ranking uses the mean over single variables.")
+    if "reference" in comparison.results.children and (
+        starved := int(comparison.group("reference")["starved"].sum())
+    ):
+        lines.append(
+            f"The reference failed at {starved} time(s). They are flagged, and left out of the scores."
+        )
+    if "truth" not in comparison.group("data"):
+        lines.append("The data have no truth, so rmse, coverage and crps are empty.")
+    return lines + [
+        f"{name} diverged at time {moment(row['diverged_at'])}."
+        for name, row in table.iterrows()
+        if row["diverged"]
+    ]
+
+
+def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+    """The main columns as text, best method first. Columns that are empty throughout are dropped."""
+    table, score = comparison.scores.loc[comparison.ranking.index], comparison.ranking.columns[0]
+    extra = ["signal", "dispersion", "hellinger2"] if score == "kl" else ["e_mean", "e_variance"]
+    columns = [
+        name
+        for name in dict.fromkeys([score, *extra, "rmse", "coverage", "log_score"])
+        if table[name].notna().any()
+    ]
+    errors = comparison.ranking["error"]
+    rows = [
+        [str(name), *(with_error(row[column], errors[name] if column == score else 0) for column in columns)]
+        for name, row in table.iterrows()
+    ]
+    return ["method", *columns], rows
+
+
+def plain_text(comparison: "Comparison") -> str:
+    header, rows = brief_table(comparison)
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    table = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in (header, *rows)
+    ]
+    return "\n".join([headline(comparison), *table, *notes(comparison), str(comparison.certificate)])

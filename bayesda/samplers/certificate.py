@@ -1,0 +1,154 @@
+"""The checks that a gold standard must pass before filters are scored against it."""
+
+import dataclasses
+import json
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MAX_STARVED = 0.02
+
+_log = logging.getLogger(__name__)
+
+
+class Check(NamedTuple):
+    """One condition of a certificate: what was found, what is required, and what to do if it fails."""
+
+    name: str
+    passed: bool
+    found: str
+    required: str
+    remedy: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Certificate:
+    """What the gold standard is, and how it fared. With no checks there is no gold standard to certify."""
+
+    description: str
+    checks: tuple[Check, ...]
+
+    @property
+    def certified(self) -> bool:
+        return bool(self.checks) and all(check.passed for check in self.checks)
+
+    @property
+    def failures(self) -> list[str]:
+        failed = (check for check in self.checks if not check.passed)
+        return [
+            f"{check.name}: {check.found}; it must be {check.required}. {check.remedy}" for check in failed
+        ]
+
+    def announce(self) -> None:
+        if self.failures:
+            _log.warning("%s", self)
+
+    def __str__(self) -> str:
+        verdict = "Certified. " if self.certified else "NOT certified. " if self.checks else ""
+        return "\n  - ".join([verdict + self.description, *self.failures])
+
+    def to_json(self) -> str:
+        return json.dumps(
+            {"description": self.description, "checks": [check._asdict() for check in self.checks]}
+        )
+
+    @staticmethod
+    def from_json(text: str) -> "Certificate":
+        stored = json.loads(text)
+        return Certificate(stored["description"], tuple(Check(**check) for check in stored["checks"]))
+
+
+class Mixing(NamedTuple):
+    """The worst R-hat and ESS over some quantities, with the name of the quantity that has each."""
+
+    rhat: float
+    rhat_of: str
+    ess: float
+    ess_of: str
+
+    @staticmethod
+    def of(draws: np.ndarray, names: list[str]) -> "Mixing":
+        """Draws are (chain, draw, quantity). The first quantity must vary; other constants are set aside."""
+        import arviz as az
+
+        varies = ~(np.ptp(draws, axis=(0, 1)) <= 1e-12 * abs(draws).max(axis=(0, 1)))
+        varies[0] = True
+        draws, names = draws[..., varies], [name for name, kept in zip(names, varies, strict=True) if kept]
+        with np.errstate(all="ignore"):
+            rhat = np.atleast_1d(az.rhat(draws))
+            ess = np.minimum(az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)))
+        # ArviZ gives a chain that never moves a NaN R-hat and a full ESS.
+        rhat, ess = np.where(np.isnan(rhat), np.inf, rhat), np.where(np.isnan(rhat + ess), 0.0, ess)
+        return Mixing(float(rhat.max()), names[rhat.argmax()], float(ess.min()), names[ess.argmin()])
+
+    def checks(self) -> list[Check]:
+        more = "Raise max_draws and max_minutes, or shorten the window."
+        stuck = "The chains are stuck, or sit in different modes. Raise warmup, or shorten the window."
+        return [
+            Check(
+                "R-hat",
+                self.rhat < MAX_RHAT,
+                f"{self.rhat:.4f} at worst, for {self.rhat_of}",
+                f"below {MAX_RHAT}",
+                stuck if self.rhat > 1.2 else more,
+            ),
+            Check(
+                "ESS",
+                self.ess > MIN_ESS,
+                f"{self.ess:.0f} at least, for {self.ess_of}",
+                f"above {MIN_ESS}",
+                more,
+            ),
+        ]
+
+
+def divergence_check(count: int, target_acceptance: float) -> Check:
+    found = f"{count} at a target acceptance of {target_acceptance:g}"
+    remedy = (
+        "The posterior has a funnel or an edge. Shorten the window, smooth the model, or raise max_minutes."
+    )
+    return Check("Divergences", count == 0, found, "none", remedy)
+
+
+def starvation_check(starved: np.ndarray, lowest_ess: float, most_particles: int) -> Check:
+    found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {lowest_ess:.0f})"
+    remedy = (
+        f"Up to {most_particles} particles a run were tried. Raise particles and max_particles, declare the "
+        "model's conditioning_sites, or score one time with reference='mcmc'."
+    )
+    return Check(
+        "Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}", remedy
+    )
+
+
+def agreement_check(
+    draws: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    errors: tuple[np.ndarray, np.ndarray],
+    names: list[str],
+) -> Check:
+    """Compare MCMC draws (chain, draw, variable) with the filtering reference at the window's last time."""
+    import arviz as az
+
+    own_sd = draws.std(axis=(0, 1))
+    differences = abs(np.stack([draws.mean(axis=(0, 1)) - mean, own_sd - sd]))
+    with np.errstate(all="ignore"):
+        own_errors = np.nan_to_num(np.stack([az.mcse(draws), az.mcse(draws, method="sd")]))
+    # Sound references fail once in 10,000. The 3% covers error estimates that heavy tails make too small.
+    z = scipy.stats.norm.isf(1e-4 / (2 * differences.size))
+    scale = np.maximum(sd, own_sd) + 1e-7 * abs(mean) + np.finfo(float).tiny
+    allowed = z * np.hypot(own_errors, np.stack(errors)) + 0.03 * scale
+    kind, worst = np.unravel_index(np.argmax(np.nan_to_num(differences / allowed, nan=np.inf)), allowed.shape)
+    gap, limit = differences[kind, worst] / scale[worst], allowed[kind, worst] / scale[worst]
+    return Check(
+        "Agreement",
+        bool(np.all(differences <= allowed)),
+        f"MCMC and the filtering reference differ by {gap:.3f} sd in the {('mean', 'sd')[kind]} of {names[worst]}",
+        f"within Monte Carlo error, {limit:.3f} sd",
+        "One of them has missed part of the posterior. Raise particles and chains, or change the window.",
+    )

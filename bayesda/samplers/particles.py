@@ -1,0 +1,140 @@
+"""Replicated particle filters as a reference, with more particles wherever they starve."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..core.execution import jit_for_one_use, parallel_map, progress
+from ..core.model import Model
+from ..core.problem import Problem
+from ..filters import Filter, Particle, RaoBlackwellised, driver
+from ..filters.driver import Keep, Schedule, Track
+from .certificate import MIN_ESS, Certificate, starvation_check
+from .reference import Moments, Reference
+from .settings import GoldStandard
+
+_STRETCH = 8
+_GROWTH = 4
+_FIRST_PARTICLES = 4000
+DRAWS_PER_RUN = 512
+
+
+@jit_for_one_use
+def _initial(key: Array, method: Filter, model: Model) -> Any:
+    return driver.initial_state(key, method, model)
+
+
+@eqx.filter_jit
+def _resampled(key: Array, state: Any, count: int) -> Any:
+    return state.resampled(key, count)
+
+
+def effective_sizes(tracks: Track, scored: np.ndarray) -> np.ndarray:
+    """Of the pooled runs at each time, by the weights or by the runs' scatter, whichever is worse.
+
+    Resampling resets the weights, so only the scatter shows particles that descend from a few ancestors.
+    With few runs it is a noisy measure, so it is given a margin of four.
+    """
+    runs, means = len(tracks.mean), tracks.mean[..., scored]
+    with np.errstate(all="ignore"):
+        by_weights = runs**2 / (1 / tracks.ess).sum(axis=0)
+        scatter = means.var(axis=0, ddof=1)
+        is_constant = scatter <= (1e-12 * abs(means).max(axis=0)) ** 2
+        ratio = np.where(is_constant, np.inf, (tracks.variance[..., scored].mean(axis=0) + scatter) / scatter)
+    return np.nan_to_num(np.minimum(by_weights, 4 * runs * ratio.min(axis=-1)), nan=0.0)
+
+
+class ParticleRuns:
+    """Runs that advance together, a stretch of times at once.
+
+    Particles starve in bursts. A stretch in which they do is redone, with the one before it, with more
+    particles; the number falls back once fewer would do.
+    """
+
+    def __init__(self, key: Array, problem: Problem, settings: GoldStandard):
+        self._key, self._problem, self._runs = key, problem, settings.runs
+        first, most = settings.first_and_most("particles", _FIRST_PARTICLES)
+        self._sizes = [first]
+        while self._sizes[-1] < most:
+            self._sizes.append(min(_GROWTH * self._sizes[-1], most))
+        method = Particle(first) if problem.conditional_split is None else RaoBlackwellised(first)
+        self._method = method.prepare(problem)
+        self._name = "bootstrap" if problem.conditional_split is None else "Rao-Blackwellised"
+
+    def reference(
+        self, count: int, scored: np.ndarray, joint: bool, snapshots: np.ndarray
+    ) -> tuple[Reference, list[int]]:
+        """The reference at the first `count` times, and the particles used in each stretch."""
+        schedule = Schedule.of(self._problem.record.first(count), self._problem.model)
+        stretches = -(-count // _STRETCH)
+        starts: dict[int, list] = {0: [None] * self._runs}
+        tracks: dict[int, Track] = {}
+        used: dict[int, int] = {}
+        index = level = furthest = 0
+        with progress(f"{self._runs} {self._name} particle filters", stretches) as advance:
+            while index < stretches:
+                covariance = tuple(scored.tolist()) if joint else ()
+                track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], covariance)
+                kept = np.isin(index * _STRETCH + np.arange(_STRETCH), snapshots)
+                tracks[index], used[index] = (
+                    track._replace(draws=track.draws[:, kept][..., scored]),
+                    self._sizes[level],
+                )
+                lowest = effective_sizes(track, scored)[: count - index * _STRETCH].min()
+                if lowest < MIN_ESS and level + 1 < len(self._sizes):
+                    level, index = level + 1, max(furthest - 1, 0)
+                    advance(0)
+                    continue
+                advance(index == furthest)
+                if index == furthest:
+                    furthest += 1
+                    starts.pop(index - 1, None)
+                    level -= bool(level and lowest > 2 * _GROWTH * MIN_ESS)
+                index += 1
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *tracks.values())
+        draws, whole = whole.draws, jax.tree.map(lambda leaf: leaf[:, :count], whole._replace(draws=None))
+        ess = effective_sizes(whole, scored)
+        moments = Moments(whole.mean, whole.variance, whole.covariance)
+        return Reference(np.arange(count), scored, moments, ess < MIN_ESS, snapshots, draws, ess), list(
+            used.values()
+        )
+
+    def certificate(self, reference: Reference, used: list[int], scored_times: np.ndarray) -> Certificate:
+        assert reference.ess is not None
+        sizes = f"{min(used)}" if min(used) == max(used) else f"{min(used)} to {max(used)}"
+        check = starvation_check(
+            reference.starved[scored_times], reference.ess[scored_times].min(), max(used)
+        )
+        return Certificate(f"{self._runs} {self._name} particle filters of {sizes} particles.", (check,))
+
+    def _stretch(
+        self, schedule: Schedule, index: int, level: int, states: list, covariance: tuple[int, ...]
+    ) -> tuple[Track, list]:
+        size, model = self._sizes[level], self._problem.model
+        method = dataclasses.replace(self._method, particles=size)
+        keep = Keep(covariance, DRAWS_PER_RUN, _STRETCH, np.arange(_STRETCH))
+
+        def cut(leaf: np.ndarray) -> np.ndarray:
+            # Zeros pad the last stretch with times that have no gap and no observation.
+            piece = leaf[index * _STRETCH : (index + 1) * _STRETCH]
+            return np.concatenate(
+                [piece, np.zeros_like(leaf, shape=(_STRETCH - len(piece), *leaf.shape[1:]))]
+            )
+
+        piece = jax.tree.map(cut, schedule)
+
+        def run(number: int) -> tuple[Track, Any]:
+            key, state = jax.random.fold_in(self._key, number * len(self._sizes) + level), states[number]
+            if state is None:
+                state = _initial(key, method, model)
+            elif len(state.log_weights) != size:
+                state = _resampled(jax.random.fold_in(key, 2**31 + index), state, size)
+            track, state = driver.run(key, method, model, piece, keep, state)
+            return jax.device_get(track), state
+
+        tracks, ends = zip(*parallel_map(run, range(self._runs)), strict=True)
+        return jax.tree.map(lambda *parts: np.stack(parts), *tracks), list(ends)

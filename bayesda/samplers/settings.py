@@ -1,0 +1,73 @@
+"""The choices and the budget of a gold standard."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Annotated, Literal
+
+from ..core.errors import InputError
+from ..core.fields import Positive, Settings
+
+Count = Annotated[int, "positive"]
+PARTICLE_SETTINGS = ("particles", "max_particles", "runs")
+MCMC_SETTINGS = ("sampler", "window", "chains", "warmup", "draws", "max_draws", "max_minutes")
+
+
+class GoldStandard(Settings):
+    """How to compute the posterior. The defaults choose by the model's structure.
+
+    Attributes:
+        reference: What filters are scored against: the "kalman" filter, "particles" (Rao-Blackwellised if
+            the model allows), "mcmc" at the window's last time, or "none" to score against the truth alone.
+        sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out.
+        window: How many of the first times MCMC covers. By default 25 as a check, and all as the reference.
+        chains: Independent chains.
+        warmup: Tuning steps of each chain.
+        draws: Draws of each chain at first. More follow until the certificate is met.
+        max_draws: The budget of draws for each chain.
+        max_minutes: No further round of MCMC starts if it would end after this long.
+        particles: Particles in each run. Where they starve, that stretch is redone with four times as many.
+        max_particles: The budget of particles in each run.
+        runs: Independent particle runs, whose scatter gives the Monte Carlo errors.
+    """
+
+    reference: Literal["auto", "kalman", "particles", "mcmc", "none"] = "auto"
+    sampler: Literal["auto", "nuts", "collapsed-nuts"] = "auto"
+    window: Count | None = None
+    chains: Count = 4
+    warmup: Count = 200
+    draws: Count | None = None
+    max_draws: Count | None = None
+    max_minutes: Positive = 10.0
+    particles: Count | None = None
+    max_particles: Count | None = None
+    runs: Count = 8
+
+    def __check_init__(self) -> None:
+        least = {"chains": (2, "R-hat compares chains"), "runs": (8, "the jackknife needs that many")}
+        least |= dict.fromkeys(("draws", "max_draws"), (8, "the diagnostics need that many"))
+        for name, (minimum, reason) in least.items():
+            if (value := getattr(self, name)) is not None and value < minimum:
+                raise InputError(f"GoldStandard.{name} must be at least {minimum}, as {reason}; got {value}.")
+        for name in ("draws", "particles"):
+            first, budget = getattr(self, name), getattr(self, f"max_{name}")
+            if first is not None and budget is not None and budget < first:
+                raise InputError(f"GoldStandard.max_{name} = {budget} is below {name} = {first}. Raise it.")
+
+    def first_and_most(self, name: str, default: int) -> tuple[int, int]:
+        """The starting number of draws or particles, and its budget, which is 16 times that by default."""
+        budget = getattr(self, f"max_{name}")
+        first = getattr(self, name) or min(default, budget or default)
+        return first, budget or 16 * first
+
+    def refuse_unused(self, names: Collection[str], reason: str) -> None:
+        for field in dataclasses.fields(self):
+            if field.name in names and getattr(self, field.name) != field.default:
+                raise InputError(
+                    f"The gold standard's setting {field.name} has no use here: {reason}. Remove it."
+                )
+
+
+def settings_or_default(gold_standard: GoldStandard | None) -> GoldStandard:
+    if not isinstance(gold_standard, GoldStandard | None):
+        raise InputError(f"gold_standard must be a bayesda.GoldStandard(...), got {gold_standard!r}.")
+    return gold_standard or GoldStandard()
