@@ -36,13 +36,13 @@ _HOMES = {
     "smooth": "filters.estimates",
 }
 _PACKAGES = ("filters", "metrics", "models")
-__all__ = [*_HOMES, *_PACKAGES]
+__all__ = sorted([*_HOMES, *_PACKAGES])  # noqa: PLE0605
 
 if TYPE_CHECKING:
     from . import filters as filters
     from . import metrics as metrics
-    from .comparison import Comparison as Comparison
     from .comparing import compare as compare
+    from .comparison import Comparison as Comparison
     from .comparison import load as load
     from .core.data import observations as observations
     from .core.errors import InputError as InputError
@@ -72,4 +72,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__

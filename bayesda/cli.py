@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 BAD_INPUT, NOT_CERTIFIED = 2, 3
 
 app = typer.Typer(
-    help="Score filters against a certified Bayesian posterior.\n\nExit status: 0 done, 2 bad input, 3 done but not certified.",
+    help="Score filters against a certified Bayesian posterior.\n\n"
+    "Exit status: 0 done, 2 bad input, 3 done but not certified.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -54,8 +54,8 @@ def compare(
         data: From `observations`, `read` or `simulate`.
         methods: The methods by name. One that diverges is marked so, and the others go on.
         seed: The seed of the methods and the gold standard.
-        variables: The names to score; `u` stands for `u_re` and `u_im`. By default, all that every method has.
-        times: The times to score, as a list or a slice of time values. By default, all that have a reference.
+        variables: The names to score; `u` stands for `u_re` and `u_im`. By default, all that methods share.
+        times: The times to score, as a list or a slice of time values. By default, all with a reference.
         gold_standard: How the posterior is computed, and its budget.
         title: The heading of the report.
     """
@@ -66,7 +66,7 @@ def compare(
     truth = _truth(data, names)
     plan = Plan(problem, settings, seed)
     scope = _scope(
-        _scored_times(data, plan.times, times), [problem.state_names.index(name) for name in names]
+        plan, _scored_times(data, plan.times, times), [problem.state_names.index(name) for name in names]
     )
 
     with progress("Filters", len(entrants)) as advance:
@@ -171,11 +171,13 @@ def _scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.nd
     return chosen
 
 
-def _scope(times: np.ndarray, variables: list[int]) -> Scope:
+def _scope(plan: Plan, times: np.ndarray, variables: list[int]) -> Scope:
     count = min(len(times), max(_DENSITIES // len(variables), 1))
     snapshots = times[np.unique(np.linspace(len(times) - 1, 0, count).round().astype(int))]
     joint = (times[-1] + 1) * len(variables) ** 2 <= _JOINT_NUMBERS
-    return Scope(times, np.array(variables), snapshots, bool(joint))
+    return Scope(
+        times, np.array(variables), np.union1d(snapshots, plan.checked_times).astype(int), bool(joint)
+    )
 
 
 def _run(

@@ -64,7 +64,7 @@ class Comparison:
 
     def group(self, name: str) -> xr.Dataset:
         """One group of `results`, such as "data" or "reference"."""
-        return self.results[name].to_dataset()  # type: ignore[return-value]
+        return self.results[name].to_dataset()
 
     def figure(self, name: str, **options: Any) -> "Figure":
         """One of the report's figures, by a name that `figures` gives.

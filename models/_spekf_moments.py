@@ -113,7 +113,7 @@ def _exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array)
     start, end = terms(jnp.zeros(()), is_u=True), terms(jnp.asarray(dt, float), forced=False)
     path, w = terms(dt * nodes), dt * weights
     # The double integral has a kink on its diagonal, so it is taken over one triangle.
-    inner, inner_weights = terms(dt * np.outer(nodes, nodes)), jnp.outer(dt * nodes * w, weights)
+    inner, inner_weights = terms(dt * np.outer(nodes, nodes)), (dt * nodes * w)[:, None] * weights
     triangle = covariances(inner, jax.tree.map(lambda value: value[:, None], path))
 
     uu = covariances(start, start) + both_orders(w @ covariances(start, path))

@@ -55,7 +55,8 @@ class SPEKF(SDE):
         """The paper's regime 1 (frequent short bursts), 2 (rare large bursts) or 3 (laminar)."""
         if number not in _REGIMES:
             raise InputError(f"The regime must be 1, 2 or 3, got {number!r}.")
-        return cls(**dict(zip(_REGIME_FIELDS, _REGIMES[number], strict=True)) | changes)
+        fields: dict[str, Any] = dict(zip(_REGIME_FIELDS, _REGIMES[number], strict=True))
+        return cls(**fields | changes)
 
     @property
     def mean_growth_rate(self) -> Array:

@@ -171,5 +171,5 @@ def _is_affine(
         return jnp.stack(checks).all()
 
     keys = jax.random.split(jax.random.key(0), len(t))
-    probes = (keys, jnp.resize(_PROBE_SCALES, len(t)), t, dt, times)
+    probes = (keys, np.resize(_PROBE_SCALES, len(t)), t, dt, times)
     return lax.map(lambda probe: holds(*probe), probes).all()

@@ -56,7 +56,7 @@ def observations(
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) != data.sizes["time"] or values.shape[1] == 0:
         raise InputError(
-            f"y must have shape ({data.sizes['time']}, components), one row for each time; got {np.shape(y)}. "
+            f"y must have shape ({data.sizes['time']}, components), a row a time; got {np.shape(y)}. "
             "Keep every row and mark unobserved entries with NaN."
         )
     names = [f"y{i}" for i in range(values.shape[1])] if names is None else [str(name) for name in names]
@@ -139,7 +139,7 @@ def _real_array(values: Any, label: str) -> np.ndarray:
             values = values.to_numpy(na_value=np.nan)
         array = np.ma.asarray(values)
         if array.dtype.kind not in "cmM":
-            return np.array(array.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(array.astype(float), np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"{label} must be a rectangular array of real numbers: {error}") from None
     if array.dtype.kind == "c":
@@ -159,8 +159,8 @@ def _refuse_fill_values(y: np.ndarray, names: Sequence[str]) -> None:
         suspect |= (y == code) | (y == float(np.float32(code)))
     if suspect.any():
         row, column = np.argwhere(suspect)[0]
-        code = f"{y[row, column]:.17g}".removesuffix(".0")
+        text = repr(float(y[row, column])).removesuffix(".0")
         raise InputError(
-            f"Column {names[column]!r} holds {code}, which looks like a code for missing data. "
-            f"Set missing=[{code}] if it is one, or missing=[] if it is a real value."
+            f"Column {names[column]!r} holds {text}, which looks like a code for missing data. "
+            f"Set missing=[{text}] if it is one, or missing=[] if it is a real value."
         )

@@ -20,6 +20,11 @@ def jit_for_one_use(function: Callable) -> Any:
     return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore[call-overload]
 
 
+def jit_for_tiny_arrays(function: Callable) -> Any:
+    """Compile faster, for a long program on arrays too small to gain from the full optimiser."""
+    return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
+
+
 def jit_for_speed(function: Callable) -> Any:
     """Compile with the widest vectors that the processor has. It cannot sit inside another jit."""
     return eqx.filter_jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})  # type: ignore[call-overload]

@@ -26,7 +26,7 @@ _STATIC_KINDS = (int, bool, str, tuple, Literal, Callable)
 
 
 class _NamesItsSettings(type(eqx.Module)):  # type: ignore[misc]
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __call__(cls: Any, *args: Any, **kwargs: Any) -> Any:
         signature = inspect.signature(cls.__init__)
         try:
             signature.bind(None, *args, **kwargs)
@@ -38,6 +38,7 @@ class _NamesItsSettings(type(eqx.Module)):  # type: ignore[misc]
         return super().__call__(*args, **kwargs)
 
 
+@typing.dataclass_transform(frozen_default=True, kw_only_default=True)
 class Settings(eqx.Module, metaclass=_NamesItsSettings):
     """Base of models and methods.
 

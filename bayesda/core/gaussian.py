@@ -76,7 +76,10 @@ def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaus
     H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
     residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)
     cross = matmul(H, prior.cov)
-    factor = cholesky(matmul(cross, H.T) + dense(R))
+    S = matmul(cross, H.T) + dense(R)
+    # A prior this much wider than the noise has blown up: the posterior would be rounding error alone.
+    is_resolved = (diagonal(R) == 0) | (diagonal(S) * 2.0**-104 < diagonal(R))
+    factor = cholesky(jnp.where(is_resolved, S, jnp.nan))
     gain = solve_factored(factor, cross).T
     # Joseph form: the shorter P - KHP can turn indefinite when R is tiny.
     cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)

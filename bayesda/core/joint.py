@@ -1,5 +1,6 @@
 """A model's three methods, joined into one NumPyro program over a record."""
 
+import math
 from typing import TYPE_CHECKING
 
 import jax
@@ -35,8 +36,9 @@ class _Observations(dist.Distribution):
         def one(key: Array, x: Array, t: Array) -> Array:
             return next(iter(sample(key, self.model.observe, x, t).values.values())).ravel().astype(float)
 
-        keys = jax.random.split(key, (*sample_shape, len(self.times)))
-        return jnp.vectorize(one, signature="(),(n),()->(p)")(keys, self.path, self.times)
+        keys = jax.random.split(key, (math.prod(sample_shape), len(self.times)))
+        draws = jax.vmap(lambda keys: jax.vmap(one)(keys, self.path, self.times))(keys)
+        return draws.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Array) -> Array:
         def one(y: Array, x: Array, t: Array) -> Array:
@@ -48,8 +50,8 @@ class _Observations(dist.Distribution):
 def require_components(model: "Model", expected: int, record: Record) -> None:
     if record.y.shape[1] != expected:
         raise InputError(
-            f"{type(model).__name__} observes {expected} component(s), so y must have shape (time, {expected}); "
-            f"got {record.y.shape}. Keep every column and mark unobserved entries with NaN."
+            f"{type(model).__name__} observes {expected} component(s), so y must have shape "
+            f"(time, {expected}); got {record.y.shape}. Keep every column, with NaN for missing entries."
         )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def coefficients(model: SDE, x: Array, t: Array) -> tuple[Array, Array]:
     scale = jnp.broadcast_to(scale, x.shape) if scale.ndim == 0 else scale
     if drift.shape != x.shape or scale.ndim > 2 or len(scale) != x.size:
         raise InputError(
-            f"{type(model).__name__} has {x.size} state variables, so its drift must have shape {x.shape} and "
+            f"{type(model).__name__} has {x.size} variables, so its drift must have shape {x.shape} and "
             f"its diffusion (), {x.shape} or ({x.size}, noise); got {drift.shape} and {scale.shape}."
         )
     return drift * 1.0, scale * 1.0
@@ -88,7 +88,7 @@ def unknowns(model: Model) -> dict[str, dist.Distribution]:
     return {name: value for name, value in values.items() if isinstance(value, dist.Distribution)}
 
 
-def with_values[M: Model](model: M, values: Mapping[str, Array]) -> M:
+def with_values[M: Model](model: M, values: Mapping[str, Any]) -> M:
     return dataclasses.replace(model, **values) if values else model
 
 
@@ -104,9 +104,13 @@ def with_typical_values(model: Model) -> Model:
     return with_values(model, {name: jnp.median(value, axis=0) for name, value in draws.items()})
 
 
-def require_known(model: Model, action: str) -> None:
+def require_model(model: Model) -> None:
     if not isinstance(model, Model):
         raise InputError(f"The model must be an instance of a bayesda.Model, like Pendulum(); got {model!r}.")
+
+
+def require_known(model: Model, action: str) -> None:
+    require_model(model)
     if names := list(unknowns(model)):
         raise InputError(
             f"Cannot {action} a model with unknown parameters ({', '.join(names)}). Give them values, "

@@ -19,11 +19,11 @@ from .timeline import Steps
 
 
 @eqx.filter_jit
-def _simulate(key: Array, model: Model, times: Array, steps: Steps) -> tuple[Array, Array, dict, dict]:
+def _simulate(key: Array, model: Model, times: Any, steps: Steps) -> tuple[Array, Array, dict, dict]:
     initial_key, step_key, observe_key = jax.random.split(key, 3)
 
     # Keys go by index, so a longer run begins with the shorter one.
-    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, dict]]:
+    def step(x: Array, inputs: tuple) -> tuple[Array, tuple]:
         index, t, dt = inputs
         run = sample(jax.random.fold_in(step_key, index), model.step, x, t, dt)
         return run.state, (run.state, run.values)
@@ -60,7 +60,7 @@ def simulate(model: Model, times: Any, seed: int = 0) -> xr.Dataset:
     if not finite.all():
         raise InputError(
             f"The simulation of {problem.name} blew up by time {data['time'].values[np.argmin(finite)]}. "
-            f"Try a shorter step, such as max_dt = {steps.dt.max(initial=0) / 4:.3g}, or check the parameters."
+            f"Try a shorter step, like max_dt = {steps.dt.max(initial=0) / 4:.3g}, or check the parameters."
         )
     data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
     indices = steps.by_gap()

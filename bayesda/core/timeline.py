@@ -1,7 +1,7 @@
 """The gaps between observation times, and their division into equal sub-steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -53,9 +53,9 @@ class Steps(NamedTuple):
     `done[n]` steps have been taken by observation time n.
     """
 
-    t: np.ndarray
-    dt: np.ndarray
-    done: np.ndarray
+    t: Any
+    dt: Any
+    done: Any
 
     @staticmethod
     def between(times: np.ndarray, max_dt: float | None) -> "Steps":

@@ -71,8 +71,8 @@ def build_data(experiment: Experiment, model: Model) -> xr.Dataset:
         window = data.isel(time=[])
     if not window.sizes["time"]:
         raise InputError(
-            f"{source.path} runs from {span[0]} to {span[1]}, and has no time from {source.start} to {source.end}. "
-            "Set data.start and data.end."
+            f"{source.path} runs from {span[0]} to {span[1]}, and has no time from {source.start} to "
+            f"{source.end}. Set data.start and data.end."
         )
     # The model's clock starts with the window.
     return observations(

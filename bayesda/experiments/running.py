@@ -20,7 +20,7 @@ FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml")
 
 def use_compilation_cache() -> None:
     """Keep compiled kernels between runs, unless JAX has been told where."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesda"
         if not os.access(next(path for path in (folder, *folder.parents) if path.exists()), os.W_OK):
             return

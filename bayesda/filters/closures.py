@@ -27,8 +27,8 @@ class Closure(GaussianFilter):
     def prepare(self, problem: Problem) -> Self:
         if not isinstance(problem.model, SDE):
             raise InputError(
-                f"{type(self).__name__} needs a drift and a diffusion, and {problem.name} is not a bayesda.SDE. "
-                "Use EKF() or UKF(), which need only `step`."
+                f"{type(self).__name__} needs a drift and a diffusion, and {problem.name} is not a "
+                "bayesda.SDE. Use EKF() or UKF(), which need only `step`."
             )
         problem.require_moments(self, ("initial", "observe"))
         jax.eval_shape(coefficients, problem.model, jnp.zeros(problem.state_size), jnp.zeros(()))

@@ -21,7 +21,7 @@ from .base import Filter
 class Schedule(NamedTuple):
     """For each time: its position in the whole record, the gap before it, and its observation."""
 
-    index: np.ndarray
+    position: np.ndarray
     gap: Gap
     observation: Observation
 

@@ -66,7 +66,11 @@ def assimilate(
     estimate = as_estimate(track, data, problem, method, keep)
     for name, leaf in _named_leaves(state).items():
         estimate[name] = ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
-    estimate.attrs |= {"seed": seed, "times_done": int(schedule.index[-1]) + 1, "last_time": record.times[-1]}
+    estimate.attrs |= {
+        "seed": seed,
+        "times_done": int(schedule.position[-1]) + 1,
+        "last_time": record.times[-1],
+    }
     if start is not None:
         estimate.attrs |= _clock(start)
     return _announced(estimate)
@@ -183,7 +187,7 @@ def _check_start(
         )
     if record.times[0] <= attrs["last_time"]:
         raise InputError(
-            f"The data begin at {data['time'].values[0]}, but start already reaches {start['time'].values[-1]}. "
+            f"The data begin at {data['time'].values[0]}, but start reaches {start['time'].values[-1]}. "
             "Pass only later observations."
         )
     return float(attrs["last_time"]), int(attrs["seed"])

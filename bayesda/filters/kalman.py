@@ -24,7 +24,7 @@ class EKF(GaussianFilter):
         return gap.fold(lambda state, t, dt, _: linearised_step(model, state.mean, t, dt).push(state), state)
 
     def smooth(self, model: Model, filtered: Gaussian, later: Gaussian, gap: Gap) -> Gaussian:
-        """The smoothed state at the start of the gap, from the filtered one and the smoothed one at its end."""
+        """The smoothed state before the gap, from the filtered one and the smoothed one after it."""
 
         def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
             return linearised_step(model, so_far.push(filtered).mean, t, dt).after(so_far)

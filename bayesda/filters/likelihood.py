@@ -18,7 +18,7 @@ from ..core.data import Record
 from ..core.errors import InputError
 from ..core.fields import is_concrete
 from ..core.keys import key_for
-from ..core.model import Model, require_known, unknowns, with_typical_values, with_values
+from ..core.model import Model, require_known, require_model, unknowns, with_typical_values, with_values
 from ..core.problem import Problem
 from . import driver
 from .base import Filter
@@ -55,7 +55,9 @@ def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     )
 
     def unflatten(flat: Array) -> Any:
-        return structure.unflatten(jax.lax.complex(*p) if isinstance(p, tuple) else p for p in unravel(flat))
+        return jax.tree.unflatten(
+            structure, [jax.lax.complex(*p) if isinstance(p, tuple) else p for p in unravel(flat)]
+        )
 
     return flat, unflatten
 
@@ -103,7 +105,8 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
     The search starts from the prior medians, and finds a local mode of the density in the parameters' own
     units. It raises ValueError if it does not converge.
     """
-    priors = unknowns(model) if isinstance(model, Model) else require_known(model, "fit")  # type: ignore[func-returns-value]
+    require_model(model)
+    priors = unknowns(model)
     if not priors:
         raise InputError(
             "fit needs an unknown parameter. Give a field a prior: Model(rate=dist.LogNormal(0, 1))."

@@ -28,7 +28,8 @@ def from_text(cells: list[str], date_format: str | None) -> pd.DatetimeIndex:
     (first, dates), *others = whole.items()
     for other in (spelling for spelling, reading in others if not reading.equals(dates)):
         raise InputError(
-            f"dates like {cells[-1]!r} may be day-first or month-first. Set date_format={first!r} or {other!r}."
+            f"dates like {cells[-1]!r} may be day-first or month-first. "
+            f"Set date_format={first!r} or {other!r}."
         )
     return dates
 

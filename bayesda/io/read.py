@@ -1,7 +1,7 @@
 """`read`: observations from a text table or a netCDF file."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,11 +57,11 @@ def read(
 
 
 def _listed(columns: Any) -> list[Column] | None:
-    listed = [columns] if isinstance(columns, str | numbers.Integral) else columns
+    listed: Any = [columns] if isinstance(columns, str | numbers.Integral) else columns
     if listed is None:
         return None
     if (
-        not np.iterable(listed)
+        not isinstance(listed, Collection)
         or not len(listed)
         or any(isinstance(c, bool) or not isinstance(c, str | numbers.Integral) for c in listed)
     ):

@@ -57,7 +57,8 @@ def save(results: xr.DataTree, path: str | Path, *, overwrite: bool) -> Path:
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     storable = results.copy()
     for node in storable.subtree:
-        for holder in (node, *node.variables.values()):
+        holders: list[Any] = [node, *node.variables.values()]
+        for holder in holders:
             holder.attrs = {name: _storable(value) for name, value in holder.attrs.items()}
     return write_file(path, lambda target: storable.to_netcdf(target, engine="h5netcdf"), overwrite=overwrite)
 

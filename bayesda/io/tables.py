@@ -43,8 +43,8 @@ class Table(NamedTuple):
             may_be_thousands = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
             if any("." in cell for cell in cells) or (may_be_thousands and self.separator != ";"):
                 raise InputError(
-                    f"{self.path}: the comma in {commas[0]!r}, column {label}, may mark decimals or thousands. "
-                    "Save the numbers with decimal points and no thousands separators."
+                    f"{self.path}: the comma in {commas[0]!r}, column {label}, may mark decimals or "
+                    "thousands. Save the numbers with decimal points and no thousands separators."
                 )
         return np.array(
             [np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".")) for cell in cells]

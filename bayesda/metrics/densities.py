@@ -10,7 +10,7 @@ from scipy.special import logsumexp, xlogy
 from ..core.errors import InputError
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
-_GRID = 256
+_GRID = 512
 
 
 class Density(NamedTuple):
@@ -40,7 +40,7 @@ class Density(NamedTuple):
         return Density(np.asarray(mean)[..., None] + (self.grid - centre) * stretch, self.mass)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """Of a single estimate. Its tails fall off as a kernel of two grid cells does, so it is never zero."""
+        """Of a single estimate, smoothed over two grid cells so that it is nowhere zero."""
         width = 2 * (self.grid[1] - self.grid[0])
         exponents = -(((x[..., None] - self.grid) / width) ** 2) / 2
         return logsumexp(exponents, b=self.mass, axis=-1) - np.log(width * np.sqrt(2 * np.pi))

@@ -49,8 +49,8 @@ class Scorer:
     def __init__(self, reference: Reference, times: np.ndarray, names: list[str]):
         self._reference, self._times, self._names = reference, times, names
         self._positions = np.searchsorted(reference.times, times)
-        every = np.arange(reference.count)
-        self._subsets = [every] + ([np.delete(every, left) for left in every] if reference.count > 1 else [])
+        every = np.arange(reference.size)
+        self._subsets = [every] + ([np.delete(every, left) for left in every] if reference.size > 1 else [])
         self._pools = [self._pool(subset) for subset in self._subsets]
         self._shapes = self._sampled_shapes()
 
@@ -155,9 +155,9 @@ class Scorer:
             p = Density(shape.grid, mass).with_moments(means, variances)
             draws = None if candidate.draws is None else candidate.draws[snapshot, :, variable]
             if draws is not None and is_continuous(draws):
-                q = Density.of(draws[None]).with_moments(mean, variance)
-                log_q = np.interp(p.grid, p.grid[0], Density(q.grid[0], q.mass[0]).log_density(p.grid[0]))
-                total += p.distances(log_q) - marginal_distances(mean - means, variances, variance)
+                # Both stay as the kernel smoothed them, which treats them alike.
+                total += Density(shape.grid, mass).distances(Density.of(draws[None]).log_density(shape.grid))
+                total -= marginal_distances(mean - means, variances, variance)
             else:
                 # Against any Gaussian the excess KL is the same: that from the Gaussian with p's own moments.
                 total[0] += p.distances(gaussian_log_density(p.grid, means[:, None], variances[:, None]))[0]  # type: ignore[arg-type]
@@ -167,7 +167,7 @@ class Scorer:
 
     def _floors(self) -> np.ndarray:
         """What a perfect filter would score. Two halves of the reference are twice as far apart as that."""
-        count = self._reference.count
+        count = self._reference.size
         if count == 1:
             is_joint = self._pools[0].covariance is not None
             return np.array([np.nan if name in JOINT and not is_joint else 0.0 for name in DISTANCES])

@@ -7,7 +7,7 @@ COVERAGE = 0.95
 
 
 def against_truth(mean: np.ndarray, variance: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """RMSE, and the coverage and CRPS of the Gaussian with this mean and variance, where the truth is known."""
+    """RMSE, and the coverage and CRPS of the Gaussian with these moments, where the truth is known."""
     known = ~np.isnan(truth)
     error, sd = (truth - mean)[known], np.sqrt(abs(variance))[known]
     if not known.any():

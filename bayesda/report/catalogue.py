@@ -54,8 +54,8 @@ FIGURES = {
     "bands": Entry(
         "filters",
         "Filters over the posterior",
-        "One row for each filter, over the last 60 times at most. A good filter's thin lines follow the edges "
-        "of the grey band.",
+        "One row for each filter, over the last 60 times at most. A good filter's thin lines follow the "
+        "edges of the grey band.",
         state_figures.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),
@@ -69,7 +69,7 @@ FIGURES = {
     "densities": Entry(
         "filters",
         "Marginal densities",
-        "At the last scored time, and at the time with stored draws where even the best filter is furthest off.",
+        "At the last scored time, and at the sampled time where even the best filter is furthest off.",
         state_figures.densities,
         _has_marginals,
     ),
@@ -99,7 +99,11 @@ FIGURES = {
         _has_chains,
     ),
     "rank": Entry(
-        "gold", "Chain ranks", "Chains that mix well stay near zero.", sampler_figures.rank, _has_chains
+        "gold",
+        "Chain ranks",
+        "Chains that mix well stay near zero. The draws are thinned to be nearly independent.",
+        sampler_figures.rank,
+        _has_chains,
     ),
     "ess": Entry(
         "gold",

@@ -88,7 +88,7 @@ def _score_rows(comparison: "Comparison") -> tuple[list[str], list[dict]]:
     rows = []
     for score in (score for score in (*DISTANCES, *SKILL, "seconds") if table[score].notna().any()):
         errors, floors = (table.get(f"{score}_{part}", table[score] * np.nan) for part in ("error", "floor"))
-        cells = [*map(verdict.with_error, table[score], errors), verdict.number(floors.iloc[0], 2)]
+        cells = [*map(verdict.value_and_error, table[score], errors), (verdict.number(floors.iloc[0], 2), "")]
         rows.append({"score": score, "meaning": _GLOSSARY[score], "cells": cells})
     return list(table.index), rows
 

@@ -1,5 +1,6 @@
 """Diagnostics of the gold standard. Those of MCMC are ArviZ's, at the window's last time."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,7 +53,9 @@ def _arviz_figure(comparison: "Comparison", plot: str, labels: tuple[str, str], 
     rows = 1 if plot == "plot_energy" else -(-len(tree["posterior"].data_vars) // 3)
     options |= {} if plot == "plot_energy" else {"col_wrap": 3}
     size = {"figsize": (WIDTH, 1.8 * rows + 0.7), "layout": "constrained"}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        # ArviZ's rank plot calls a deprecated method of xarray, which a user can do nothing about.
+        warnings.filterwarnings("ignore", ".*to_array.*", FutureWarning)
         figure = (
             getattr(az, plot)(tree, backend="matplotlib", figure_kwargs=size, **options).viz["figure"].item()
         )
@@ -71,7 +74,9 @@ def trace(comparison: "Comparison") -> Figure:
 
 
 def rank(comparison: "Comparison") -> Figure:
-    return _arviz_figure(comparison, "plot_rank", ("fractional rank", "excess of the ECDF over uniform"))
+    return _arviz_figure(
+        comparison, "plot_rank", ("fractional rank", "excess of the ECDF over uniform"), thin=True
+    )
 
 
 def ess(comparison: "Comparison") -> Figure:

@@ -106,8 +106,7 @@ def rank_histograms(comparison: "Comparison") -> Figure:
         if (ranks := ranks[np.isfinite(ranks)]).size:
             ax.hist(
                 ranks,
-                np.linspace(0, 1, 21 if ranks.size > 400 else 11),
-                density=True,
+                20 if ranks.size > 400 else 10, range=(0, 1), density=True,
                 color=colour[name],
                 rwidth=0.92,
             )

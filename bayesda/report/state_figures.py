@@ -43,7 +43,7 @@ def bands(
             axes[int(apart) :, column], comparison.estimates.items(), strict=True
         ):
             if reference is not None:
-                mean, sd = _series(reference.where(~reference["starved"]), variable, t)
+                mean, sd = _series(reference.isel(time=~reference["starved"].to_numpy()), variable, t)
                 extent += [mean - 2 * sd, mean + 2 * sd]
                 band = ax.fill_between(
                     t, mean - 2 * sd, mean + 2 * sd, color=POSTERIOR, alpha=0.4, linewidth=0
@@ -64,7 +64,7 @@ def bands(
             if "truth" in data and variable in data["state"]:
                 extent.append(data["truth"].sel(state=variable).to_numpy())
                 (entries["truth"],) = ax.plot(t, extent[-1], color=INK, linewidth=0.7, linestyle="--")
-            for component in np.flatnonzero(observes == variable):
+            for component in np.flatnonzero(observes == variable).tolist():
                 extent.append(data["y"].isel(obs=component).to_numpy())
                 (entries["observations"],) = ax.plot(t, extent[-1], ".", color=INK, markersize=2.5)
             ax.set_ylabel(plain(f"{name}\n{variable}" if column == 0 else variable))
@@ -99,7 +99,7 @@ def densities(comparison: "Comparison", variables: Sequence[str] | None = None) 
     times = comparison.times.to_numpy()
     times = np.intersect1d(times, reference["snapshot"]) if "draws" in reference else times
     distance = comparison.group("scores")["kl_marginal"].sel(time=times).min("method").to_numpy()
-    shown = {times[-1]: "the last"} | {times[np.argmax(np.nan_to_num(distance))]: "the hardest"}
+    shown = dict.fromkeys([times[-1], times[np.argmax(np.nan_to_num(distance))]])
     figure, axes = panels(len(shown), len(names), 1.9)
     entries: dict[str, Any] = {}
     for row, time in zip(axes, shown, strict=True):

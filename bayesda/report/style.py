@@ -1,6 +1,6 @@
 """The look that every figure shares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
@@ -57,9 +57,9 @@ def panel_for_each(count: int, height: float, most: int = 4, **options: Any) -> 
     return figure, list(axes.flat[:count])
 
 
-def legend(figure: Figure, entries: dict[str, Artist | tuple[Artist, ...]]) -> None:
+def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     labels = [plain(label) for label in entries]
-    columns = max(1, min(len(labels), 110 // (max(map(len, labels)) + 7)))
+    columns = max(1, min(len(labels), int(120 / (np.mean([len(label) for label in labels]) + 8))))
     figure.legend(list(entries.values()), labels, loc="outside upper center", ncols=columns)
 
 

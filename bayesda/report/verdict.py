@@ -22,16 +22,23 @@ RESOLVED = 2.5
 def number(value: float, digits: int = 3) -> str:
     if not np.isfinite(value):
         return "–" if np.isnan(value) else "∞" if value > 0 else "-∞"
-    plainly = value == 0 or 1e-3 <= abs(value) < 1e5
-    return (
-        np.format_float_positional(value, digits, False, False, "-")
-        if plainly
-        else f"{value:.{min(digits - 1, 1)}e}"
-    )
+    if value == 0:
+        return "0"
+    if 1e-4 <= abs(value) < 1e6:
+        return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def value_and_error(value: float, error: float) -> tuple[str, str]:
+    """The value to the error's first digit, within three to five digits; and the error, or ""."""
+    if not error > 0 or value == 0:
+        return number(value), ""
+    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 1
+    return number(value, int(np.clip(digits, 3, 5))), f"± {number(error, 1 if digits >= 3 else 2)}"
 
 
 def with_error(value: float, error: float) -> str:
-    return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
+    return " ".join(value_and_error(value, error)).strip()
 
 
 def headline(comparison: "Comparison") -> str:

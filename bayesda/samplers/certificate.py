@@ -125,30 +125,40 @@ def starvation_check(starved: np.ndarray, lowest_ess: float, most_particles: int
     )
 
 
-def agreement_check(
-    draws: np.ndarray,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    errors: tuple[np.ndarray, np.ndarray],
-    names: list[str],
-) -> Check:
+class Marginals(NamedTuple):
+    """The filtering reference at one time, with the Monte Carlo errors of its mean and deviation."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    kurtosis: np.ndarray
+    mean_error: np.ndarray
+    sd_error: np.ndarray
+
+
+def agreement_check(draws: np.ndarray, reference: Marginals, names: list[str]) -> Check:
     """Compare MCMC draws (chain, draw, variable) with the filtering reference at the window's last time."""
     import arviz as az
 
     own_sd = draws.std(axis=(0, 1))
-    differences = abs(np.stack([draws.mean(axis=(0, 1)) - mean, own_sd - sd]))
+    differences = abs(np.stack([draws.mean(axis=(0, 1)) - reference.mean, own_sd - reference.sd]))
     with np.errstate(all="ignore"):
-        own_errors = np.nan_to_num(np.stack([az.mcse(draws), az.mcse(draws, method="sd")]))
-    # Sound references fail once in 10,000. The 3% covers error estimates that heavy tails make too small.
-    z = scipy.stats.norm.isf(1e-4 / (2 * differences.size))
-    scale = np.maximum(sd, own_sd) + 1e-7 * abs(mean) + np.finfo(float).tiny
-    allowed = z * np.hypot(own_errors, np.stack(errors)) + 0.03 * scale
+        seen = np.stack([az.mcse(draws), az.mcse(draws, method="sd")])
+        # The chains' own error estimates cannot know of a rare, distant mode that they never drew.
+        expected = (
+            reference.sd
+            / np.sqrt(az.ess(draws))
+            * [np.ones_like(own_sd), np.sqrt(reference.kurtosis - 1) / 2]
+        )
+    errors = np.hypot(np.nan_to_num(np.fmax(seen, expected)), [reference.mean_error, reference.sd_error])
+    scale = np.maximum(reference.sd, own_sd) + 1e-7 * abs(reference.mean) + np.finfo(float).tiny
+    # Sound references fail once in 10,000. The 3% allows for noise in the errors themselves.
+    allowed = scipy.stats.norm.isf(1e-4 / (2 * differences.size)) * errors + 0.03 * scale
     kind, worst = np.unravel_index(np.argmax(np.nan_to_num(differences / allowed, nan=np.inf)), allowed.shape)
     gap, limit = differences[kind, worst] / scale[worst], allowed[kind, worst] / scale[worst]
     return Check(
         "Agreement",
         bool(np.all(differences <= allowed)),
-        f"MCMC and the filtering reference differ by {gap:.3f} sd in the {('mean', 'sd')[kind]} of {names[worst]}",
+        f"the two references are {gap:.3f} sd apart in the {('mean', 'sd')[kind]} of {names[worst]}",
         f"within Monte Carlo error, {limit:.3f} sd",
         "One of them has missed part of the posterior. Raise particles and chains, or change the window.",
     )

@@ -77,7 +77,8 @@ def sample_until_certified(
         if not all(check.passed for check in own):
             if affordable < wanted + settings.warmup or not sampler.retune():
                 return draws, checks
-            chunks = [[] for _ in chains]
+            for chain in chunks:
+                chain.clear()
             continue
         # Both shortfalls shrink in proportion to the number of draws.
         shortfall = max(MIN_ESS / max(mixing.ess, 1), (mixing.rhat - 1) / (MAX_RHAT - 1))

@@ -1,6 +1,7 @@
 """Choosing a reference by the model's structure, computing it, and checking it against MCMC."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -57,6 +58,11 @@ class Plan:
             self._sampler = choose_sampler(seed, problem.model, problem, self._window, settings)
         self.times = np.array([self._window - 1]) if self.kind == "mcmc" else np.arange(count)
 
+    @property
+    def checked_times(self) -> list[int]:
+        """Where MCMC is compared with the reference, which must keep draws there."""
+        return [] if self._sampler is None else [self._window - 1]
+
     def compute(self, scope: Scope) -> Gold:
         if self.kind == "none":
             return Gold(
@@ -66,21 +72,17 @@ class Plan:
             posterior = self._sample(scope)
             return Gold(_from_draws(posterior.draws, scope), *posterior)
         filtering = self._kalman if self.kind == "kalman" else self._particles
-        posterior, (reference, certificate) = parallel_map(lambda task: task(scope), (self._check, filtering))
+        tasks: list[Callable[[Scope], Any]] = [self._check, filtering]
+        posterior, (reference, certificate) = parallel_map(lambda task: task(scope), tasks)
         if isinstance(posterior, str):
             return Gold(
                 reference, None, Certificate(f"{certificate.description} {posterior}", certificate.checks)
             )
-        end, scored = self._window - 1, scope.variables
-        pooled, errors = reference.pooled(), reference.errors()
+        names, end = [self._problem.state_names[index] for index in scope.variables], self._window - 1
         agreement = agreement_check(
-            posterior.draws.path[:, :, end, scored],
-            pooled.mean[end, scored],
-            np.sqrt(abs(pooled.variance[end, scored])),
-            (errors[0][end, scored], errors[1][end, scored]),
-            [self._problem.state_names[index] for index in scored],
+            posterior.draws.path[:, :, end, scope.variables], reference.marginals(end), names
         )
-        description = f"{certificate.description} Checked by: {posterior.certificate.description}"
+        description = f"{certificate.description} MCMC check: {posterior.certificate.description}"
         checks = (*certificate.checks, *posterior.certificate.checks, agreement)
         return Gold(reference, posterior.draws, Certificate(description, checks))
 

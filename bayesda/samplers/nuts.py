@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +11,16 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
 from ..core.errors import InputError
-from ..core.execution import jit_for_one_use
+from ..core.execution import jit_for_one_use, jit_for_tiny_arrays
 from .certificate import Check, divergence_check
 from .chains import Draws
+from .lines import draw_line
 from .targets import Coordinates, Target
 
 _ACCEPTANCES = (0.8, 0.95, 0.99, 0.999)
 _CHUNK = 50
 _START_TRIES = 10
+_JUMP_EVERY = 4
 
 
 class NoDensityError(InputError):
@@ -33,22 +34,35 @@ def _kernel(key: Array, target: Target, start: ParamInfo, acceptance: Array, war
 
 @jit_for_one_use
 def _start(key: Array, target: Target) -> Coordinates:
-    return target.start(key)
+    return draw_line(key, target)
 
 
 @jit_for_one_use
-def _first_state(key: Array, target: Target, free: Coordinates, acceptance: Array, warmup: int) -> Any:
-    potential, gradient = jax.value_and_grad(lambda free: -target.log_density(free))(free)
-    return _kernel(key, target, ParamInfo(free, potential, gradient), acceptance, warmup)[1]
+def _first_state(
+    key: Array, target: Target, free: Coordinates, lp: Array, acceptance: Array, warmup: int
+) -> Any:
+    # The true gradient would cost a long compilation. The first move of warm-up replaces this zero.
+    start = ParamInfo(free, -lp, jax.tree.map(jnp.zeros_like, free))
+    return _kernel(key, target, start, acceptance, warmup)[1]
 
 
-@eqx.filter_jit
+@jit_for_tiny_arrays
 def _advance(target: Target, state: Any, acceptance: Array, warmup: int, until: Array) -> tuple[Any, tuple]:
     """A chunk of transitions, of which those past step `until` are skipped."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
     kernel = _kernel(state.rng_key, target, start, acceptance, warmup)[0]
 
+    def jump(state: Any) -> Any:
+        key, line_key = jax.random.split(state.rng_key)
+        free = draw_line(line_key, target, state.z)
+        potential, gradient = jax.value_and_grad(lambda free: -target.log_density(free))(free)
+        return state._replace(z=free, z_grad=gradient, potential_energy=potential, rng_key=key)
+
     def transition(state: Any, _: None) -> tuple[Any, tuple]:
+        if target.split is None:
+            state = lax.cond(
+                (state.i % _JUMP_EVERY == 0) & (state.i < until), jump, lambda state: state, state
+            )
         state = lax.cond(state.i < until, lambda: kernel.sample(state, (), {}), lambda: state)
         stats = {
             "lp": -state.potential_energy,
@@ -64,7 +78,7 @@ def _advance(target: Target, state: Any, acceptance: Array, warmup: int, until: 
 
 
 @jit_for_one_use
-def _values(key: Array, target: Target, draws: Coordinates) -> tuple[Array, dict[str, Array]]:
+def _values(key: Array, target: Target, draws: Coordinates) -> tuple[Array, dict[str, Array], Array]:
     return lax.map(lambda inputs: target.values(*inputs), (jax.random.split(key, _CHUNK), draws))
 
 
@@ -72,7 +86,7 @@ class NoUTurn:
     chunk, first_draws = _CHUNK, 500
 
     def __init__(self, key: Array, target: Target, warmup: int):
-        self.name = "NUTS" if target.split is None else "Collapsed NUTS"
+        self.name = "NUTS with particle jumps" if target.split is None else "Collapsed NUTS"
         self._key, self._target, self._warmup = key, target, warmup
         self._attempt = 0
         self._states: dict[int, Any] = {}
@@ -86,7 +100,7 @@ class NoUTurn:
     def advance(self, chain: int) -> Draws:
         free, stats = self._run(chain, until=np.iinfo(np.int32).max)
         key = jax.random.fold_in(self._states[chain].rng_key, 2**31)
-        return Draws(*jax.device_get((*_values(key, self._target, free), stats)))
+        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats)))
 
     def checks(self, draws: Draws) -> list[Check]:
         return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
@@ -116,13 +130,17 @@ class NoUTurn:
                 raise NoDensityError(
                     "The model has no noise and no unknown parameter, so there is nothing to sample."
                 )
-            state = _first_state(chain_key, self._target, free, self._acceptance(), self._warmup)
-            if all(
-                np.isfinite(leaf).all() for leaf in jax.tree.leaves((state.potential_energy, state.z_grad))
-            ):
+            copies = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (_CHUNK, *leaf.shape)), jax.device_get(free)
+            )
+            lp = np.asarray(_values(key, self._target, copies)[2])[0]
+            if np.isfinite(lp):
+                state = _first_state(
+                    chain_key, self._target, free, np.asarray(lp), self._acceptance(), self._warmup
+                )
                 return _strongly_typed(state)
         raise NoDensityError(
-            "NUTS found no start with a finite density and gradient. Check that the observation noise is not "
+            "NUTS found no start with a finite density. Check that the observation noise is not "
             "zero, and that the model can produce these data."
         )
 

@@ -61,7 +61,7 @@ class ParticleRuns:
         self._sizes = [first]
         while self._sizes[-1] < most:
             self._sizes.append(min(_GROWTH * self._sizes[-1], most))
-        method = Particle(first) if problem.conditional_split is None else RaoBlackwellised(first)
+        method = (Particle if problem.conditional_split is None else RaoBlackwellised)(particles=first)
         self._method = method.prepare(problem)
         self._name = "bootstrap" if problem.conditional_split is None else "Rao-Blackwellised"
 

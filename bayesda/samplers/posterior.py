@@ -10,7 +10,7 @@ import xarray as xr
 from ..core.data import Record
 from ..core.errors import InputError
 from ..core.keys import key_for
-from ..core.model import Model, require_known, unknowns, with_typical_values
+from ..core.model import Model, require_model, unknowns, with_typical_values
 from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.timeline import Steps
@@ -54,8 +54,7 @@ def posterior(
     if window is not None:
         settings.refuse_unused(("window",), "the window is given twice")
         settings = dataclasses.replace(settings, window=window)
-    if not isinstance(model, Model):
-        require_known(model, "sample")
+    require_model(model)
     if "x" in unknowns(model):
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
     problem = Problem(with_typical_values(model), Record.of(data))
@@ -135,7 +134,7 @@ def certificate_attributes(certificate: Certificate) -> dict:
 def arviz_groups(draws: Draws, data: xr.Dataset, problem: Problem) -> dict[str, xr.Dataset]:
     chains, count, window, _ = draws.path.shape
     leading, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(count)}
-    variables = {"x": ((*leading, "time", "state"), draws.path)}
+    variables: dict[str, tuple] = {"x": ((*leading, "time", "state"), draws.path)}
     for name, value in draws.parameters.items():
         variables[name] = ((*leading, *(f"{name}_dim_{axis}" for axis in range(value.ndim - 2))), value)
     labels = {"time": data["time"].to_numpy()[:window], "state": problem.state_names}

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .certificate import Marginals
+
 
 class Moments(NamedTuple):
     """mean and variance over (..., time, state), and the scored variables' covariance if it is kept."""
@@ -35,24 +37,31 @@ class Reference(NamedTuple):
     ess: np.ndarray | None = None
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.replicates.mean)
 
     def pooled(self, chosen: np.ndarray | slice = slice(None)) -> Moments:
         """The moments of an equal mixture of the chosen replicates."""
-        means, variances, covariances = (None if part is None else part[chosen] for part in self.replicates)
-        assert means is not None and variances is not None
+        means, variances, covariances = self.replicates
+        means, variances = means[chosen], variances[chosen]
         mean = means.mean(axis=0)
         offsets = means - mean
         if covariances is not None:
             scored = offsets[..., self.scored]
-            covariances = covariances.mean(axis=0) + np.einsum("rti,rtj->tij", scored, scored) / len(means)
+            covariances = covariances[chosen].mean(axis=0) + np.einsum("rti,rtj->tij", scored, scored) / len(
+                means
+            )
         return Moments(mean, (variances + offsets**2).mean(axis=0), covariances)
 
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Monte Carlo errors of the pooled mean and standard deviation."""
-        if self.count == 1:
-            return np.zeros_like(self.replicates.mean[0]), np.zeros_like(self.replicates.mean[0])
+    def marginals(self, position: int) -> Marginals:
+        """The scored variables at one time, which must be a snapshot if the reference is sampled."""
+        mean, variance = (part[position, self.scored] for part in self.pooled()[:2])
+        sd = np.sqrt(abs(variance))
+        if self.draws is None or self.snapshots is None:
+            return Marginals(mean, sd, np.full_like(sd, 3), np.zeros_like(sd), np.zeros_like(sd))
+        draws = self.draws[:, np.searchsorted(self.snapshots, position)]
+        with np.errstate(all="ignore"):
+            kurtosis = np.fmax((((draws - mean) / sd) ** 4).mean(axis=(0, 1)), 3)
         parts = (self.replicates.mean, np.sqrt(abs(self.replicates.variance)))
-        mean_error, sd_error = (part.std(axis=0, ddof=1) / np.sqrt(self.count) for part in parts)
-        return mean_error, sd_error
+        errors = (part[:, position, self.scored].std(axis=0, ddof=1) / np.sqrt(self.size) for part in parts)
+        return Marginals(mean, sd, kurtosis, *errors)

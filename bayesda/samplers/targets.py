@@ -7,25 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core import weights
 from ..core.conditional import Split
 from ..core.gaussian import Affine, Gaussian, condition, draw, reverse
 from ..core.linalg import matmul
 from ..core.model import Model, parameter_program, unknowns
 from ..core.observation import Observation
 from ..core.programs import (
-    Program,
-    Reading,
     Run,
-    Sampled,
-    SampledCoordinates,
     Unconstrained,
-    by_name,
-    noise_size,
 )
 from ..core.timeline import Steps
-
-_START_PARTICLES, _START_NUMBERS = 1000, 2**22
 
 
 class Coordinates(NamedTuple):
@@ -45,7 +36,7 @@ class Target(eqx.Module):
     split: Split | None
 
     def log_density(self, free: Coordinates) -> Array:
-        model, log_prior = self._model(free)
+        model, log_prior = self.model_at(free.parameters)
         if self.split is None:
             path, log_noise = self._path(model, free)
             log_likelihoods = jax.vmap(lambda y, x: y.log_prob(model, x))(self.observations, path)
@@ -53,13 +44,16 @@ class Target(eqx.Module):
             *_, log_likelihoods, log_noise = self._filter(model, self.split, free)
         return log_prior + log_noise + log_likelihoods.sum()
 
-    def values(self, key: Array, free: Coordinates) -> tuple[Array, dict[str, Array]]:
-        """A path (time, state) and the unknown parameters. A part that was integrated out is drawn here."""
-        model, split = self._model(free)[0], self.split
+    def values(self, key: Array, free: Coordinates) -> tuple[Array, dict[str, Array], Array]:
+        """A path (time, state), the unknown parameters and the log density.
+
+        A part that was integrated out is drawn here.
+        """
+        (model, log_prior), split = self.model_at(free.parameters), self.split
         parameters = {name: getattr(model, name) for name in unknowns(self.model)}
         if split is None:
-            return self._path(model, free)[0], parameters
-        sampled, filtered, transitions, *_ = self._filter(model, split, free)
+            return self._path(model, free)[0], parameters, self.log_density(free)
+        sampled, filtered, transitions, log_likelihoods, log_noise = self._filter(model, split, free)
 
         def earlier(later: Array, inputs: tuple[Array, Gaussian, Affine]) -> tuple[Array, Array]:
             key, state, transition = inputs
@@ -72,10 +66,15 @@ class Target(eqx.Module):
         onward = jax.tree.map(lambda leaf, last: jnp.concatenate([leaf[1:], last[None]]), transitions, forget)
         inputs = (jax.random.split(key, len(sampled)), filtered, onward)
         linear = lax.scan(earlier, jnp.zeros(size), inputs, reverse=True)[1]
-        return jax.vmap(split.join)(sampled, linear), parameters
+        return (
+            jax.vmap(split.join)(sampled, linear),
+            parameters,
+            log_prior + log_noise + log_likelihoods.sum(),
+        )
 
-    def _model(self, free: Coordinates) -> tuple[Model, Array | float]:
-        reading = Unconstrained(free.parameters)
+    def model_at(self, parameters: Array) -> tuple[Model, Array | float]:
+        """The model with these coordinates for its unknown parameters, and their log prior."""
+        reading = Unconstrained(parameters)
         return Run(reading, parameter_program(self.model)).returned, reading.log_density
 
     def _path(self, model: Model, free: Coordinates) -> tuple[Array, Array]:
@@ -87,7 +86,9 @@ class Target(eqx.Module):
         reading = Unconstrained(free.initial)
         first = Run(reading, model.initial).state
         _, (states, densities) = lax.scan(step, first, (free.steps, self.steps.t, self.steps.dt))
-        return jnp.concatenate([first[None], states])[self.steps.done], reading.log_density + densities.sum()
+        return jnp.concatenate([first[None], states])[self.steps.done], reading.log_density + jnp.sum(
+            densities
+        )
 
     def _filter(self, model: Model, split: Split, free: Coordinates) -> tuple:
         # Only the cheap sampled part and the observations are taken in sequence; the rest is vectorised.
@@ -126,54 +127,4 @@ class Target(eqx.Module):
             sampled, self.observations
         )
         _, (filtered, log_likelihoods) = lax.scan(update, prior, (transitions, laws, self.observations))
-        return sampled, filtered, transitions, log_likelihoods, reading.log_density + densities.sum()
-
-    def start(self, key: Array) -> Coordinates:
-        """One ancestral line of a small particle filter.
-
-        A chain started from the prior can settle on a path that the data rule out. Lines from independent
-        filters still differ wherever the posterior has several modes, so R-hat can see those.
-        """
-        first_key, step_key, last_key = jax.random.split(key, 3)
-
-        def recorded(key: Array, program: Program, *args: Array) -> tuple[Array, Array]:
-            kept_key, other_key, noise_key = jax.random.split(key, 3)
-            reading: Reading
-            reading = kept = SampledCoordinates(kept_key)
-            if self.split is not None:
-                noise = jax.random.normal(noise_key, (noise_size(program, *args),))
-                reading = by_name(self.split.sites, kept, Sampled(other_key, noise))
-            return Run(reading, program, *args).state, kept.coordinates
-
-        def model_of(parameters: Array) -> Model:
-            return self._model(Coordinates(parameters, parameters, parameters))[0]
-
-        def begin(key: Array) -> tuple[Array, Array, Array]:
-            reading = SampledCoordinates(jax.random.fold_in(key, 1))
-            model = Run(reading, parameter_program(self.model)).returned
-            return reading.coordinates, *recorded(key, model.initial)
-
-        def select(key: Array, parameters: Array, states: Array, index: Array) -> Array:
-            observation = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.observations)
-            scores = jax.vmap(lambda p, x: observation.log_prob(model_of(p), x))(parameters, states)
-            scores = jnp.where(jnp.isfinite(scores), scores, -1e300) * (index >= 0)
-            return weights.resample(key, jax.nn.log_softmax(scores), count)
-
-        def step(cloud: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
-            key, t, dt, index = inputs
-            picks = select(jax.random.fold_in(key, 1), *cloud, index)
-            parameters, states = cloud[0][picks], cloud[1][picks]
-            move = jax.vmap(lambda key, p, x: recorded(key, model_of(p).step, x, t, dt))
-            states, noise = move(jax.random.split(key, count), parameters, states)
-            return (parameters, states), (picks, noise)
-
-        length, times = len(self.steps.t), len(self.steps.done)
-        size = jax.eval_shape(begin, key)[1].size
-        count = max(2, min(_START_PARTICLES, _START_NUMBERS // (size * (length + 1))))
-        parameters, states, initial = jax.vmap(begin)(jax.random.split(first_key, count))
-        observed = jnp.full(length + 1, -1).at[self.steps.done].set(jnp.arange(times))
-        inputs = (jax.random.split(step_key, length), self.steps.t, self.steps.dt, observed[:-1])
-        cloud, history = lax.scan(step, (parameters, states), inputs)
-        last = jax.random.choice(last_key, select(last_key, *cloud, observed[-1]))
-        origin, noise = lax.scan(lambda i, past: (past[0][i], past[1][i]), last, history, reverse=True)
-        return Coordinates(parameters[origin], initial[origin], noise)
+        return sampled, filtered, transitions, log_likelihoods, reading.log_density + jnp.sum(densities)
