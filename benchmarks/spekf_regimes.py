@@ -12,5 +12,9 @@ for name in ("spekf-1", "spekf-2", "spekf-3"):
         comparison = running.run(settings.load(catalogue.locate(name), seed=seed))
         rows.append({**comparison.scores["kl"], "floor": comparison.scores["kl_floor"].iloc[0]})
         checks = {check.name: check.found for check in comparison.certificate.checks}
-        print(name, seed, comparison.certified, checks["Particles"], checks["Agreement"], sep=" | ", flush=True)
-    print(pd.DataFrame(rows).agg(["median", "min", "max"]).to_string(float_format="{:.3g}".format), flush=True)
+        print(
+            name, seed, comparison.certified, checks["Particles"], checks["Agreement"], sep=" | ", flush=True
+        )
+    print(
+        pd.DataFrame(rows).agg(["median", "min", "max"]).to_string(float_format="{:.3g}".format), flush=True
+    )

@@ -55,7 +55,9 @@ def simulate(model: Model, times: Any, seed: int = 0) -> xr.Dataset:
     numbers = model_times(data)
     problem = Problem(model, Record(numbers, np.zeros((0, 1))), has_data=False)
     steps = problem.steps
-    truth, y, initial, stepped = jax.device_get(_simulate(key_for(seed, "simulate"), model, numbers, steps))
+    truth, y, initial, stepped = jax.tree.map(
+        np.array, _simulate(key_for(seed, "simulate"), model, numbers, steps)
+    )
     finite = np.isfinite(truth).all(axis=1) & np.isfinite(y).all(axis=1)
     if not finite.all():
         raise InputError(

@@ -110,7 +110,7 @@ def _sweep_back(method: Any, model: Model, filtered: Gaussian, gaps: Gap) -> Gau
 
 
 def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep) -> xr.Dataset:
-    track = jax.device_get(track)
+    track = jax.tree.map(np.array, track)
     estimate = xr.Dataset(
         {
             "mean": (("time", "state"), track.mean),

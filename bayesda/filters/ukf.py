@@ -40,6 +40,8 @@ class UKF(GaussianFilter):
         mean = weights @ laws.mean
         slope = (laws.mean - mean).T * weights @ points
         misfit = laws.mean - mean - points @ slope.T
+        # What is left of a linear observation is rounding error, which must not pass for noise.
+        misfit = jnp.where(abs(misfit) > 2.0**-48 * abs(laws.mean).max(axis=0), misfit, 0.0)
         noise = sandwich(misfit.T, weights) + dense(jnp.tensordot(weights, laws.cov, 1))
         standard = Gaussian(jnp.zeros(size), jnp.eye(size))
         white, log_likelihood = condition(

@@ -106,7 +106,9 @@ def rank_histograms(comparison: "Comparison") -> Figure:
         if (ranks := ranks[np.isfinite(ranks)]).size:
             ax.hist(
                 ranks,
-                20 if ranks.size > 400 else 10, range=(0, 1), density=True,
+                20 if ranks.size > 400 else 10,
+                range=(0, 1),
+                density=True,
                 color=colour[name],
                 rwidth=0.92,
             )

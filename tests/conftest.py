@@ -1,0 +1,26 @@
+import os
+
+# Set before JAX loads. The tests' arrays are small, so their time goes on compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+import bayesda  # noqa: F401
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def mjo_file():
+    path = Path(__file__).parents[2] / "shared" / "data" / "romi.cpcolr.1x.txt"
+    if not path.exists():
+        pytest.skip("NOAA's ROMI file is not part of the project")
+    return path

@@ -1,0 +1,128 @@
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+from systems import Linear, Pendulum, Walk, assert_draws_match, condition_in_one_batch
+
+import bayesda as bda
+from bayesda import filters
+from bayesda.models import OrnsteinUhlenbeck
+from bayesda.samplers.certificate import Marginals, Mixing, agreement_check
+
+
+def test_everything_agrees_with_kalman_on_an_ornstein_uhlenbeck_mode():
+    model, size = OrnsteinUhlenbeck(), 4000
+    data = bda.simulate(model, np.cumsum(np.random.default_rng(0).uniform(0.1, 1, 12)))
+    data["y"][3, 0] = data["y"][5] = np.nan
+    exact = ["Kalman", "EKF", "UKF", "GCF", "DMF", "SDMF", "TEKF", "ExactMoments"]
+    methods = {name: getattr(filters, name)() for name in exact}
+    methods |= {name: getattr(filters, name)(size) for name in ("EnKF", "ETKF", "Particle")}
+    comparison = bda.compare(model, data, methods)
+    assert comparison.certified
+    assert (comparison.scores["kl"][exact].abs() < 1e-11).all()
+    # With N good draws of two variables KL is near 2.5 / N; the weights leave a tenth at worst.
+    assert comparison.scores["kl"].drop(exact).between(1e-6, 25 / size).all()
+    smoothed = bda.smooth(model, data, filters.Kalman())
+    assert_draws_match(
+        comparison.group("posterior")["x"], smoothed["mean"].values, np.sqrt(smoothed["variance"].values)
+    )
+
+
+def test_collapsed_nuts_samples_an_unknown_parameter_and_the_path():
+    data, one = bda.simulate(Walk(q=2), np.arange(8)), np.eye(1)
+    grid = np.exp(np.linspace(-4, 4, 400))
+    means, covs, evidence = zip(
+        *(condition_in_one_batch(Linear(one, one, q * one, one, one), data["y"].values) for q in grid),
+        strict=True,
+    )
+    weights = np.exp(evidence) * scipy.stats.norm.pdf(np.log(grid), 0, 0.5)
+    tree = bda.posterior(Walk(q=dist.LogNormal(0, 0.5)), data)
+    assert tree.attrs["certified"] and tree["posterior"]["x"].dims == ("chain", "draw", "time", "state")
+    for draws, value, variance in (
+        (np.log(tree["posterior"]["q"]), np.log(grid), 0),
+        (tree["posterior"]["x"], np.array(means), np.array(covs)[..., 0]),
+    ):
+        mean = np.average(value, 0, weights)
+        assert_draws_match(draws, mean, np.sqrt(np.average((value - mean) ** 2 + variance, 0, weights)))
+
+
+def test_separate_modes_and_constrained_noise_get_their_right_weights():
+    class TwoModes(bda.Model):
+        def initial(self):
+            return numpyro.sample("x", dist.Normal(0.3, 1.0))
+
+        def step(self, x, t, dt):
+            return x * numpyro.sample("growth", dist.Gamma(30.0, 30.0))
+
+        def observe(self, x, t):
+            return numpyro.sample("y", dist.Normal(x**2, 0.2))
+
+    x, growth = np.meshgrid(np.linspace(-3, 3, 1200), np.linspace(0.2, 2.2, 600))
+    weights = scipy.stats.norm.pdf(x, 0.3) * scipy.stats.gamma.pdf(growth, 30, scale=1 / 30)
+    weights *= scipy.stats.norm.pdf(2.0, x**2, 0.2) * scipy.stats.norm.pdf(2.5, (x * growth) ** 2, 0.2)
+    tree = bda.posterior(TwoModes(), bda.observations([0, 1], [2.0, 2.5]))
+    path = tree["posterior"]["x"].values[..., 0]
+    for draws, value in ((path[..., 0], x), (path[..., 1] / path[..., 0], growth)):
+        mean = np.average(value, weights=weights)
+        assert_draws_match(draws, mean, np.sqrt(np.average((value - mean) ** 2, weights=weights)))
+
+
+@pytest.fixture(scope="module")
+def swings():
+    return bda.simulate(Pendulum(), 0.1 * np.arange(30))
+
+
+def test_a_users_model_is_certified(swings):
+    comparison = bda.compare(Pendulum(), swings, {"ekf": filters.EKF()}, times=slice(1.0, None))
+    assert comparison.certified and len(comparison.times) == 20
+    reference, estimate = comparison.group("reference"), comparison.estimates["ekf"]
+    over_time = bda.metrics.kl(
+        reference["mean"], reference["covariance"], estimate["mean"], estimate["covariance"]
+    )
+    row = comparison.scores.loc["ekf"]
+    assert_allclose(row["kl"], over_time[10:].mean())
+    assert 0 < row["kl_floor"] < row["kl"] and 0 < row["kl_error"] < row["kl"]
+
+
+def test_mcmc_is_a_reference_at_the_windows_end_only(swings):
+    mcmc, methods = bda.GoldStandard(reference="mcmc", window=25), {"ekf": filters.EKF()}
+    assert list(bda.compare(Pendulum(), swings, methods, gold_standard=mcmc).times) == [swings["time"][24]]
+    with pytest.raises(ValueError, match="end of its window"):
+        bda.compare(Pendulum(), swings, methods, times=[1.0], gold_standard=mcmc)
+
+
+def test_starved_particles_and_short_chains_end_the_certificate(swings, caplog):
+    budget = bda.GoldStandard(max_particles=20, max_draws=20)
+    comparison = bda.compare(Pendulum(), swings, {"ekf": filters.EKF()}, gold_standard=budget)
+    assert not comparison.certified and "NOT certified" in repr(comparison) and "NOT certified" in caplog.text
+    assert {"Particles", "ESS"} <= {check.name for check in comparison.certificate.checks if not check.passed}
+
+
+def test_particles_are_added_only_where_they_starve():
+    y = np.zeros(64)
+    y[40] = 5.5
+    gold_standard = bda.GoldStandard(reference="particles", particles=500, max_particles=32_000, window=2)
+    comparison = bda.compare(
+        Walk(), bda.observations(range(64), y), {"exact": filters.Kalman()}, gold_standard=gold_standard
+    )
+    ess = comparison.group("reference")["ess"]
+    assert comparison.certified and ess.min() >= 400 and ess[:32].max() <= 4000 < ess[32:40].max()
+    assert comparison.group("scores")["signal"].max() < 4**2 / (2 * 400)
+
+
+def test_chains_that_never_move_fail_but_a_constant_is_set_aside():
+    moving, still = np.random.default_rng(0).normal(size=(4, 500, 1)), np.ones((4, 500, 1))
+    with_constant = Mixing.of(np.concatenate([moving, still], axis=-1), ["lp", "constant"])
+    assert all(check.passed for check in with_constant.checks())
+    for stuck in (still, still * np.arange(4)[:, None, None]):
+        assert not any(check.passed for check in Mixing.of(stuck, ["lp"]).checks())
+
+
+@pytest.mark.parametrize(("mean", "sd", "agree"), [(0, 1, True), (0.2, 1, False), (0, 1.2, False)])
+def test_references_that_disagree_fail(mean, sd, agree):
+    reference = Marginals(*np.array([[mean], [sd], [3], [0], [0]], float))
+    assert (
+        agreement_check(np.random.default_rng(0).normal(size=(4, 500, 1)), reference, ["x"]).passed == agree
+    )
