@@ -34,6 +34,7 @@ _HOMES = {
     "read": "io.read",
     "simulate": "core.simulation",
     "smooth": "filters.estimates",
+    "stability": "metrics.stability",
 }
 _PACKAGES = ("filters", "metrics", "models")
 __all__ = sorted([*_HOMES, *_PACKAGES])  # noqa: PLE0605
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from .filters.likelihood import fit as fit
     from .filters.likelihood import log_likelihood as log_likelihood
     from .io.read import read as read
+    from .metrics.stability import stability as stability
     from .samplers.posterior import posterior as posterior
     from .samplers.settings import GoldStandard as GoldStandard
 

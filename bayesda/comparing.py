@@ -13,22 +13,25 @@ from .core.data import Record
 from .core.errors import InputError, unknown_name
 from .core.execution import parallel_map, progress
 from .core.keys import key_for
+from .core.memory import require_memory
 from .core.model import Model, require_known
+from .core.names import variable_of
 from .core.problem import Problem
 from .filters import Filter, driver
+from .filters.base import WindowMethod
 from .filters.driver import Keep, Schedule
-from .filters.estimates import as_estimate
+from .filters.estimates import as_estimate, over_window
 from .io import results
+from .io.groups import physical_groups, reference_group
 from .metrics.scores import SKILL, Candidate, Scorer, skill_scores
-from .metrics.skill import variable_of
 from .samplers.gold_standard import Gold, Plan, Scope
 from .samplers.posterior import arviz_groups, certificate_attributes
-from .samplers.reference import Moments, Reference
+from .samplers.reference import Moments
 from .samplers.settings import GoldStandard, settings_or_default
 
 _DENSITIES = 200
 _METHOD_DRAWS = 2048
-_JOINT_NUMBERS = 2**23
+_JOINT_NUMBERS, _JOINT_SIZE = 2**23, 100
 
 
 class _Entrant(NamedTuple):
@@ -59,20 +62,14 @@ def compare(
         gold_standard: How the posterior is computed, and its budget.
         title: The heading of the report.
     """
-    require_known(model, "compare filters on")
-    problem, settings = Problem(model, Record.of(data)), settings_or_default(gold_standard)
-    entrants = _entrants(problem, methods)
-    names = _scored_names(problem, entrants, variables)
+    problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
     truth = _truth(data, names)
-    plan = Plan(problem, settings, seed)
-    scope = _scope(
-        plan, _scored_times(data, plan.times, times), [problem.state_names.index(name) for name in names]
-    )
+    scope = _scope(plan, _scored_times(data, _available(plan, entrants), times), problem, names)
 
     with progress("Filters", len(entrants)) as advance:
 
         def run(entrant: _Entrant) -> tuple[xr.Dataset, Candidate]:
-            outcome = _run(entrant, data, names, scope, seed)
+            outcome = _run(entrant, data, problem, scope, seed)
             advance(1)
             return outcome
 
@@ -80,14 +77,21 @@ def compare(
     gold = plan.compute(scope)
     with progress("Scores", None):
         candidates = {name: candidate for name, (_, candidate) in outcomes.items()}
-        groups = {"scores": _scores(gold, candidates, scope, names, data, truth)}
+        groups = {"scores": _scores(gold, candidates, scope, problem, data, truth)}
     groups["data"] = data.assign_coords(observes=("obs", problem.observed_names))
     if gold.reference is not None:
-        groups["reference"] = _reference_group(gold.reference, data, problem)
-    if gold.draws is not None:
-        groups |= arviz_groups(gold.draws, data, problem)
-    groups |= {results.estimate_group(name): estimate for name, (estimate, _) in outcomes.items()}
-    described = {"model": model, "methods": dict(methods), "gold_standard": settings, "seed": seed}
+        groups["reference"] = reference_group(gold.reference, data, problem)
+    if gold.posterior is not None:
+        groups |= arviz_groups(gold.posterior, data, problem)
+    estimates = {name: estimate for name, (estimate, _) in outcomes.items()}
+    groups |= physical_groups(problem, groups, estimates)
+    groups |= {results.estimate_group(name): estimate for name, estimate in estimates.items()}
+    described = {
+        "model": model,
+        "methods": dict(methods),
+        "gold_standard": gold_standard or GoldStandard(),
+        "seed": seed,
+    }
     attributes = results.attributes(title or problem.name, described) | certificate_attributes(
         gold.certificate
     )
@@ -95,20 +99,36 @@ def compare(
     return Comparison(results.tree(groups, attributes))
 
 
-def _entrants(problem: Problem, methods: Mapping[str, Filter]) -> dict[str, _Entrant]:
-    if (
-        not isinstance(methods, Mapping)
-        or not methods
-        or not all(isinstance(name, str) and name for name in methods)
-    ):
-        raise InputError('methods must map one name or more to methods, like {"ekf": bayesda.filters.EKF()}.')
-    entrants = {}
-    for name, method in methods.items():
-        try:
-            entrants[name] = _Entrant(*driver.prepare(problem, method))
-        except InputError as error:
-            raise InputError(f"Method {name!r}: {error}") from error
-    return entrants
+def check(
+    model: Model,
+    data: xr.Dataset,
+    methods: Mapping[str, Filter],
+    seed: int,
+    variables: Sequence[str] | None,
+    gold_standard: GoldStandard | None,
+) -> tuple[Problem, dict[str, _Entrant], list[str], Plan]:
+    """Everything that can be refused before the long work."""
+    require_known(model, "compare filters on")
+    problem = Problem(model, Record.of(data))
+    plan = Plan(problem, settings_or_default(gold_standard), seed)
+    entrants = {name: _Entrant(*prepared) for name, prepared in driver.prepare_each(problem, methods).items()}
+    _available(plan, entrants)
+    count, size = len(problem.record.times), problem.state_size
+    what = f"Keeping {len(entrants)} estimates of {size:,} variables at {count:,} times"
+    require_memory(4 * (len(entrants) + 1) * count * size, what, "Shorten the record.")
+    return problem, entrants, _scored_names(problem, entrants, variables), plan
+
+
+def _available(plan: Plan, entrants: dict[str, _Entrant]) -> np.ndarray:
+    """The times at which the reference and every method give a filtering distribution."""
+    for name, (method, problem) in entrants.items():
+        if isinstance(method, WindowMethod):
+            if plan.times[-1] != len(problem.record.times) - 1:
+                raise InputError(
+                    f"Method {name!r} filters only at the data's last time. End the data with the window."
+                )
+            return plan.times[-1:]
+    return plan.times
 
 
 def _scored_names(problem: Problem, entrants: dict[str, _Entrant], wanted: Sequence[str] | None) -> list[str]:
@@ -167,79 +187,77 @@ def _scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.nd
     if not len(chosen) or not np.isin(chosen, available).all():
         first, last = data["time"].to_numpy()[available[[0, -1]]]
         span = f"only at {last}, the end of its window" if first == last else f"from {first} to {last}"
-        raise InputError(f"The gold standard gives the filtering distribution {span}. Choose times there.")
+        raise InputError(f"The gold standard and the methods all filter {span}. Choose times there.")
     return chosen
 
 
-def _scope(plan: Plan, times: np.ndarray, variables: list[int]) -> Scope:
+def _scope(plan: Plan, times: np.ndarray, problem: Problem, names: list[str]) -> Scope:
+    variables = joint = np.flatnonzero(np.isin(problem.state_names, names))
     count = min(len(times), max(_DENSITIES // len(variables), 1))
     snapshots = times[np.unique(np.linspace(len(times) - 1, 0, count).round().astype(int))]
-    joint = (times[-1] + 1) * len(variables) ** 2 <= _JOINT_NUMBERS
-    return Scope(
-        times, np.array(variables), np.union1d(snapshots, plan.checked_times).astype(int), bool(joint)
-    )
+    if len(problem.record.times) * len(joint) ** 2 > _JOINT_NUMBERS or (
+        plan.kind != "kalman" and len(joint) > _JOINT_SIZE
+    ):
+        joint = np.intersect1d(
+            joint, np.flatnonzero(np.isin(problem.state_names, problem.model.large_scale_names or []))
+        )
+    return Scope(times, variables, np.union1d(snapshots, plan.checked_times).astype(int), joint)
 
 
 def _run(
-    entrant: _Entrant, data: xr.Dataset, names: list[str], scope: Scope, seed: int
+    entrant: _Entrant, data: xr.Dataset, scored: Problem, scope: Scope, seed: int
 ) -> tuple[xr.Dataset, Candidate]:
     method, problem = entrant
-    columns = [problem.state_names.index(name) for name in names]
-    slots = np.full(len(problem.record.times), -1)
+    positions = {name: index for index, name in enumerate(problem.state_names)}
+    names, joint = ([scored.state_names[index] for index in part] for part in (scope.variables, scope.joint))
+    columns, slots = [positions[name] for name in names], np.full(len(problem.record.times), -1)
     slots[scope.snapshots] = np.arange(len(scope.snapshots))
-    keep = Keep(tuple(columns) if scope.joint else (), _METHOD_DRAWS, len(scope.snapshots), slots)
-    arguments = (
-        key_for(seed, "filter"),
-        method,
-        problem.model,
-        Schedule.of(problem.record, problem.model),
-        keep,
-    )
-    compiled = driver.run.lower(*arguments).compile()
-    began = time.perf_counter()
-    track = jax.device_get(compiled(*arguments)[0])
-    seconds = time.perf_counter() - began
-    estimate = as_estimate(track, data, problem, method, keep).assign_attrs(seconds=seconds)
-    draws = None if track.draws is None else track.draws[..., columns]
-    if draws is not None:
-        estimate["draws"] = (("snapshot", "sample", "variable"), draws)
-        estimate = estimate.assign_coords(snapshot=data["time"].to_numpy()[scope.snapshots], variable=names)
-    moments = Moments(track.mean[:, columns], track.variance[:, columns], track.covariance)
-    return estimate, Candidate(moments, track.log_likelihood, draws)
+    keep = Keep(tuple(positions[name] for name in joint), _METHOD_DRAWS, len(scope.snapshots), slots)
+    began, draws = time.perf_counter(), None
+    if isinstance(method, WindowMethod):
+        estimate = over_window(method, problem, data, keep)
+    else:
+        arguments = (
+            key_for(seed, "filter"),
+            method,
+            problem.model,
+            Schedule.of(problem.record, problem.model),
+            keep,
+        )
+        compiled = driver.run.lower(*arguments).compile()
+        began = time.perf_counter()
+        track = jax.device_get(compiled(*arguments)[0])
+        estimate = as_estimate(track, data, problem, method, keep)
+        if track.draws is not None:
+            estimate["draws"] = (("snapshot", "sample", "variable"), draws := track.draws[..., columns])
+            estimate = estimate.assign_coords(
+                snapshot=data["time"].to_numpy()[scope.snapshots], variable=names
+            )
+    estimate.attrs["seconds"] = time.perf_counter() - began
+    mean, variance = (estimate[part].to_numpy()[:, columns] for part in ("mean", "variance"))
+    moments = Moments(mean, variance, estimate["covariance"].to_numpy() if joint else None)
+    return estimate, Candidate(moments, estimate["log_likelihood"].to_numpy(), draws)
 
 
 def _scores(
-    gold: Gold, candidates: dict[str, Candidate], scope: Scope, names: list[str], data: xr.Dataset, truth: Any
+    gold: Gold, candidates: dict[str, Candidate], scope: Scope, problem: Problem, data: xr.Dataset, truth: Any
 ) -> xr.Dataset:
+    names = [problem.state_names[index] for index in scope.variables]
     reference, times, scores = gold.reference, scope.times, xr.Dataset(coords={"method": list(candidates)})
     if reference is not None:
         fed = np.setdiff1d(times, reference.times[reference.starved])
         if len(fed):
             times, scores = fed, Scorer(reference, fed, names).score(candidates)
-    seen = data["y"].notnull().any("obs").to_numpy()
-    skill = [skill_scores(candidate, times, truth, seen) for candidate in candidates.values()]
+    direct = {name: column for column, name in enumerate(problem.observed_names)}
+    y = np.column_stack([problem.record.y[times], np.full(len(times), np.nan)])
+    targets = {"e_obs": y[:, [direct.get(name, -1) for name in names]]}
+    if truth is not None:
+        targets["e_truth"] = truth[times]
+    mode = gold.posterior and gold.posterior.sampler.mode
+    if mode and mode.converged and times.tolist() == [len(mode.path) - 1]:
+        targets["e_map"] = mode.path[times][:, scope.variables]
+    seen = ~np.isnan(problem.record.y).all(axis=1)
+    skill = [skill_scores(candidate, times, seen, targets) for candidate in candidates.values()]
     scores["skill"] = (("method", "measure"), [[row[name] for name in SKILL] for row in skill])
+    scores.attrs["joint_variables"] = len(scope.joint)
     return scores.assign_coords(measure=list(SKILL), variable=names, time=data["time"].to_numpy()[times])
-
-
-def _reference_group(reference: Reference, data: xr.Dataset, problem: Problem) -> xr.Dataset:
-    pooled, times = reference.pooled(), data["time"].to_numpy()[reference.times]
-    names = [problem.state_names[index] for index in reference.scored]
-    group = xr.Dataset(
-        {
-            "mean": (("time", "state"), pooled.mean),
-            "variance": (("time", "state"), pooled.variance),
-            "starved": ("time", reference.starved),
-        },
-        coords={"time": times, "state": problem.state_names, "variable": names},
-    )
-    if pooled.covariance is not None:
-        group["covariance"] = (("time", "variable", "variable_column"), pooled.covariance)
-        group = group.assign_coords(variable_column=names)
-    if reference.ess is not None:
-        group["ess"] = ("time", reference.ess)
-    if reference.draws is not None:
-        draws = np.concatenate(list(reference.draws), axis=1)
-        group["draws"] = (("snapshot", "sample", "variable"), draws)
-        group = group.assign_coords(snapshot=times[reference.snapshots])
-    return group

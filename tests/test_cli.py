@@ -57,7 +57,8 @@ def out(experiment):
 
 
 def test_help_and_list_import_no_jax():
-    code = "import sys; from bayesda.cli import app\nfor a in ['--help', 'list']: app([a], standalone_mode=False)\n"
+    code = "import sys; from bayesda.cli import app\n"
+    code += "for a in ['--help', 'list']: app([a], standalone_mode=False)\n"
     output = subprocess.check_output([sys.executable, "-c", code + "print('jax' in sys.modules)"], text=True)
     assert "spekf-2" in output and output.endswith("False\n")
 

@@ -79,7 +79,7 @@ def score_against_draws(law, rng, mean, variance, count):
     variances = draws.var(axis=2)
     moments = Moments(draws.mean(axis=2), variances, variances[..., None])
     first = np.zeros(1, int)
-    reference = Reference(first, first, moments, np.zeros(1, bool), first, draws)
+    reference = Reference(first, first, first, moments, np.zeros(1, bool), first, draws)
     own = Moments(np.full((1, 1), mean), np.full((1, 1), variance), np.full((1, 1, 1), variance))
     return Scorer(reference, first, ["x"]).score({"q": Candidate(own, np.zeros(1), None)}).squeeze("method")
 

@@ -112,7 +112,7 @@ def test_collapsed_nuts_and_the_particles_agree(regime):
 def test_mjo_log_scores(mjo_file):
     experiment = settings.load(catalogue.locate("mjo"), data=mjo_file)
     model = building.build_model(experiment.model)
-    data, methods = building.build_data(experiment, model), building.build_methods(experiment, model)
+    data, methods = building.build_data(experiment, model)[1], building.build_methods(experiment, model)
     assert data.sizes["time"] == 1826
     for name, score in (("spekf", 2.77), ("ou", 1.38)):
         assert bda.assimilate(model, data, methods[name])["log_likelihood"].mean() == pytest.approx(

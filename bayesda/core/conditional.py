@@ -13,7 +13,7 @@ from .execution import jit_for_one_use
 from .gaussian import Affine, Gaussian
 from .linalg import matmul
 from .observation import Observation, observation_site
-from .programs import FromNoise, Program, Reading, Run, by_name, linearise, noise_size, sample, zeros
+from .programs import FromNoise, Program, Reading, Run, by_name, linearise, means, noise_size, sample, zeros
 from .timeline import Steps
 
 if TYPE_CHECKING:
@@ -37,9 +37,7 @@ class Split(eqx.Module):
     def advance(self, model: "Model", reading: Reading, sampled: Array, t: Array, dt: Array) -> Run:
         """One step with the linear part and its noise at zero, which is enough to move the sampled part."""
         x = self.join(sampled, jnp.zeros(len(self.linear)))
-        return Run(
-            by_name(self.sites, reading, lambda site: site.mean().reshape(site.shape)), model.step, x, t, dt
-        )
+        return Run(by_name(self.sites, reading, means), model.step, x, t, dt)
 
     def sampled_part(self, x: Array) -> Array:
         return _take(x, self.sampled)

@@ -75,7 +75,7 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
             _bars[0].start()
         bars = _bars[0]
         task = bars.add_task(description, total=total)
-    if bars.disable:
+    if bars.disable and description:
         _log.info("%s", description)
 
     def advance(amount: float) -> None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import xarray as xr
@@ -23,12 +24,12 @@ class Model(Settings):
 
     Attributes:
         max_dt: The longest step. A longer gap is crossed in equal sub-steps; None means one step per gap.
-        state_names: A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`.
+        has_fixed_step: True refuses gaps that are not whole multiples of `max_dt`.
         conditioning_sites: Sites of `initial` and `step` given which the model is linear-Gaussian.
     """
 
     max_dt: float | None = None
-    state_names: ClassVar[Sequence[str] | None] = None
+    has_fixed_step: ClassVar[bool] = False
     conditioning_sites: ClassVar[Sequence[str]] = ()
 
     def initial(self) -> Array:
@@ -42,6 +43,34 @@ class Model(Settings):
     def observe(self, x: Array, t: Array) -> Array:
         """One sample statement: the observation given the state."""
         raise InputError(f"{type(self).__name__} needs an `observe(self, x, t)` method.")
+
+    @property
+    def state_names(self) -> Sequence[str] | None:
+        """A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`."""
+        return None
+
+    @property
+    def state_wavenumbers(self) -> np.ndarray | None:
+        """For a spectral model, |k| for each coordinate. It gives the report its spectra."""
+        return None
+
+    @property
+    def large_scale_names(self) -> Sequence[str] | None:
+        """A few variables on which to score the joint KL when the whole state is too large for it."""
+        return None
+
+    @property
+    def damping_rates(self) -> Array | None:
+        """Each coordinate's linear rate of decay, for the Fourier diagonal filter."""
+        return None
+
+    def physical_fields(self, x: np.ndarray) -> xr.Dataset | None:
+        """The two-dimensional fields that a state stands for, which the report maps."""
+        return None
+
+    def twin_experiment(self, seed: int) -> tuple["Model", np.ndarray | None]:
+        """The model and the true initial state for an experiment's simulated data. None draws it."""
+        return self, None
 
     def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
         """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).

@@ -1,12 +1,14 @@
 """One time's observation, and how it depends on the state."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .errors import InputError
-from .gaussian import Gaussian
+from .gaussian import Gaussian, hide_missing
+from .linalg import cholesky, solve_lower
 from .programs import Run, zeros
 from .sites import Site
 
@@ -40,15 +42,22 @@ class Observation(NamedTuple):
     seen: Array
 
     @staticmethod
-    def of(t: Array, y: Array) -> "Observation":
+    def of(t: Any, y: Any) -> "Observation":
         """From values with NaN for missing, at one time or stacked over many."""
-        seen = ~jnp.isnan(y)
-        return Observation(t, jnp.where(seen, y, 0.0), seen)
+        arrays: Any = np if isinstance(y, np.ndarray) else jnp
+        seen = ~arrays.isnan(y)
+        return Observation(t, arrays.where(seen, y, 0.0), seen)
 
     def moments(self, model: "Model", x: Array) -> Gaussian:
         """The mean and covariance of y given the state x."""
         site = observation_site(model, x, self.t)
         return Gaussian(site.mean(), site.covariance())
+
+    def whitened(self, model: "Model", x: Array) -> Array:
+        """The predicted observation over its noise. Its Jacobian gives the Gauss-Newton Hessian."""
+        mean, cov = self.moments(model, x)
+        factor = cholesky(hide_missing(lax.stop_gradient(cov), self.seen))
+        return solve_lower(factor, jnp.where(self.seen, mean, 0.0))
 
     def log_prob(self, model: "Model", x: Array) -> Array:
         """The exact log density of the seen components given the state x."""

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 from .conditional import Split, find_split
 from .data import Record
 from .errors import InputError, unknown_name
 from .execution import jit_for_one_use
 from .joint import require_components
+from .memory import require_memory
 from .model import Model
 from .observation import observation_site
 from .programs import sample
@@ -69,15 +70,23 @@ def _probe(model: Model, t: Array, dt: Array, y: Array) -> _Probe:
 
 
 def _directly_observed(model: Model, like: Array, t: Array) -> Array:
-    """For each component of y, the coordinate that is its mean, or -1."""
-    x = np.log(np.arange(like.size) + 2.5)
-    site = observation_site(model, jnp.asarray(x), t)
+    """For each component of y, the coordinate that is its mean at small and large states alike, or -1."""
+    x = jnp.asarray(np.log(np.arange(like.size) + 2.5))
     try:
-        mean = site.mean()
+        mean, far = (observation_site(model, scale * x, t).mean() for scale in (1, -(2.0**20)))
     except NotImplementedError:
-        return jnp.full(site.size, -1)
+        return jnp.full(observation_site(model, x, t).size, -1)
     index = jnp.searchsorted(x, mean, method="compare_all" if x.size < 100 else "scan")
-    return jnp.where(jnp.asarray(x)[index] == mean, index, -1)
+    return jnp.where((x[index] == mean) & (far == -(2.0**20) * mean), index, -1)
+
+
+@jit_for_one_use
+def _selection(model: Model, like: Array, times: Array) -> Array:
+    def merge(found: Array, t: Array) -> tuple[Array, None]:
+        return jnp.where(_directly_observed(model, like, t) == found, found, -1), None
+
+    is_diagonal = observation_site(model, like, times[0]).covariance().ndim == 1
+    return jnp.where(is_diagonal, lax.scan(merge, _directly_observed(model, like, times[0]), times)[0], -1)
 
 
 class Problem:
@@ -95,6 +104,13 @@ class Problem:
         self.model, self.record, self.name = model, record, type(model).__name__
         gaps = np.diff(record.times)
         counts = substep_counts(gaps, model.max_dt)
+        if model.has_fixed_step and model.max_dt:
+            for gap in gaps[abs(gaps / model.max_dt - counts) > 1e-6][:1]:
+                below = max(int(gap / model.max_dt), 1) * model.max_dt
+                raise InputError(
+                    f"{self.name} takes steps of {model.max_dt:g}, and the gap {gap:g} is {gap / model.max_dt:.6g} "
+                    f"of them. Use a whole multiple, like {below:g} or {below + model.max_dt:g}, or change max_dt."
+                )
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt), record.y))
@@ -147,6 +163,25 @@ class Problem:
                 "Add the sites that enter nonlinearly, or remove the declaration."
             )
         return split
+
+    @functools.cached_property
+    def selected_coordinates(self) -> tuple[int, ...] | None:
+        """If each observation is always one and the same coordinate plus noise of its own, those coordinates."""
+        found = np.asarray(_selection(self.model, np.zeros(self.state_size), self.record.times))
+        return tuple(found.tolist()) if found.min() >= 0 and len(set(found)) == len(found) else None
+
+    def blow_up(self, context: str, time: float) -> InputError:
+        step = self.steps.dt.max(initial=0)
+        return InputError(
+            f"{context}{self.name} blew up by time {time:g}, with steps of {step:.3g}. "
+            f"Try a shorter step, like max_dt = {step / 4:.3g}, or check the parameters."
+        )
+
+    def require_dense_room(self, method: Any) -> None:
+        what = f"{type(method).__name__}, with dense covariances of {self.state_size:,} variables,"
+        require_memory(
+            12 * max(self.state_size, self.obs_size) ** 2, what, "Use LowRankEKF() or an ensemble filter."
+        )
 
     def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
         for site in self.sites:

@@ -158,6 +158,11 @@ def zeros(site: Site) -> Array:
     return jnp.zeros(site.shape, int if site.is_discrete else float)
 
 
+def means(site: Site) -> Array:
+    """The Gaussian reading with no noise."""
+    return site.mean().reshape(site.shape)
+
+
 def by_name(names: Collection[str], named: Reading, others: Reading) -> Reading:
     return lambda site: (named if site.name in names else others)(site)
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from .data import Record, model_times, time_axis
 from .errors import InputError
 from .keys import key_for
+from .memory import require_memory
 from .model import Model, require_known
 from .problem import Problem
 from .programs import sample
@@ -19,7 +20,7 @@ from .timeline import Steps
 
 
 @eqx.filter_jit
-def _simulate(key: Array, model: Model, times: Any, steps: Steps) -> tuple[Array, Array, dict, dict]:
+def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) -> tuple:
     initial_key, step_key, observe_key = jax.random.split(key, 3)
 
     # Keys go by index, so a longer run begins with the shorter one.
@@ -33,18 +34,26 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps) -> tuple[Array
         return value.ravel().astype(float)
 
     initial = sample(initial_key, model.initial)
-    _, (states, values) = lax.scan(step, initial.state, (jnp.arange(len(steps.t)), steps.t, steps.dt))
-    truth = jnp.concatenate([initial.state[None], states])[steps.done]
-    return truth, jax.vmap(observe)(jnp.arange(len(times)), truth, times), initial.values, values
+    first, drawn = (initial.state, initial.values) if given is None else (given, {})
+    _, (states, values) = lax.scan(step, first, (jnp.arange(len(steps.t)), steps.t, steps.dt))
+    truth = jnp.concatenate([first[None], states])[steps.done]
+    return (
+        truth,
+        jax.vmap(observe)(jnp.arange(len(times)), truth, times),
+        drawn,
+        values,
+        jnp.isfinite(states).all(axis=1),
+    )
 
 
-def simulate(model: Model, times: Any, seed: int = 0) -> xr.Dataset:
+def simulate(model: Model, times: Any, seed: int = 0, *, initial: Any = None) -> xr.Dataset:
     """Draw a path and its observations.
 
     Args:
         model: A model with every parameter known.
         times: Increasing numbers or dates.
         seed: The seed of the draw.
+        initial: The true state at the first time, in place of a draw from `model.initial`.
 
     Returns:
         Data with `y(time, obs)` and `truth(time, state)`. Each site's value is kept too: `initial_<site>`,
@@ -55,18 +64,28 @@ def simulate(model: Model, times: Any, seed: int = 0) -> xr.Dataset:
     numbers = model_times(data)
     problem = Problem(model, Record(numbers, np.zeros((0, 1))), has_data=False)
     steps = problem.steps
-    truth, y, initial, stepped = jax.tree.map(
-        np.array, _simulate(key_for(seed, "simulate"), model, numbers, steps)
-    )
-    finite = np.isfinite(truth).all(axis=1) & np.isfinite(y).all(axis=1)
-    if not finite.all():
+    if initial is not None and (np.shape(initial) != (problem.state_size,) or not np.isfinite(initial).all()):
         raise InputError(
-            f"The simulation of {problem.name} blew up by time {data['time'].values[np.argmin(finite)]}. "
-            f"Try a shorter step, like max_dt = {steps.dt.max(initial=0) / 4:.3g}, or check the parameters."
+            f"initial must be {problem.state_size} finite numbers, got shape {np.shape(initial)}."
+        )
+    what = f"Simulating {len(steps.t):,} steps of {problem.state_size:,} variables"
+    require_memory(
+        3 * (len(steps.t) + len(numbers)) * problem.state_size,
+        what,
+        "Shorten it, or make it in parts with initial=.",
+    )
+    given = None if initial is None else np.asarray(initial, float)
+    outputs = _simulate(key_for(seed, "simulate"), model, numbers, steps, given)
+    truth, y, drawn, stepped, finite = jax.tree.map(np.array, outputs)
+    if not finite.all():
+        raise problem.blow_up("The simulation of ", (steps.t + steps.dt)[np.argmin(finite)])
+    if not (finite := np.isfinite(y).all(axis=1)).all():
+        raise InputError(
+            f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
         )
     data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
     indices = steps.by_gap()
-    for name, value in initial.items():
+    for name, value in drawn.items():
         data[_label("initial", name)] = (_axes("initial", name, value.ndim), value)
     for name, value in stepped.items():
         padded = np.concatenate([value, np.full((1, *value.shape[1:]), np.nan)])

@@ -32,12 +32,22 @@ class Gap(eqx.Module):
     count: Array
     is_divided: bool = eqx.field(static=True)
 
-    def fold[Carry](self, step: Callable[[Carry, Array, Array, Array | int], Carry], carry: Carry) -> Carry:
-        """Apply `step(carry, t, dt, index)` for each sub-step."""
+    def fold[Carry](
+        self, step: Callable[[Carry, Array, Array, Array | int], Carry], carry: Carry, most: int | None = None
+    ) -> Carry:
+        """Apply `step(carry, t, dt, index)` for each sub-step. An adjoint needs `most`, a bound on the count."""
         if not self.is_divided:
             return step(carry, self.t, self.dt, 0)
         dt = self.dt / self.count
-        return lax.fori_loop(0, self.count, lambda i, carry: step(carry, self.t + i * dt, dt, i), carry)
+
+        def advance(index: Array, carry: Carry) -> Carry:
+            return step(carry, self.t + index * dt, dt, index)
+
+        if most is None:
+            return lax.fori_loop(0, self.count, advance, carry)
+        return lax.fori_loop(
+            0, most, lambda i, carry: lax.cond(i < self.count, advance, lambda _, c: c, i, carry), carry
+        )
 
 
 def gaps_before(times: np.ndarray, previous: float, max_dt: float | None) -> Gap:

@@ -15,9 +15,10 @@ import numpy as np
 import xarray as xr
 
 from .. import filters
-from ..core.data import observations
+from ..core.data import Record, observations, time_axis
 from ..core.errors import InputError, unknown_name
 from ..core.model import Model
+from ..core.problem import Problem
 from ..core.simulation import simulate
 from ..io.read import read
 from .settings import Experiment, SimulatedData
@@ -51,10 +52,21 @@ def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Fil
     return methods
 
 
-def build_data(experiment: Experiment, model: Model) -> xr.Dataset:
+def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
+    """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
+    times = np.array(source.times())
+    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    return time_axis(times).assign(
+        y=(("time", "obs"), np.broadcast_to(np.nan, (len(times), problem.obs_size)))
+    )
+
+
+def build_data(experiment: Experiment, model: Model) -> tuple[Model, xr.Dataset]:
+    """The data, and the model for them: a twin experiment may centre its prior on the truth."""
     source = experiment.data
     if isinstance(source, SimulatedData):
-        return simulate(model, source.interval * np.arange(source.count), experiment.seed)
+        model, initial = model.twin_experiment(experiment.seed)
+        return model, simulate(model, source.times(), experiment.seed, initial=initial)
     if source.path is None:
         raise InputError(
             f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()
@@ -75,7 +87,7 @@ def build_data(experiment: Experiment, model: Model) -> xr.Dataset:
             f"{source.end}. Set data.start and data.end."
         )
     # The model's clock starts with the window.
-    return observations(
+    return model, observations(
         window["time"],
         window["y"],
         names=window["obs"].to_numpy().tolist(),

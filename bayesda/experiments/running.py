@@ -6,14 +6,14 @@ from pathlib import Path
 
 import jax
 
-from ..comparing import compare
+from ..comparing import check, compare
 from ..comparison import Comparison
 from ..core.errors import ExistingResultsError, InputError
 from ..io.files import write_csv, write_text
 from ..io.results import FILE_NAME
 from ..samplers.settings import GoldStandard
-from .building import build_data, build_methods, build_model
-from .settings import Experiment
+from .building import blank_data, build_data, build_methods, build_model
+from .settings import Experiment, SimulatedData
 
 FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml")
 
@@ -48,7 +48,17 @@ def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
 def run(experiment: Experiment) -> Comparison:
     model = build_model(experiment.model)
     methods, gold_standard = build_methods(experiment, model), GoldStandard(**experiment.gold_standard or {})
-    data = build_data(experiment, model)
+    if isinstance(experiment.data, SimulatedData):
+        check(
+            model,
+            blank_data(experiment.data, model),
+            methods,
+            experiment.seed,
+            experiment.variables,
+            gold_standard,
+        )
+    model, data = build_data(experiment, model)
+    methods = build_methods(experiment, model)
     options = {"gold_standard": gold_standard, "title": experiment.title}
     comparison = compare(model, data, methods, experiment.seed, experiment.variables, **options)  # type: ignore[arg-type]
     comparison.results.attrs |= {

@@ -20,8 +20,22 @@ class _Section(pydantic.BaseModel, extra="forbid", strict=True):
 
 
 class SimulatedData(_Section):
+    """Observations from time zero: `count` of them, or up to the time `duration`."""
+
     interval: float = pydantic.Field(gt=0, allow_inf_nan=False)
-    count: int = pydantic.Field(gt=0, le=10**8)
+    count: int | None = pydantic.Field(None, gt=0, le=10**8)
+    duration: float | None = pydantic.Field(None, ge=0, allow_inf_nan=False)
+
+    def times(self) -> list[float]:
+        if (self.count is None) == (self.duration is None):
+            raise InputError("Simulated data need one of data.count and data.duration, and not both.")
+        gaps = self.count - 1 if self.count else (self.duration or 0) / self.interval
+        if abs(gaps - round(gaps)) > 1e-6 or gaps > 10**8:
+            raise InputError(
+                f"data.duration = {self.duration:g} is {gaps:.6g} intervals of {self.interval:g}. "
+                "Make it a whole number of them, up to 1e8."
+            )
+        return [self.interval * n for n in range(round(gaps) + 1)]
 
 
 class FileData(_Section):

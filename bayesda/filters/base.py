@@ -2,12 +2,14 @@
 
 from typing import Any, Self
 
+import numpy as np
 from jax import Array
 
 from ..core.errors import InputError
 from ..core.fields import Settings
 from ..core.gaussian import Gaussian, condition
 from ..core.linalg import dense
+from ..core.mode import Mode
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
@@ -20,7 +22,7 @@ class Filter(Settings):
 
     The state that the steps pass along is any pytree with `mean`, `variance` and `covariance(indices)`,
     such as a `Gaussian` or an `Ensemble`. A state that is not Gaussian may add `sample(key, count)`, and a
-    weighted one `ess`.
+    weighted one `ess`. A dictionary of numbers called `diagnostics` is recorded at every time.
 
     Attributes:
         model: A model for the filter to use in place of the data's own, to study model error.
@@ -47,11 +49,20 @@ class Filter(Settings):
         )
 
 
+class WindowMethod(Filter):
+    """A method that takes the whole record at once. Only its last time is a filtering estimate."""
+
+    def estimate(self, problem: Problem, indices: np.ndarray) -> tuple[Mode, np.ndarray, np.ndarray]:
+        """The optimal path, its variances, and the covariance of the given coordinates at each time."""
+        raise NotImplementedError
+
+
 class GaussianFilter(Filter):
     """A filter that needs only a `forecast`: it starts and updates as the extended Kalman filter does."""
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self)
+        problem.require_dense_room(self)
         return self
 
     def initialise(self, key: Array, model: Model) -> Gaussian:

@@ -30,6 +30,7 @@ class Closure(GaussianFilter):
                 f"{type(self).__name__} needs a drift and a diffusion, and {problem.name} is not a "
                 "bayesda.SDE. Use EKF() or UKF(), which need only `step`."
             )
+        problem.require_dense_room(self)
         problem.require_moments(self, ("initial", "observe"))
         jax.eval_shape(coefficients, problem.model, jnp.zeros(problem.state_size), jnp.zeros(()))
         return self

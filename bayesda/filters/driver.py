@@ -1,5 +1,6 @@
 """The one loop that runs every filter. It owns time, keys, missing data and failure."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,9 +29,7 @@ class Schedule(NamedTuple):
     @staticmethod
     def of(record: Record, model: Model, previous: float | None = None, done: int = 0) -> "Schedule":
         gaps = gaps_before(record.times, record.times[0] if previous is None else previous, model.max_dt)
-        seen = ~np.isnan(record.y)
-        observation = Observation(record.times, np.where(seen, record.y, 0.0), seen)  # type: ignore[arg-type]
-        return Schedule(done + np.arange(len(record.times)), gaps, observation)
+        return Schedule(done + np.arange(len(record.times)), gaps, Observation.of(*record))
 
 
 class Keep(eqx.Module):
@@ -55,8 +54,9 @@ class Track(NamedTuple):
     log_likelihood: Any
     diverged: Any
     covariance: Any
-    ess: Any
-    draws: Any
+    ess: Any = None
+    draws: Any = None
+    diagnostics: Any = None
 
 
 def prepare(problem: Problem, method: Filter) -> tuple[Filter, Problem]:
@@ -66,6 +66,22 @@ def prepare(problem: Problem, method: Filter) -> tuple[Filter, Problem]:
         require_known(method.model, "filter")
         problem = Problem(method.model, problem.record)
     return method.prepare(problem), problem
+
+
+def prepare_each(problem: Problem, methods: Mapping[str, Filter]) -> dict[str, tuple[Filter, Problem]]:
+    if (
+        not isinstance(methods, Mapping)
+        or not methods
+        or not all(isinstance(name, str) and name for name in methods)
+    ):
+        raise InputError('methods must map one name or more to methods, like {"ekf": bayesda.filters.EKF()}.')
+    prepared = {}
+    for name, method in methods.items():
+        try:
+            prepared[name] = prepare(problem, method)
+        except InputError as error:
+            raise InputError(f"Method {name!r}: {error}") from error
+    return prepared
 
 
 def require_method(method: Filter) -> None:
@@ -107,12 +123,19 @@ def scan_record(
             fresh = lax.cond(slot >= 0, lambda: state.sample(draw_key, keep.draws), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
         covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
-        values = (mean, variance, log_likelihood, covariance, getattr(state, "ess", None))
-        mean, variance, log_likelihood, covariance, ess = jax.tree.map(
+        values = (
+            mean,
+            variance,
+            log_likelihood,
+            covariance,
+            getattr(state, "ess", None),
+            getattr(state, "diagnostics", None),
+        )
+        mean, variance, log_likelihood, covariance, ess, diagnostics = jax.tree.map(
             lambda value: jnp.where(diverged, jnp.nan, value), values
         )
         return (state, diverged, draws), Track(
-            mean, variance, log_likelihood, diverged, covariance, ess, None
+            mean, variance, log_likelihood, diverged, covariance, ess, None, diagnostics
         )
 
     draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None

@@ -11,6 +11,7 @@ from ..core.errors import InputError
 from ..core.fields import Positive
 from ..core.gaussian import hide_missing, log_density
 from ..core.linalg import cholesky, dense, solve_factored, solve_lower
+from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
@@ -108,6 +109,8 @@ class EnsembleFilter(Filter):
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self, ("observe",))
+        what = f"{type(self).__name__} with {self.members:,} members"
+        require_memory(6 * self.members * (problem.state_size + problem.obs_size), what, "Use fewer.")
         return self
 
     def initialise(self, key: Array, model: Model) -> Ensemble:

@@ -13,11 +13,12 @@ from ..core.data import Record, model_times
 from ..core.errors import InputError
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
+from ..core.memory import require_memory
 from ..core.model import Model, require_known
 from ..core.problem import Problem
 from ..core.timeline import Gap
 from . import driver
-from .base import Filter
+from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
 
 _log = logging.getLogger(__name__)
@@ -62,6 +63,8 @@ def assimilate(
         schedule = Schedule.of(record, problem.model, previous, int(start.attrs["times_done"]))
         state = _restore(start, method, problem.model)
     keep = Keep(_stored_coordinates(problem, covariance))
+    if isinstance(method, WindowMethod):
+        return _announced(over_window(method, problem, data, keep))
     track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
     estimate = as_estimate(track, data, problem, method, keep)
     for name, leaf in _named_leaves(state).items():
@@ -79,22 +82,24 @@ def assimilate(
 def smooth(
     model: Model, data: xr.Dataset, method: Filter, seed: int = 0, *, covariance: bool | None = None
 ) -> xr.Dataset:
-    """Estimate the state at each time from all the data, with `Kalman()` or `EKF()`.
+    """Estimate the state at each time from all the data, with `Kalman()`, `EKF()` or 4DVAR.
 
     The arguments and the result are those of `assimilate`. `log_likelihood` is the forward filter's.
     """
     require_known(model, "smooth")
     method, problem = driver.prepare(Problem(model, Record.of(data)), method)
+    keep = Keep(_stored_coordinates(problem, covariance))
+    if isinstance(method, WindowMethod):
+        return _announced(over_window(method, problem, data, keep))
     if not hasattr(method, "smooth"):
         raise InputError(
-            f"{type(method).__name__} has no smoother. Use Kalman(), EKF() or bayesda.posterior."
+            f"{type(method).__name__} has no smoother. Use Kalman(), EKF(), WeakFourDVar() or bayesda.posterior."
         )
     schedule, everything = Schedule.of(problem.record, problem.model), Keep(tuple(range(problem.state_size)))
     track, _ = driver.run(key_for(seed, "filter"), method, problem.model, schedule, everything)
     filtered = Gaussian(track.mean, track.covariance)
     mean, cov = jax.device_get(_sweep_back(method, problem.model, filtered, schedule.gap))
     track = track._replace(mean=mean, variance=np.diagonal(cov, axis1=1, axis2=2).copy(), covariance=cov)
-    keep = Keep(_stored_coordinates(problem, covariance))
     return _announced(as_estimate(track, data, problem, method, keep))
 
 
@@ -107,6 +112,22 @@ def _sweep_back(method: Any, model: Model, filtered: Gaussian, gaps: Gap) -> Gau
     inputs = (jax.tree.map(lambda leaf: leaf[:-1], filtered), jax.tree.map(lambda leaf: leaf[1:], gaps))
     first, rest = lax.scan(step, last, inputs, reverse=True)
     return jax.tree.map(lambda head, tail: jax.numpy.concatenate([head[None], tail]), first, rest)
+
+
+def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: Keep) -> xr.Dataset:
+    mode, variance, covariance = method.estimate(problem, np.array(keep.covariance, int))
+    count = len(variance)
+    failed = np.logical_or.accumulate(~np.isfinite(mode.path).all(axis=1))
+    failed |= not failed.any() and not np.isfinite(mode.cost + variance.sum())
+    blank = np.nan if failed.any() else 0.0
+    track = Track(mode.path + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
+    estimate = as_estimate(track, data, problem, method, keep).assign(
+        is_smoothed=("time", np.arange(count) < count - 1)
+    )
+    estimate.attrs["converged"] = int(mode.converged)
+    if not mode.converged and not failed.any():
+        estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
+    return estimate
 
 
 def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep) -> xr.Dataset:
@@ -128,6 +149,7 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
         estimate = estimate.assign_coords({rows: names, "state_column": names})
     if track.ess is not None:
         estimate["ess"] = ("time", track.ess)
+    estimate = estimate.assign({name: ("time", value) for name, value in (track.diagnostics or {}).items()})
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
@@ -135,6 +157,8 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
 
 
 def _announced(estimate: xr.Dataset) -> xr.Dataset:
+    if "warning" in estimate.attrs:
+        _log.warning("%(method)s: %(warning)s", estimate.attrs)
     if "diverged_at" in estimate.attrs:
         _log.warning(
             "%(method)s diverged at time %(diverged_at)s, and gives NaN from there on.", estimate.attrs
@@ -150,7 +174,11 @@ def _clock(data: xr.Dataset) -> dict[str, str]:
 
 
 def _stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:
-    size = problem.state_size
+    size, count = problem.state_size, len(problem.record.times)
+    what = f"An estimate of {size:,} variables at {count:,} times" + (", with covariances," if wanted else "")
+    require_memory(
+        2 * count * size * (2 + size * bool(wanted)), what, "Take the record in parts, with start=."
+    )
     is_small = size <= _SMALL_STATE and 8 * size**2 * len(problem.record.times) <= _SMALL_BYTES
     return tuple(range(size)) if (is_small if wanted is None else wanted) else ()
 
@@ -164,6 +192,10 @@ def _check_start(
     start: Any, data: xr.Dataset, record: Record, method: Filter, seed: int
 ) -> tuple[float, int]:
     driver.require_method(method)
+    if isinstance(method, WindowMethod):
+        raise InputError(
+            f"{type(method).__name__} takes a whole record at once. Pass all the data, and no start."
+        )
     if not isinstance(start, xr.Dataset) or "times_done" not in start.attrs:
         raise InputError("start must be an estimate from bayesda.assimilate, with its attributes.")
     attrs, name = start.attrs, type(method).__name__

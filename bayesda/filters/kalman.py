@@ -41,4 +41,4 @@ class Kalman(EKF):
                 f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
                 "Use EKF() or UKF() for a Gaussian approximation, or Particle()."
             )
-        return self
+        return super().prepare(problem)

@@ -21,7 +21,7 @@ from ..core.keys import key_for
 from ..core.model import Model, require_known, require_model, unknowns, with_typical_values, with_values
 from ..core.problem import Problem
 from . import driver
-from .base import Filter
+from .base import Filter, WindowMethod
 from .driver import Keep, Schedule
 
 
@@ -64,6 +64,8 @@ def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 def _require_no_model(method: Filter, verb: str) -> None:
     driver.require_method(method)
+    if isinstance(method, WindowMethod):
+        raise InputError(f"{type(method).__name__} gives no likelihood for {verb}. Use a filter, like EKF().")
     if method.model is not None:
         raise InputError(
             f"{verb} would ignore its model, as the method carries its own. Pass that one instead."

@@ -1,6 +1,6 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import weights
+from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.observation import Observation
+from ..core.problem import Problem
 from ..core.programs import sample_initial
 from ..core.timeline import Gap
 from .base import Filter
@@ -63,6 +65,11 @@ class Particle(Filter):
     """
 
     particles: Annotated[int, "positive"] = 1000
+
+    def prepare(self, problem: Problem) -> Self:
+        what = f"Particle with {self.particles:,} particles"
+        require_memory(4 * self.particles * (problem.state_size + problem.obs_size), what, "Use fewer.")
+        return self
 
     def initialise(self, key: Array, model: Model) -> Particles:
         return Particles(sample_initial(key, model.initial, self.particles), weights.equal(self.particles))

@@ -12,8 +12,17 @@ from .distances import distances, marginal_distances
 from .skill import against_truth, relative_error, whole_variances
 
 JOINT = ("kl", "signal", "dispersion", "hellinger2")
-DISTANCES = (*JOINT, "kl_marginal", "kl_density", "hellinger2_density", "e_mean", "e_variance")
-SKILL = ("rmse", "spread", "coverage", "crps", "log_score")
+DISTANCES = (
+    *JOINT,
+    "kl_marginal",
+    "kl_density",
+    "hellinger2_density",
+    "e_mean",
+    "e_variance",
+    "kl_large_scale",
+)
+RELATIVE = ("e_truth", "e_obs", "e_map")
+SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE)
 # Above this floor, in nats, the joint scores say more about the number of draws than about a filter.
 MAX_FLOOR = 0.25
 
@@ -29,7 +38,10 @@ class Candidate(NamedTuple):
     draws: np.ndarray | None
 
 
-def skill_scores(candidate: Candidate, times: np.ndarray, truth: np.ndarray | None, seen: np.ndarray) -> dict:
+def skill_scores(
+    candidate: Candidate, times: np.ndarray, seen: np.ndarray, targets: Mapping[str, np.ndarray]
+) -> dict:
+    """`targets` are what e_truth, e_obs and e_map measure from, where known: (scored time, variable)."""
     mean, variance = candidate.moments.mean[times], candidate.moments.variance[times]
     scores = dict.fromkeys(SKILL, np.nan)
     if np.isfinite(mean).all():
@@ -39,7 +51,9 @@ def skill_scores(candidate: Candidate, times: np.ndarray, truth: np.ndarray | No
                 "spread": np.sqrt(variance.mean()),
                 "log_score": observed.mean() if observed.size else np.nan,
             }
-        scores |= {} if truth is None else against_truth(mean, variance, truth[times])
+        scores |= against_truth(mean, variance, targets["e_truth"]) if "e_truth" in targets else {}
+        for name, target in targets.items():
+            scores[name] = relative_error(mean[~np.isnan(target)], target[~np.isnan(target)])
     return scores
 
 
@@ -48,6 +62,7 @@ class Scorer:
 
     def __init__(self, reference: Reference, times: np.ndarray, names: list[str]):
         self._reference, self._times, self._names = reference, times, names
+        self._joint = np.searchsorted(reference.scored, reference.joint)
         self._positions = np.searchsorted(reference.times, times)
         every = np.arange(reference.size)
         self._subsets = [every] + ([np.delete(every, left) for left in every] if reference.size > 1 else [])
@@ -102,10 +117,10 @@ class Scorer:
         if p.covariance is not None and q.covariance is not None:
             joint[:, ~alive] = [[np.inf], [np.inf], [1.0]]
             P, Q = (
-                cov * _outer(variance > 0)
+                cov * _outer(variance[:, self._joint] > 0)
                 for cov, variance in ((p.covariance, p_variance), (q.covariance, q_variance))
             )
-            joint[:, alive] = distances(shift[alive], P[alive], Q[alive])
+            joint[:, alive] = distances(shift[alive][:, self._joint], P[alive], Q[alive])
         with np.errstate(over="ignore"):
             (signal, dispersion, hellinger2), (kl_marginal, hellinger2_marginal) = (
                 joint.mean(axis=1),
@@ -124,7 +139,11 @@ class Scorer:
             kl_marginal,
             hellinger2_marginal,
         )
-        return dict(zip(DISTANCES, (*values, *errors), strict=True)), np.stack([*joint[:2], marginal[0]])
+        scores = dict(zip(DISTANCES, (*values, *errors, np.nan), strict=True))
+        if len(self._joint) < len(self._names):
+            scores |= {"kl_large_scale": scores["kl"]} | dict.fromkeys(JOINT, np.nan)
+            joint[:] = np.nan
+        return scores, np.stack([*joint[:2], marginal[0]])
 
     def _sampled_shapes(self) -> dict[tuple[int, int, int], Density | None]:
         """Each replicate's density, by (snapshot, scored time, variable); None where there is no density."""
@@ -169,8 +188,8 @@ class Scorer:
         """What a perfect filter would score. Two halves of the reference are twice as far apart as that."""
         count = self._reference.size
         if count == 1:
-            is_joint = self._pools[0].covariance is not None
-            return np.array([np.nan if name in JOINT and not is_joint else 0.0 for name in DISTANCES])
+            itself = self._moment_scores(self._pools[0], self._pools[0])[0]
+            return np.array([np.nan if np.isnan(itself[name]) else 0.0 for name in DISTANCES])
         halves = np.arange(count)[: count // 2], np.arange(count)[count // 2 :]
         apart = self._moment_scores(*map(self._pool, halves))[0]
         shapes = [shape for shape in self._shapes.values() if shape is not None]

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..core.names import variable_groups
+
 COVERAGE = 0.95
 
 
@@ -27,14 +29,9 @@ def relative_error(estimate: np.ndarray, reference: np.ndarray) -> float:
         return float(np.linalg.norm(estimate - reference) / np.linalg.norm(reference))
 
 
-def variable_of(name: str) -> str:
-    """`u` for the parts `u_re` and `u_im` of a complex variable; any other name stands for itself."""
-    return name[:-3] if name.endswith(("_re", "_im")) else name
-
-
 def whole_variances(variance: np.ndarray, names: list[str]) -> np.ndarray:
     """With the real and imaginary parts of each complex variable added."""
-    groups = np.unique([variable_of(name) for name in names], return_inverse=True)[1]
+    groups = variable_groups(names)
     total = np.zeros((groups.max() + 1, *variance.shape[:-1]))
     np.add.at(total, groups, np.moveaxis(variance, -1, 0))
     return np.moveaxis(total, 0, -1)

@@ -8,6 +8,19 @@ import xarray as xr
 
 from .scores import DISTANCES, jackknife_error
 
+_LEADING = [
+    "kl",
+    "kl_error",
+    *DISTANCES[1:-1],
+    "rmse",
+    "spread",
+    "coverage",
+    "crps",
+    "log_score",
+    "diverged",
+    "seconds",
+]
+
 
 def score_table(scores: xr.Dataset, estimates: Mapping[str, xr.Dataset]) -> pd.DataFrame:
     index = pd.Index(list(estimates), name="method")
@@ -24,8 +37,8 @@ def score_table(scores: xr.Dataset, estimates: Mapping[str, xr.Dataset]) -> pd.D
     }
     skill = pd.DataFrame(scores["skill"].to_numpy(), index, scores["measure"].to_numpy())
     error, floor = error.add_suffix("_error"), floor.add_suffix("_floor")
-    parts = [value.iloc[:, :1], error.iloc[:, :1], value.iloc[:, 1:], skill, pd.DataFrame(runs, index)]
-    return pd.concat([*parts, error.iloc[:, 1:], floor], axis=1)
+    table = pd.concat([value, skill, pd.DataFrame(runs, index), error, floor], axis=1)
+    return table[[*_LEADING, *table.columns.drop(_LEADING)]]
 
 
 def ranking_score(table: pd.DataFrame) -> str:

@@ -8,7 +8,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError, unknown_name
-from . import sampler_figures, score_figures, state_figures
+from . import field_figures, sampler_figures, score_figures, state_figures
 from .style import SETTINGS
 
 if TYPE_CHECKING:
@@ -38,6 +38,10 @@ def _has_marginals(comparison: "Comparison") -> bool:
     )
 
 
+def _is_mcmc_reference(comparison: "Comparison") -> bool:
+    return _has(comparison, "reference", "draws") and not _has(comparison, "reference", "ess")
+
+
 def _has_chains(comparison: "Comparison") -> bool:
     return _has(comparison, "sample_stats", "lp")
 
@@ -50,6 +54,35 @@ FIGURES = {
         "An arrow marks a score beyond the axis.",
         score_figures.ranking,
         lambda comparison: True,
+    ),
+    "fields": Entry(
+        "filters",
+        "Fields",
+        "At the last scored time. Each error has a colour scale of its own.",
+        field_figures.fields,
+        lambda comparison: "fields" in comparison.results.children,
+    ),
+    "variance_spectrum": Entry(
+        "filters",
+        "Variance by wavenumber",
+        "The mean variance in each shell at the last scored time, and its ratio to the posterior's.",
+        field_figures.variance_spectrum,
+        lambda comparison: _has(comparison, "spectral", "wavenumber") and _is_scored(comparison),
+    ),
+    "energy_spectrum": Entry(
+        "filters",
+        "Energy spectrum",
+        "Half the sum of squares in each shell, at the last scored time: of each mean, and of its error.",
+        field_figures.energy_spectrum,
+        lambda comparison: _has(comparison, "spectral", "wavenumber"),
+    ),
+    "histograms": Entry(
+        "filters",
+        "Histograms against the Gaussians",
+        "MCMC draws at the ends of the window: the first variable, the least Gaussian one, and one from the "
+        "middle. At the first time they are the smoothing posterior, so only methods that smooth are shown.",
+        state_figures.histograms,
+        _is_mcmc_reference,
     ),
     "bands": Entry(
         "filters",
@@ -71,7 +104,7 @@ FIGURES = {
         "Marginal densities",
         "At the last scored time, and at the sampled time where even the best filter is furthest off.",
         state_figures.densities,
-        _has_marginals,
+        lambda comparison: _has_marginals(comparison) and not _is_mcmc_reference(comparison),
     ),
     "rank_histograms": Entry(
         "filters",

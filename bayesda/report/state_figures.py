@@ -118,6 +118,38 @@ def densities(comparison: "Comparison", variables: Sequence[str] | None = None) 
     return figure
 
 
+def histograms(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
+    draws, data, colour = comparison.group("posterior")["x"], comparison.group("data"), colours(comparison)
+    known, ends = comparison.variables, np.unique(draws["time"].to_numpy()[[0, -1]])
+    last = draws.sel(time=ends[-1], state=known).to_numpy().reshape(-1, len(known))
+    with np.errstate(all="ignore"):
+        skewness = np.nan_to_num(abs((((last - last.mean(axis=0)) / last.std(axis=0)) ** 3).mean(axis=0)))
+    chosen = dict.fromkeys([known[0], known[skewness.argmax()], known[len(known) // 2]])
+    names = shown_variables(known, variables or list(chosen), 3)
+    figure, axes = panels(len(ends), len(names), 1.9)
+    entries: dict[str, Any] = {}
+    for row, time in zip(axes, ends, strict=True):
+        for ax, variable in zip(row, names, strict=True):
+            values = draws.sel(time=time, state=variable).to_numpy().ravel()
+            ax.set_xlabel(plain(variable))
+            if not is_continuous(values):
+                continue
+            height, edges = np.histogram(values, 40, density=True)
+            entries["posterior"] = ax.stairs(height, edges, fill=True, color=POSTERIOR, alpha=0.4)
+            x = edges.mean() + 0.8 * np.ptp(edges) * np.linspace(-1, 1, 300)
+            for name, estimate in comparison.estimates.items():
+                if time == ends[-1] or "is_smoothed" in estimate:
+                    (entries[name],) = ax.plot(*_marginal(estimate, time, variable, x), color=colour[name])
+            if "truth" in data and variable in data["state"]:
+                value = float(data["truth"].sel(time=time, state=variable))
+                entries["truth"] = ax.axvline(value, color=INK, linewidth=0.7, linestyle="--")
+            _frame(ax, x, 0.6 * height)
+        row[0].set_ylabel(f"density at {time_label(comparison)} {moment(time)}")
+    if entries:
+        legend(figure, {name: entries[name] for name in ("posterior", *colour, "truth") if name in entries})
+    return figure
+
+
 def _marginal(
     source: xr.Dataset, time: Any, variable: str, x: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:

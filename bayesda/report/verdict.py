@@ -70,18 +70,18 @@ def notes(comparison: "Comparison") -> list[str]:
     lines = [f"Scored on {names}, at {span}."]
     score = comparison.ranking.columns[0]
     if score == "kl_marginal":
-        floor = table["kl_floor"].iloc[0]
-        reason = (
-            "is infinite for every method"
-            if np.isinf(table["kl"]).all()
-            else "is not computed for so many variables"
-        )
-        reason = (
-            f"cannot be resolved (its noise floor is {number(floor)} nats)"
-            if table["kl"].isna().all() and floor > 0
-            else reason
-        )
+        floor, joint = table["kl_floor"].iloc[0], comparison.group("scores").attrs["joint_variables"]
+        reason = f"cannot be resolved (its noise floor is {number(floor)} nats)"
+        reason = f"is out of reach in {len(variables)} dimensions" if joint < len(variables) else reason
+        reason = "is infinite for every method" if np.isinf(table["kl"]).all() else reason
         lines.append(f"The joint KL {reason}, so the ranking uses the mean over single variables.")
+        if 0 < joint < len(variables):
+            lines.append(f"kl_large_scale is the joint KL of the {joint} variables of largest scale.")
+    lines += [
+        f"{name}: {own.attrs['warning']}"
+        for name, own in comparison.estimates.items()
+        if "warning" in own.attrs
+    ]
     if "reference" in comparison.results.children and (
         starved := int(comparison.group("reference")["starved"].sum())
     ):
@@ -100,10 +100,16 @@ def notes(comparison: "Comparison") -> list[str]:
 def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
     """The main columns as text, best method first. Columns that are empty throughout are dropped."""
     table, score = comparison.scores.loc[comparison.ranking.index], comparison.ranking.columns[0]
-    extra = ["signal", "dispersion", "hellinger2"] if score == "kl" else ["e_mean", "e_variance"]
+    extra = (
+        ["signal", "dispersion", "hellinger2"]
+        if score == "kl"
+        else ["kl_large_scale", "e_mean", "e_variance"]
+    )
     columns = [
         name
-        for name in dict.fromkeys([score, *extra, "rmse", "coverage", "log_score"])
+        for name in dict.fromkeys(
+            [score, *extra, "rmse", "coverage", *["log_score"] * (score != "kl_marginal")]
+        )
         if table[name].notna().any()
     ]
     errors = comparison.ranking["error"]

@@ -13,7 +13,7 @@ from numpyro.infer.util import ParamInfo
 from ..core.errors import InputError
 from ..core.execution import jit_for_one_use, jit_for_tiny_arrays
 from .certificate import Check, divergence_check
-from .chains import Draws
+from .chains import Draws, Sampler
 from .lines import draw_line
 from .targets import Coordinates, Target
 
@@ -82,41 +82,42 @@ def _values(key: Array, target: Target, draws: Coordinates) -> tuple[Array, dict
     return lax.map(lambda inputs: target.values(*inputs), (jax.random.split(key, _CHUNK), draws))
 
 
-class NoUTurn:
-    chunk, first_draws = _CHUNK, 500
+class NoUTurn(Sampler):
+    chunk, first_draws, warmup = _CHUNK, 500, 200
 
-    def __init__(self, key: Array, target: Target, warmup: int):
+    def __init__(self, key: Array, target: Target):
         self.name = "NUTS with particle jumps" if target.split is None else "Collapsed NUTS"
-        self._key, self._target, self._warmup = key, target, warmup
-        self._attempt = 0
+        self.times = np.arange(len(target.steps.done))
+        self._key, self._target, self._attempt = key, target, 0
         self._states: dict[int, Any] = {}
 
-    def warm_up(self, chain: int, advance: Callable[[float], None]) -> None:
+    def warm_up(self, chain: int, count: int, advance: Callable[[float], None]) -> None:
+        self.warmup = count
         self._states[chain] = self._begin(chain)
-        for done in range(0, self._warmup, _CHUNK):
-            self._run(chain, until=self._warmup)
-            advance(min(_CHUNK, self._warmup - done))
+        for done in range(0, count, _CHUNK):
+            self._run(chain, until=count)
+            advance(min(_CHUNK, count - done))
 
     def advance(self, chain: int) -> Draws:
         free, stats = self._run(chain, until=np.iinfo(np.int32).max)
         key = jax.random.fold_in(self._states[chain].rng_key, 2**31)
-        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats)))
+        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {})))
 
     def checks(self, draws: Draws) -> list[Check]:
         return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
 
-    def retune(self) -> bool:
+    def retuned(self) -> Sampler | None:
         if self._attempt + 1 == len(_ACCEPTANCES):
-            return False
+            return None
         self._attempt += 1
-        return True
+        return self
 
     def _acceptance(self) -> np.ndarray:
         return np.asarray(_ACCEPTANCES[self._attempt])
 
     def _run(self, chain: int, until: int) -> tuple:
         state, outputs = _advance(
-            self._target, self._states[chain], self._acceptance(), self._warmup, np.asarray(until)
+            self._target, self._states[chain], self._acceptance(), self.warmup, np.asarray(until)
         )
         self._states[chain] = _strongly_typed(jax.block_until_ready(state))
         return outputs
@@ -136,7 +137,7 @@ class NoUTurn:
             lp = np.asarray(_values(key, self._target, copies)[2])[0]
             if np.isfinite(lp):
                 state = _first_state(
-                    chain_key, self._target, free, np.asarray(lp), self._acceptance(), self._warmup
+                    chain_key, self._target, free, np.asarray(lp), self._acceptance(), self.warmup
                 )
                 return _strongly_typed(state)
         raise NoDensityError(

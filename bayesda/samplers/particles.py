@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 
 from ..core.execution import jit_for_one_use, parallel_map, progress
+from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.problem import Problem
 from ..filters import Filter, Particle, RaoBlackwellised, driver
 from ..filters.driver import Keep, Schedule, Track
 from .certificate import MIN_ESS, Certificate, starvation_check
-from .reference import Moments, Reference
+from .reference import DRAWS_PER_REPLICATE, Moments, Reference
 from .settings import GoldStandard
 
 _STRETCH = 8
 _GROWTH = 4
 _FIRST_PARTICLES = 4000
-DRAWS_PER_RUN = 512
 
 
 @jit_for_one_use
@@ -63,10 +63,14 @@ class ParticleRuns:
             self._sizes.append(min(_GROWTH * self._sizes[-1], most))
         method = (Particle if problem.conditional_split is None else RaoBlackwellised)(particles=first)
         self._method = method.prepare(problem)
+        what = f"A reference of {self._runs} runs of {most:,} particles"
+        require_memory(
+            4 * self._runs * most * problem.state_size, what, "Lower max_particles, or use reference='mcmc'."
+        )
         self._name = "bootstrap" if problem.conditional_split is None else "Rao-Blackwellised"
 
     def reference(
-        self, count: int, scored: np.ndarray, joint: bool, snapshots: np.ndarray
+        self, count: int, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
     ) -> tuple[Reference, list[int]]:
         """The reference at the first `count` times, and the particles used in each stretch."""
         schedule = Schedule.of(self._problem.record.first(count), self._problem.model)
@@ -77,7 +81,7 @@ class ParticleRuns:
         index = level = furthest = 0
         with progress(f"{self._runs} {self._name} particle filters", stretches) as advance:
             while index < stretches:
-                covariance = tuple(scored.tolist()) if joint else ()
+                covariance = tuple(joint.tolist())
                 track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], covariance)
                 kept = np.isin(index * _STRETCH + np.arange(_STRETCH), snapshots)
                 tracks[index], used[index] = (
@@ -99,9 +103,9 @@ class ParticleRuns:
         draws, whole = whole.draws, jax.tree.map(lambda leaf: leaf[:, :count], whole._replace(draws=None))
         ess = effective_sizes(whole, scored)
         moments = Moments(whole.mean, whole.variance, whole.covariance)
-        return Reference(np.arange(count), scored, moments, ess < MIN_ESS, snapshots, draws, ess), list(
-            used.values()
-        )
+        return Reference(
+            np.arange(count), scored, joint, moments, ess < MIN_ESS, snapshots, draws, ess
+        ), list(used.values())
 
     def certificate(self, reference: Reference, used: list[int], scored_times: np.ndarray) -> Certificate:
         assert reference.ess is not None
@@ -116,7 +120,7 @@ class ParticleRuns:
     ) -> tuple[Track, list]:
         size, model = self._sizes[level], self._problem.model
         method = dataclasses.replace(self._method, particles=size)
-        keep = Keep(covariance, DRAWS_PER_RUN, _STRETCH, np.arange(_STRETCH))
+        keep = Keep(covariance, DRAWS_PER_REPLICATE, _STRETCH, np.arange(_STRETCH))
 
         def cut(leaf: np.ndarray) -> np.ndarray:
             # Zeros pad the last stretch with times that have no gap and no observation.

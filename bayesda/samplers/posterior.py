@@ -4,26 +4,42 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.keys import key_for
 from ..core.model import Model, require_model, unknowns, with_typical_values
-from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.timeline import Steps
 from .certificate import Certificate
 from .chains import Draws, Sampler, sample_until_certified
-from .nuts import NoUTurn
+from .choice import Choice
+from .control_variates import batch_moments, batches
+from .reference import DRAWS_PER_REPLICATE, Reference
 from .settings import PARTICLE_SETTINGS, GoldStandard, settings_or_default
-from .targets import Target
 
 
 class Posterior(NamedTuple):
+    sampler: Sampler
     draws: Draws
     certificate: Certificate
+
+    def reference(self, position: int, scored: np.ndarray, joint: np.ndarray) -> Reference:
+        """The distribution at one of the kept times, in batches."""
+        moments = batch_moments(self.sampler.controls(self.draws, position), joint)
+        kept = batches(self.draws.path[:, :, position])
+        kept = kept[:, None, :: -(-kept.shape[1] // DRAWS_PER_REPLICATE), scored]
+        replicates = jax.tree.map(lambda leaf: leaf[:, None], moments)
+        return Reference(
+            self.sampler.times[[position]],
+            scored,
+            joint,
+            replicates,
+            np.zeros(1, bool),
+            np.zeros(1, int),
+            kept,
+        )
 
 
 def posterior(
@@ -46,7 +62,9 @@ def posterior(
         gold_standard: The sampler and its budget.
 
     Returns:
-        An ArviZ DataTree. `posterior["x"]` is (chain, draw, time, state). The attribute `certified` is 1 or
+        An ArviZ DataTree. `posterior["x"]` is (chain, draw, time, state); a large deterministic model keeps
+        its first and last times only. The group `moments` has the mean and variance at those two times, with
+        control variates where the sampler has them. The attribute `certified` is 1 or
         0, and `verdict` says what was run and why it failed, if it did.
     """
     settings = settings_or_default(gold_standard)
@@ -59,10 +77,10 @@ def posterior(
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
     problem = Problem(with_typical_values(model), Record.of(data))
     window = checked_window(settings, problem, len(problem.record.times))
-    sampler = choose_sampler(seed, model, problem, window, settings)
-    result = run_sampler(sampler, problem, settings, range(window), range(problem.state_size))
+    sampler = Choice(seed, model, problem, window, settings).sampler()
+    result = run_sampler(sampler, problem, settings, slice(None), range(problem.state_size))
     result.certificate.announce()
-    tree = xr.DataTree.from_dict(arviz_groups(result.draws, data, problem))
+    tree = xr.DataTree.from_dict(arviz_groups(result, data, problem))
     tree.attrs = certificate_attributes(result.certificate)
     return tree
 
@@ -76,51 +94,25 @@ def checked_window(settings: GoldStandard, problem: Problem, default: int) -> in
     return settings.window or min(default, count)
 
 
-def discrete_site(model: Model, problem: Problem) -> str | None:
-    sites = [str(site) for site in problem.sites[:-1] if site.is_discrete]
-    sites += [f"the parameter {name}" for name, prior in unknowns(model).items() if prior.support.is_discrete]
-    return sites[0] if sites else None
-
-
-def choose_sampler(seed: int, model: Model, problem: Problem, window: int, settings: GoldStandard) -> Sampler:
-    if site := discrete_site(model, problem):
-        raise InputError(
-            f"MCMC here follows gradients, and {site} is discrete. bayesda.compare gives such a model "
-            "replicated particle filters as its gold standard, and Particle() filters it."
-        )
-    split = None
-    if settings.sampler != "nuts":
-        split = problem.conditional_split or (problem.linear_split if unknowns(model) else None)
-    if split is None and settings.sampler == "collapsed-nuts":
-        raise InputError(
-            f"Collapsed NUTS needs {problem.name} to declare conditioning_sites. Use sampler='nuts'."
-        )
-    record = problem.record.first(window)
-    steps, seen = Steps.between(record.times, model.max_dt), ~np.isnan(record.y)
-    observations = Observation(record.times, np.where(seen, record.y, 0.0), seen)  # type: ignore[arg-type]
-    target = Target(model, observations, steps, steps.by_gap(), split)  # type: ignore[arg-type]
-    return NoUTurn(key_for(seed, "posterior"), target, settings.warmup)
-
-
 def run_sampler(
-    sampler: Sampler, problem: Problem, settings: GoldStandard, times: Sequence[int], variables: Sequence[int]
+    sampler: Sampler, problem: Problem, settings: GoldStandard, positions: slice, variables: Sequence[int]
 ) -> Posterior:
-    """Sample until the log density, the parameters, and the chosen variables at the chosen times pass."""
+    """Sample until the log density, the parameters, and the variables at those of the kept times pass."""
 
-    def monitored(draws: Draws) -> tuple[np.ndarray, list[str]]:
-        columns = {"the log density": draws.stats["lp"], **draws.parameters}
-        leading = draws.path.shape[:2]
+    def monitored(sampler: Sampler, draws: Draws) -> tuple[np.ndarray, list[str]]:
+        columns, leading = {"the log density": draws.stats["lp"], **draws.parameters}, draws.path.shape[:2]
         names = [name for name, value in columns.items() for _ in range(value[0, 0].size)]
-        names += [
-            f"{problem.state_names[i]} at t = {problem.record.times[n]:g}" for n in times for i in variables
-        ]
-        arrays = [*columns.values(), draws.path[:, :, list(times)][..., list(variables)]]
+        times = problem.record.times[sampler.times[positions]]
+        names += [f"{problem.state_names[i]} at t = {t:g}" for t in times for i in variables]
+        arrays = [*columns.values(), draws.path[:, :, positions][..., list(variables)]]
         return np.concatenate([array.reshape(*leading, -1) for array in arrays], axis=-1), names
 
-    draws, checks = sample_until_certified(sampler, settings, monitored)
+    sampler, draws, checks = sample_until_certified(sampler, settings, monitored)
     chains, count = draws.path.shape[:2]
-    description = f"{sampler.name} on the first {times[-1] + 1} times, with {chains} chains of {count} draws."
-    return Posterior(draws, Certificate(description, tuple(checks)))
+    description = (
+        f"{sampler.name}, on the first {sampler.times[-1] + 1} times, with {chains} chains of {count} draws."
+    )
+    return Posterior(sampler, draws, Certificate(description + sampler.remark, tuple(checks)))
 
 
 def certificate_attributes(certificate: Certificate) -> dict:
@@ -131,15 +123,37 @@ def certificate_attributes(certificate: Certificate) -> dict:
     }
 
 
-def arviz_groups(draws: Draws, data: xr.Dataset, problem: Problem) -> dict[str, xr.Dataset]:
-    chains, count, window, _ = draws.path.shape
-    leading, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(count)}
+def arviz_groups(result: Posterior, data: xr.Dataset, problem: Problem) -> dict[str, xr.Dataset]:
+    draws, times = result.draws, result.sampler.times
+    leading, coords = (
+        ("chain", "draw"),
+        dict(zip(("chain", "draw"), map(np.arange, draws.path.shape), strict=False)),
+    )
     variables: dict[str, tuple] = {"x": ((*leading, "time", "state"), draws.path)}
     for name, value in draws.parameters.items():
         variables[name] = ((*leading, *(f"{name}_dim_{axis}" for axis in range(value.ndim - 2))), value)
-    labels = {"time": data["time"].to_numpy()[:window], "state": problem.state_names}
+    labels = {"time": data["time"].to_numpy()[times], "state": problem.state_names}
     return {
         "posterior": xr.Dataset(variables, coords | labels),
         "sample_stats": xr.Dataset({name: (leading, value) for name, value in draws.stats.items()}, coords),
-        "observed_data": data[["y"]].isel(time=slice(window)),
+        "observed_data": data[["y"]].isel(time=slice(times[-1] + 1)),
+        "moments": _end_moments(result, labels),
     }
+
+
+def _end_moments(result: Posterior, labels: dict) -> xr.Dataset:
+    """The mean and variance at the window's two ends, by the sampler's most accurate estimator."""
+    ends, nothing = np.unique([0, len(result.sampler.times) - 1]), np.zeros(0, int)
+    references = [result.reference(end, nothing, nothing) for end in ends]
+    values = {}
+    for index, name in enumerate(("mean", "variance")):
+        values[name] = np.concatenate([reference.pooled()[index] for reference in references])
+        errors = [
+            np.std(reference.replicates[index], axis=0, ddof=1) / np.sqrt(reference.size)
+            for reference in references
+        ]  # type: ignore[arg-type]
+        values[f"{name}_error"] = np.concatenate(errors)
+    if result.sampler.mode is not None:
+        values["mode"] = result.sampler.mode.path[result.sampler.times[ends]]
+    coords = labels | {"time": labels["time"][ends]}
+    return xr.Dataset({name: (("time", "state"), value) for name, value in values.items()}, coords)

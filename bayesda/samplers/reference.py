@@ -6,9 +6,11 @@ import numpy as np
 
 from .certificate import Marginals
 
+DRAWS_PER_REPLICATE = 512
+
 
 class Moments(NamedTuple):
-    """mean and variance over (..., time, state), and the scored variables' covariance if it is kept."""
+    """mean and variance over (..., time, state), and some variables' covariance."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -20,7 +22,8 @@ class Reference(NamedTuple):
 
     Attributes:
         times: The positions in the record at which it is known.
-        scored: The coordinates that `covariance` and `draws` cover.
+        scored: The coordinates that `draws` cover.
+        joint: Those of them that `covariance` covers.
         replicates: Moments with the replicate first. A single replicate is exact, and Gaussian.
         starved: For each time, whether the particles failed there.
         snapshots: The positions, among `times`, at which there are draws.
@@ -30,6 +33,7 @@ class Reference(NamedTuple):
 
     times: np.ndarray
     scored: np.ndarray
+    joint: np.ndarray
     replicates: Moments
     starved: np.ndarray
     snapshots: np.ndarray | None = None
@@ -47,7 +51,7 @@ class Reference(NamedTuple):
         mean = means.mean(axis=0)
         offsets = means - mean
         if covariances is not None:
-            scored = offsets[..., self.scored]
+            scored = offsets[..., self.joint]
             covariances = covariances[chosen].mean(axis=0) + np.einsum("rti,rtj->tij", scored, scored) / len(
                 means
             )

@@ -18,7 +18,9 @@ class GoldStandard(Settings):
     Attributes:
         reference: What filters are scored against: the "kalman" filter, "particles" (Rao-Blackwellised if
             the model allows), "mcmc" at the window's last time, or "none" to score against the truth alone.
-        sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out.
+        sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out. For
+            Gaussian noise: "pcn" about the prior; "laplace-pcn", "importance" or "hmc" about the Laplace
+            approximation.
         window: How many of the first times MCMC covers. By default 25 as a check, and all as the reference.
         chains: Independent chains.
         warmup: Tuning steps of each chain.
@@ -31,10 +33,10 @@ class GoldStandard(Settings):
     """
 
     reference: Literal["auto", "kalman", "particles", "mcmc", "none"] = "auto"
-    sampler: Literal["auto", "nuts", "collapsed-nuts"] = "auto"
+    sampler: Literal["auto", "nuts", "collapsed-nuts", "pcn", "laplace-pcn", "importance", "hmc"] = "auto"
     window: Count | None = None
     chains: Count = 4
-    warmup: Count = 200
+    warmup: Count | None = None
     draws: Count | None = None
     max_draws: Count | None = None
     max_minutes: Positive = 10.0
@@ -44,7 +46,7 @@ class GoldStandard(Settings):
 
     def __check_init__(self) -> None:
         least = {"chains": (2, "R-hat compares chains"), "runs": (8, "the jackknife needs that many")}
-        least |= dict.fromkeys(("draws", "max_draws"), (8, "the diagnostics need that many"))
+        least |= dict.fromkeys(("draws", "max_draws"), (16, "the diagnostics need that many"))
         for name, (minimum, reason) in least.items():
             if (value := getattr(self, name)) is not None and value < minimum:
                 raise InputError(f"GoldStandard.{name} must be at least {minimum}, as {reason}; got {value}.")

@@ -1,6 +1,6 @@
 """The posterior over a window, as a density on free coordinates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,7 +32,7 @@ class Target(eqx.Module):
     model: Model
     observations: Observation
     steps: Steps
-    steps_by_gap: Array
+    steps_by_gap: Any
     split: Split | None
 
     def log_density(self, free: Coordinates) -> Array:

@@ -1,0 +1,64 @@
+"""The ensemble Kalman filter as Law and Stuart (2012) define it, and its stabilised form."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.fields import NonNegative, Positive
+from ..core.linalg import apply_factor, cholesky
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.programs import moments, sample_initial
+from ..core.timeline import Gap
+from .ensemble import forecast_members
+from .structured import Structured, StructuredFilter
+
+
+class AnalyticEnKF(StructuredFilter):
+    """A perturbed-observation filter that reports the Kalman formula's covariance, not its members' scatter.
+
+    With C₀ the prior covariance times `prior_scale`, the members start from C₀, and the forecast covariance is
+    `covariance_inflation` times theirs (over N, not N - 1) plus `prior_weight` times C₀. The paper stabilises
+    the filter with 1e4, 1.1 and 0.01.
+    """
+
+    members: int = 100
+    prior_scale: Positive = 1.0
+    covariance_inflation: Positive = 1.0
+    prior_weight: NonNegative = 0.0
+
+    def __check_init__(self) -> None:
+        if self.members < 2:
+            raise InputError(f"AnalyticEnKF needs at least 2 members, got {self.members}.")
+
+    def columns(self, size: int) -> int:
+        return self.members
+
+    def initialise(self, key: Array, model: Model) -> Structured:
+        centre, draws = moments(model.initial).mean, sample_initial(key, model.initial, self.members)
+        return self.with_room(
+            self._belief(model, centre + jnp.sqrt(self.prior_scale) * (draws - centre)), model
+        )
+
+    def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
+        return self._belief(model, forecast_members(key, model, state.memory, gap)).widened(len(state.core))
+
+    def update(
+        self, key: Array, model: Model, state: Structured, observation: Observation
+    ) -> tuple[Structured, Array]:
+        analysis = self.analysis(model, state, observation)
+        predicted = jax.vmap(lambda x: observation.moments(model, x).mean)(state.memory)
+        noise = jax.vmap(apply_factor, (None, 0))(
+            cholesky(analysis.noise), jax.random.normal(key, predicted.shape)
+        )
+        offsets = noise - predicted
+        mean = state.mean + analysis.increments((observation.y + offsets.mean(axis=0))[None])[0]
+        members = mean + state.memory - state.mean + analysis.increments(offsets - offsets.mean(axis=0))
+        return analysis.posterior._replace(mean=mean, memory=members), analysis.log_likelihood()
+
+    def _belief(self, model: Model, members: Array) -> Structured:
+        mean = members.mean(axis=0)
+        static = Structured.of(moments(model.initial)).scaled(self.prior_weight * self.prior_scale)
+        sampled = jnp.eye(self.members) * self.covariance_inflation / self.members
+        return static.plus((members - mean).T, sampled)._replace(mean=mean, memory=members)

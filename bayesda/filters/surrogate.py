@@ -1,0 +1,88 @@
+"""Independent linear stochastic stand-ins for a model's variables, which forecast variances alone."""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.errors import InputError
+from ..core.model import Model
+from ..core.names import variable_groups
+from ..core.problem import Problem
+from ..core.programs import sample
+
+Statistics = Literal["climatology", "damping"]
+_SAMPLES, _SPIN_UP = 4000, 0.1
+
+
+class Surrogate(NamedTuple):
+    """Each variable's variance relaxes to `variance`, and its anomaly decays at `rate`."""
+
+    rate: Array
+    variance: Array
+
+    def forecast(self, variance: Array, dt: Array) -> Array:
+        return jnp.exp(-2 * self.rate * dt) * variance - jnp.expm1(-2 * self.rate * dt) * self.variance
+
+
+class Calibration(eqx.Module):
+    """How to obtain a surrogate: from the model's `damping_rates`, or from a free run of `steps` steps."""
+
+    steps: int = eqx.field(static=True)
+    groups: tuple[int, ...] = eqx.field(static=True)
+    t: np.ndarray
+    dt: np.ndarray
+
+    @staticmethod
+    def of(problem: Problem, statistics: Statistics, steps: int | None) -> "Calibration":
+        if statistics == "damping":
+            if steps is not None:
+                raise InputError("climatology_steps has no use with the damping statistics. Remove it.")
+            if np.shape(problem.model.damping_rates) != (problem.state_size,):
+                raise InputError(
+                    f"The damping statistics need {problem.name} to declare {problem.state_size} "
+                    "`damping_rates`. Use 'climatology', which is fitted from a run."
+                )
+        elif steps is not None and steps < 100:
+            raise InputError(f"climatology_steps must be at least 100 to fit correlation times, got {steps}.")
+        times = problem.record.times
+        dt = problem.model.max_dt or (np.median(np.diff(times)) if len(times) > 1 else 1.0)
+        steps = 0 if statistics == "damping" else steps or 10 * _SAMPLES
+        return Calibration(
+            steps, tuple(variable_groups(problem.state_names).tolist()), np.asarray(times[0]), np.asarray(dt)
+        )
+
+    def surrogate(self, key: Array, model: Model) -> Surrogate:
+        if not self.steps:
+            rates = jnp.asarray(model.damping_rates, float)
+            return Surrogate(rates, jnp.zeros_like(rates))
+        stride = -(-self.steps // _SAMPLES)
+        first_key, key = jax.random.split(key)
+
+        def step(index: Array, x: Array) -> Array:
+            return sample(
+                jax.random.fold_in(key, index), model.step, x, self.t + index * self.dt, self.dt
+            ).state
+
+        def advance(x: Array, first: Array) -> tuple[Array, Array]:
+            return (lax.fori_loop(0, stride, lambda i, x: step(first + i, x), x),) * 2
+
+        run = lax.scan(advance, sample(first_key, model.initial).state, jnp.arange(0, self.steps, stride))[1]
+        return fit_surrogate(run[int(_SPIN_UP * len(run)) :], stride * self.dt, np.array(self.groups))
+
+
+def fit_surrogate(series: Array, interval: Array | np.ndarray, groups: np.ndarray) -> Surrogate:
+    """Match the variance, and the autocorrelation's integral to its first zero. A group shares its values."""
+    count = len(series)
+    spectrum = abs(jnp.fft.rfft(series - series.mean(axis=0), 2 * count, axis=0)) ** 2
+    pooled = jnp.zeros((len(spectrum), groups.max() + 1)).at[:, groups].add(spectrum) / np.bincount(groups)
+    autocovariance = jnp.fft.irfft(pooled, axis=0)[:count] / count
+    variance = autocovariance[0]
+    correlation = autocovariance[1:] / jnp.where(variance > 0, variance, 1.0)
+    time = interval * (
+        0.5 + jnp.where(jnp.cumsum(correlation <= 0, axis=0) == 0, correlation, 0.0).sum(axis=0)
+    )
+    return Surrogate(1 / time[groups], variance[groups])

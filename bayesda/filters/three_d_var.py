@@ -1,0 +1,55 @@
+"""3DVAR: the model moves the mean, and the forecast covariance never changes."""
+
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.fields import Positive
+from ..core.gaussian import Gaussian
+from ..core.linalg import cholesky
+from ..core.model import Model
+from ..core.problem import Problem
+from ..core.programs import moments
+from ..core.timeline import Gap
+from .structured import Structured, StructuredFilter, forecast_mean
+
+
+class ThreeDVar(StructuredFilter):
+    """The constant Gaussian filter.
+
+    Attributes:
+        scale: Multiplies the background covariance. Law and Stuart (2012) stabilise the filter with 100.
+        background: Variances (state,) or a covariance (state, state). By default, the prior's.
+    """
+
+    scale: Positive = 1.0
+    background: Array | None = None
+
+    def prepare(self, problem: Problem) -> Self:
+        size, given = problem.state_size, self.background
+        if given is not None:
+            fits = given.shape in ((size,), (size, size)) and np.allclose(given, given.T, rtol=1e-10, atol=0)
+            if not fits or not np.isfinite(cholesky(given * 1.0)).all():
+                raise InputError(
+                    f"background must be {size} variances, or a symmetric, positive semi-definite "
+                    f"({size}, {size}) matrix. It has shape {given.shape}."
+                )
+        return super().prepare(problem)
+
+    def initialise(self, key: Array, model: Model) -> Structured:
+        return self.with_room(self._background(model), model)
+
+    def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
+        return (
+            self._background(model)
+            ._replace(mean=forecast_mean(model, state.mean, gap))
+            .widened(len(state.core))
+        )
+
+    def _background(self, model: Model) -> Structured:
+        prior = moments(model.initial)
+        return Structured.of(
+            prior if self.background is None else Gaussian(prior.mean, self.background * 1.0)
+        ).scaled(self.scale)

@@ -1,0 +1,112 @@
+"""The stability diagnostic of Law and Stuart (2012), section 5."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..core.data import Record
+from ..core.errors import InputError
+from ..core.execution import parallel_map
+from ..core.keys import key_for
+from ..core.linalg import apply_factor, cholesky, diagonal
+from ..core.model import Model, require_known
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.timeline import Gap
+from ..filters import Filter, driver
+from ..filters.base import WindowMethod
+
+
+class _Watched(NamedTuple):
+    inner: Any
+    diagnostics: dict[str, Array]
+
+    @property
+    def mean(self) -> Array:
+        return self.inner.mean
+
+    @property
+    def variance(self) -> Array:
+        return self.inner.variance
+
+
+class _Watcher(Filter):
+    """Runs a method, and reads its gain K from how its mean responds to the observation."""
+
+    method: Filter
+
+    def initialise(self, key: Array, model: Model) -> _Watched:
+        return _Watched(
+            self.method.initialise(key, model), dict.fromkeys(("lower_bound", "upper_bound"), jnp.zeros(()))
+        )
+
+    def forecast(self, key: Array, model: Model, state: _Watched, gap: Gap) -> _Watched:
+        return _Watched(self.method.forecast(key, model, state.inner, gap), state.diagnostics)
+
+    def update(
+        self, key: Array, model: Model, state: _Watched, observation: Observation
+    ) -> tuple[_Watched, Array]:
+        def mean(y: Array) -> tuple[Array, tuple]:
+            result = self.method.update(key, model, state.inner, observation._replace(y=y))
+            return result[0].mean, result
+
+        _, gain, (inner, log_likelihood) = jax.linearize(mean, observation.y, has_aux=True)
+        noise = observation.moments(model, state.mean).cov
+        factor, origin = cholesky(noise), jnp.zeros_like(observation.y)
+
+        def injected(index: Array) -> Array:
+            return jnp.sum(gain(apply_factor(factor, origin.at[index].set(1))) ** 2)
+
+        lower = lax.map(injected, jnp.arange(origin.size), batch_size=64).sum()
+        return _Watched(inner, {"lower_bound": lower, "upper_bound": diagonal(noise).sum()}), log_likelihood
+
+
+def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], seed: int = 0) -> xr.Dataset:
+    """Each filter's squared error from the truth over a long run, between two bounds on its expectation.
+
+    The lower, tr(K Γ Kᵀ), is the noise Γ that the gain K lets in. The upper, tr Γ, is the error of taking the
+    observations as they are, so the whole state must be observed. A filter above it is unstable.
+
+    Returns:
+        `squared_error`, `lower_bound` and `upper_bound` over (method, time), and `unstable` for each method:
+        whether it diverged, or its mean squared error over the second half of the run is above the bound.
+    """
+    require_known(model, "filter")
+    problem = Problem(model, Record.of(data))
+    if (
+        "truth" not in data
+        or data["y"].isnull().any()
+        or sorted(problem.observed_names) != sorted(problem.state_names)
+    ):
+        raise InputError(
+            "The stability bounds need a truth, and every variable observed directly at every time."
+        )
+    prepared = driver.prepare_each(problem, methods)
+    for name, (method, own) in prepared.items():
+        if isinstance(method, WindowMethod) or own.state_names != problem.state_names:
+            raise InputError(
+                f"Method {name!r} has no gain on the whole state, so it has no bounds. Leave it out."
+            )
+
+    def run(entrant: tuple[Filter, Problem]) -> xr.Dataset:
+        method, own = entrant
+        schedule = driver.Schedule.of(own.record, own.model)
+        track = driver.run(
+            key_for(seed, "filter"), _Watcher(method=method), own.model, schedule, driver.Keep()
+        )[0]
+        with np.errstate(over="ignore"):
+            error = ((data["truth"].sel(state=own.state_names) - np.asarray(track.mean)) ** 2).sum(
+                "state", skipna=False
+            )
+        return xr.Dataset(
+            {"squared_error": error, **{name: ("time", np.array(v)) for name, v in track.diagnostics.items()}}
+        )
+
+    result = xr.concat(parallel_map(run, prepared.values()), "method").assign_coords(method=list(prepared))
+    late = result.isel(time=slice(result.sizes["time"] // 2, None)).mean("time", skipna=False)
+    return result.assign(unstable=~(late["squared_error"] <= late["upper_bound"]))

@@ -1,0 +1,156 @@
+"""Choosing a sampler: by the model's structure, and then by a short pilot."""
+
+import jax
+import numpy as np
+
+from ..core import laplace
+from ..core.conditional import Split
+from ..core.errors import InputError
+from ..core.keys import key_for
+from ..core.memory import require_memory
+from ..core.mode import Mode, find_mode, prior_path
+from ..core.model import Model, unknowns
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.timeline import Steps
+from ..core.window import Window
+from .chains import Sampler
+from .hmc import SplitHMC
+from .nuts import NoDensityError, NoUTurn
+from .pcn import PCN, Importance, LaplacePCN
+from .settings import GoldStandard
+from .targets import Target
+
+_PILOT_DRAWS = 200
+# Above this deviation of the log weights, independent proposals are accepted less than half the time.
+_NEARLY_GAUSSIAN = 1.0
+_FEW_UNKNOWNS, _OTHER_STARTS, _RIVAL_NATS = 64, 12, 15.0
+_WHOLE_PATH_NUMBERS = 4000
+
+
+def discrete_site(model: Model, problem: Problem) -> str | None:
+    sites = [str(site) for site in problem.sites[:-1] if site.is_discrete]
+    sites += [f"the parameter {name}" for name, prior in unknowns(model).items() if prior.support.is_discrete]
+    return sites[0] if sites else None
+
+
+class Choice:
+    """Making a choice checks that it can be carried out. `sampler` then does the long work that it needs."""
+
+    def __init__(self, seed: int, model: Model, problem: Problem, window: int, settings: GoldStandard):
+        self._key, self._model, self._problem = key_for(seed, "posterior"), model, problem
+        self._record, self._kind = problem.record.first(window), settings.sampler
+        if site := discrete_site(model, problem):
+            raise InputError(
+                f"MCMC here follows gradients, and {site} is discrete. bayesda.compare gives such a model "
+                "replicated particle filters as its gold standard, and Particle() filters it."
+            )
+        obstacle = self._obstacle()
+        if self._kind == "auto" and (obstacle or not problem.is_deterministic):
+            self._kind = "nuts" if self._split() is None else "collapsed-nuts"
+        if self._kind == "collapsed-nuts" and self._split() is None:
+            raise InputError(
+                f"Collapsed NUTS needs {problem.name} to declare conditioning_sites. Use sampler='nuts'."
+            )
+        stored = window * problem.state_size
+        if not self._kind.endswith("nuts"):
+            if obstacle:
+                raise InputError(
+                    f"The sampler {self._kind!r} needs Gaussian noise alone, but {obstacle}. Use 'nuts'."
+                )
+            self._window = Window.of(model, self._record)
+            # A large path is kept at its ends only.
+            self._times = np.arange(window) if stored <= _WHOLE_PATH_NUMBERS else np.unique([0, window - 1])
+            stored = 2 * (len(self._times) * problem.state_size + self._window.size)
+            if self._kind != "pcn":
+                laplace.require_room(self._window, "The Laplace approximation")
+        draws = settings.chains * settings.first_and_most("draws", 500)[0]
+        require_memory(3 * draws * stored, f"Keeping {draws:,} draws", "Use fewer, or shorten the window.")
+
+    def sampler(self) -> Sampler:
+        if self._kind.endswith("nuts"):
+            return self._nuts(collapsed=self._kind != "nuts")
+        mode, has_rival = self._best_mode()
+        if has_rival and self._kind == "auto":
+            return _explained(
+                self._nuts(collapsed=False), "a search from several starts found more than one mode"
+            )
+        arguments = (self._key, self._window)
+        if self._kind == "pcn":
+            return _explained(PCN(*arguments, mode, self._times), mode=mode)
+        gaussian = laplace.approximate(self._window, mode)
+        if not np.isfinite(gaussian.factor).all():
+            raise NoDensityError(
+                "The Hessian at the mode is not finite. Use sampler='pcn', which needs no derivative."
+            )
+        if self._kind in ("hmc", "importance"):
+            return _explained(
+                (SplitHMC if self._kind == "hmc" else Importance)(*arguments, gaussian, self._times),
+                mode=mode,
+            )
+        spread = self._pilot(gaussian)
+        finding = f"the log weights of {_PILOT_DRAWS} pilot draws had a deviation of {spread:.2g}"
+        sampler: Sampler = LaplacePCN(
+            *arguments, gaussian, self._times, independent=spread < _NEARLY_GAUSSIAN
+        )
+        if self._kind == "auto":
+            hmc = SplitHMC(*arguments, gaussian, self._times)
+            sampler.fallback = _explained(hmc, "the weights of independent proposals had a heavy tail", mode)
+            sampler = sampler if spread < _NEARLY_GAUSSIAN else hmc
+        return _explained(sampler, finding, mode)
+
+    def _obstacle(self) -> str | None:
+        """Why the model has no plain Gaussian prior on its noise."""
+        if names := list(unknowns(self._model)):
+            return f"{names[0]} is an unknown parameter"
+        *hidden, observed = self._problem.sites
+        if not observed.has_moments:
+            return f"{observed} has no finite variance"
+        return next((f"there is {site}" for site in hidden if not site.is_gaussian), None)
+
+    def _split(self) -> Split | None:
+        return self._problem.conditional_split or (
+            self._problem.linear_split if unknowns(self._model) else None
+        )
+
+    def _nuts(self, *, collapsed: bool) -> Sampler:
+        steps = Steps.between(self._record.times, self._model.max_dt)
+        split = self._split() if collapsed else None
+        return NoUTurn(
+            self._key, Target(self._model, Observation.of(*self._record), steps, steps.by_gap(), split)
+        )
+
+    def _best_mode(self) -> tuple[Mode, bool]:
+        window = self._window
+        if not window.size:
+            raise NoDensityError(
+                "The model has no noise and no unknown parameter, so there is nothing to sample."
+            )
+        if not (finite := np.isfinite(prior_path(window)).all(axis=1)).all():
+            raise self._problem.blow_up("From its prior mean, ", self._record.times[np.argmin(finite)])
+        starts = jax.random.normal(jax.random.fold_in(self._key, 2**31 + 1), (_OTHER_STARTS, window.size))
+        modes = [find_mode(window)]
+        if window.size <= _FEW_UNKNOWNS:
+            modes += [find_mode(window, start, staged=False) for start in np.asarray(starts)]
+        best, *others = sorted(modes, key=lambda mode: np.nan_to_num(mode.cost, nan=np.inf))
+        if not np.isfinite(best.cost):
+            raise NoDensityError(
+                "The data have no finite density under the model. Is the observation noise zero?"
+            )
+        rivals = (mode for mode in others if mode.converged and mode.cost < best.cost + _RIVAL_NATS)
+        return best, any(np.linalg.norm(mode.noise - best.noise) > 0.05 for mode in rivals)
+
+    def _pilot(self, gaussian: laplace.Laplace) -> float:
+        pilot = Importance(jax.random.fold_in(self._key, 2**31 + 2), self._window, gaussian, self._times)
+        pilot.warm_up(0, 0, lambda _: None)
+        log_weights = np.concatenate(
+            [pilot.advance(0).extras["log_weight"] for _ in range(_PILOT_DRAWS // pilot.chunk)]
+        )
+        return float(log_weights.std()) if np.isfinite(log_weights).all() else np.inf
+
+
+def _explained(sampler: Sampler, reason: str = "", mode: Mode | None = None) -> Sampler:
+    sampler.remark = f" It was chosen because {reason}." if reason else ""
+    if mode is not None and not mode.converged:
+        sampler.remark += f" In the search for the mode {mode}; that slows the sampler but does not bias it."
+    return sampler
