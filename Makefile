@@ -1,7 +1,7 @@
 # uv is fetched into a private environment when it is not installed.
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
 
-.PHONY: demo test lint wheel
+.PHONY: demo test lint wheel bench
 
 demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
@@ -13,6 +13,9 @@ lint: | $(UV)
 	$(UV) run --locked ruff check .
 	$(UV) run --locked ruff format --check .
 	$(UV) run --locked mypy
+
+bench: | $(UV)
+	$(UV) run --locked --group bench python benchmarks/navier_stokes.py
 
 wheel: | $(UV)
 	$(UV) build --out-dir dist

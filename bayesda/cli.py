@@ -1,8 +1,10 @@
 """The command line. Heavy imports wait inside the commands, so that `--help` answers at once."""
 
 import contextlib
+import io
 import logging
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -44,6 +46,8 @@ def _reporting_bad_input() -> Iterator[None]:
     # Small LAPACK calls are much slower on several threads, and the cores are busy with chains anyway.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     progress, handler = logging.getLogger("bayesda.core.execution"), logging.StreamHandler()
     progress.setLevel(logging.INFO)
     progress.addHandler(handler)

@@ -24,7 +24,7 @@ class Comparison:
     """
 
     def __init__(self, results: xr.DataTree):
-        self.results = results
+        self.results: xr.DataTree = results
 
     @functools.cached_property
     def estimates(self) -> dict[str, xr.Dataset]:
@@ -69,7 +69,8 @@ class Comparison:
     def figure(self, name: str, **options: Any) -> "Figure":
         """One of the report's figures, by a name that `figures` gives.
 
-        "bands" takes `variables` (names) and `times` (a slice), and "densities" takes `variables`.
+        "bands" takes `variables` (names) and `times` (a slice); "densities" and "histograms" take
+        `variables`; "fields" takes `field`.
         """
         from .report.catalogue import draw
 

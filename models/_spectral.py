@@ -10,6 +10,7 @@ real matrix products that touch only the retained modes, which beats padded FFTs
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,9 +40,9 @@ class Grid:
         rotation = self._rotation(resolution)
         self._to_table, self._to_vector = _two_per_row(rotation), _two_per_row(rotation.T.tocsr())
 
-    def basis(self, x: Array | np.ndarray, xp: object = jnp) -> tuple[Array, Array]:
+    def basis(self, x: Array | np.ndarray, xp: Any = jnp) -> tuple[Array, Array]:
         """The functions 1, 0, √2 cos πx, √2 sin πx, ... and their derivatives, as (point, function)."""
-        cos, sin = (getattr(xp, name)(np.pi * self._k * x[:, None]) for name in ("cos", "sin"))
+        cos, sin = (wave(np.pi * self._k * x[:, None]) for wave in (xp.cos, xp.sin))
         scale, is_sine = np.where(self._k > 0, np.sqrt(2), 1.0), np.arange(self._k.size) % 2
         values = scale * (is_sine * sin + (1 - is_sine) * cos)
         return values, scale * np.pi * self._k * (is_sine * cos - (1 - is_sine) * sin)
@@ -116,7 +117,7 @@ def etdrk4_step(x: Array, rate: Array, nonlinear: Callable[[Array], Array], dt: 
 
 
 def _phi(z: Array, exponential: Array) -> tuple[Array, Array, Array]:
-    """φ_n(z) = Σ_j z^j / (j + n)! for n = 1, 2, 3. The closed forms cancel near zero, where the series serves."""
+    """φ_n(z) = Σ_j z^j / (j + n)! for n = 1, 2, 3. The closed forms cancel near zero."""
     is_small = abs(z) < 0.5
     small, inverse = jnp.where(is_small, z, 0.0), 1 / jnp.where(is_small, 1.0, z)
     series = functools.reduce(

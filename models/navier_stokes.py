@@ -60,7 +60,8 @@ class NavierStokes(Model):
             )
         if len(k) != 2 or not all(isinstance(part, int) for part in k) or not 0 < max(map(abs, k)) <= top:
             raise InputError(
-                f"forcing_wavenumber {k} is outside the grid: at resolution {size} it must be two whole numbers "
+                f"forcing_wavenumber {k} is outside the grid: at resolution {size} "
+                "it must be two whole numbers "
                 f"from {-top} to {top}, not both zero. Change it, or raise the resolution."
             )
         if self.observed_wavenumber is not None and self.observed_points is not None:
@@ -95,7 +96,7 @@ class NavierStokes(Model):
 
         def tendency(c: Array) -> Array:
             return (
-                forcing + to_stream * modes.vorticity_advection(to_stream * c) if self.nonlinear else forcing
+                forcing + to_stream * modes.vorticity_advection(c * to_stream) if self.nonlinear else forcing
             )
 
         return modes.vector(etdrk4_step(modes.table(x), -self.viscosity * jnp.asarray(stokes), tendency, dt))
@@ -120,7 +121,7 @@ class NavierStokes(Model):
         return xr.Dataset({"vorticity": (("y", "x"), np.asarray(vorticity).T)}, {"x": points, "y": points})
 
     def twin_experiment(self, seed: int) -> tuple["NavierStokes", np.ndarray | None]:
-        """The paper's set-up: a true initial state, and this model with that plus a draw as its prior mean."""
+        """The paper's set-up: the prior mean is the true initial state plus a draw from the prior."""
         if self.prior_mean is not None:
             return self, None
         draws = np.random.default_rng([seed, 2012]).normal(size=(2, self._stokes.size)) / self._stokes

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -22,6 +23,10 @@ def run(model, method=EKF, data=DATA, **options):
 
 def compare(model=None, **options):
     return bda.compare(model or Walk(), DATA, {"ekf": EKF}, **options)
+
+
+def coin():
+    return numpyro.sample("coin", dist.Bernoulli(0.3))
 
 
 def observed_as(law):
@@ -59,6 +64,25 @@ CASES = {
     "not a bayesda.SDE. Use EKF": lambda: run(Pendulum(), filters.GCF()),
     "has none. Use GCF": lambda: run(Pendulum(), filters.ExactMoments()),
     "must be an instance, like": lambda: run(Walk(), filters.EKF),
+    "as a switch or an index": lambda: run(
+        walk_with(step=lambda self, x, t, dt: jnp.where(coin(), x + 5, x))
+    ),
+    "an index. Use Particle": lambda: run(walk_with(step=lambda self, x, t, dt: x + jnp.arange(2.0)[coin()])),
+    "no true gradient": lambda: jax.grad(lambda q: bda.log_likelihood(Walk(q=q), DATA, filters.Particle()))(
+        1.0
+    ),
+    "holds -99999,": lambda: bda.observations([0, 1], [-999, -99999], missing=[-999]),
+    "must be a single number": lambda: filters.ETKF(inflation=[1.0, 2.0]),
+    "with KeyError": lambda: run(walk_with(step=lambda self, x, t, dt: {}["absent"])),
+    "needs about .* GB, and this machine has": lambda: run(Walk(), filters.EnKF(10**13)),
+    "Set model_error": lambda: run(walk_with(step=lambda self, x, t, dt: x), filters.WeakFourDVar()),
+    "`damping_rates`": lambda: run(Walk(), filters.FourierDiagonal("damping")),
+    "rank is 5": lambda: run(Walk(), filters.LowRankEKF(5)),
+    "background must be": lambda: run(Walk(), filters.ThreeDVar(background=[-1.0])),
+    "whole record at once": lambda: run(Walk(), filters.FourDVar(), start=run(Walk())),
+    "needs Gaussian noise": lambda: bda.posterior(
+        Walk(q=dist.LogNormal()), DATA, gold_standard=bda.GoldStandard(sampler="hmc")
+    ),
     "seed must be": lambda: run(Walk(), seed=-1),
     "only later observations": lambda: run(Walk(), start=run(Walk())),
     "same method": lambda: run(Walk(), filters.UKF(), start=run(Walk())),

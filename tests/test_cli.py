@@ -148,6 +148,9 @@ def test_a_starved_sampler_on_real_data_gives_status_3(experiment, tmp_path):
         (["run", "spekf-2", "--set", "data.count=many"], "data.count"),
         (["run", "spekf-2", "--set", "data.columns=[1]"], "data.columns"),
         (["run", "spekf-2", "--set", "seed"], "KEY=VALUE"),
+        (["run", "navier-stokes-chaotic", "--set", "data.interval=0.0125"], "2.5 of them"),
+        (["run", "navier-stokes-chaotic", "--set", "data.duration=0.25"], "12.5 intervals"),
+        (["run", "navier-stokes-chaotic", "--set", "model.resolution=512"], "GB, and this machine has"),
         (["report", "absent"], "no results"),
     ],
 )

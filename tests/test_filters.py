@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -164,3 +165,52 @@ def test_a_users_method_needs_only_a_forecast():
 
     estimate = bda.assimilate(Walk(), bda.observations([0, 1, 2], [1, 2, 3]), Persistence())
     assert_allclose(estimate["mean"].squeeze(), [0.5, 1.4, 2.3846154], atol=1e-7)
+
+
+def test_particles_that_leave_the_models_domain_get_no_weight():
+    class Rate(Walk):
+        def observe(self, x, t):
+            return numpyro.sample("y", dist.Poisson(x + 2))
+
+    x = np.linspace(-2, 8, 4001)
+    weight = scipy.stats.norm.pdf(x) * scipy.stats.poisson.pmf(1, x + 2)
+    estimate = bda.assimilate(Rate(), bda.observations([0], [1]), filters.Particle(50_000))
+    error = np.sqrt(estimate["variance"][0, 0] / estimate["ess"][0])
+    assert abs(estimate["mean"][0, 0] - np.average(x, weights=weight)) < 4 * error < 0.02
+
+
+def test_ukf_allows_a_random_scale():
+    class Volatile(Walk):
+        def step(self, x, t, dt):
+            return numpyro.sample("x", dist.Normal(x, numpyro.sample("scale", dist.Gamma(2.0, 2.0))))
+
+    # Sigma points on the axes see the scale at its mean of 1.
+    estimate = bda.assimilate(Volatile(), bda.observations([0, 1], [np.nan] * 2), filters.UKF())
+    assert_allclose(estimate["variance"][1], 2)
+
+
+@pytest.mark.parametrize("members", [3, 10])
+def test_etkf_gradient_with_missing_components(members):
+    model, data, _ = random_case(0, observed=4)
+    data["y"][2, :2] = np.nan
+
+    def score(scale):
+        return bda.log_likelihood(
+            dataclasses.replace(model, R=scale * np.eye(4)), data, filters.ETKF(members)
+        )
+
+    assert_allclose(jax.grad(score)(1.0), (score(1 + 1e-5) - score(1 - 1e-5)) / 2e-5, rtol=1e-6)
+
+
+def test_a_parameter_that_can_switch_on_a_nonlinearity_is_not_linear():
+    class Blend(Walk):
+        share: float = 1.0
+
+        def drift(self, x, t):
+            return jnp.maximum(1 - self.share, 0) * jnp.sin(x)
+
+    data = bda.observations([0, 1], [1, 2])
+    with pytest.raises(ValueError, match="linear-Gaussian"):
+        jax.jit(lambda share: bda.log_likelihood(Blend(share=share), data, filters.Kalman()))(0.3)
+    with pytest.raises(ValueError, match="linear-Gaussian"):
+        bda.fit(Blend(share=dist.Normal(1.5, 1)), data, filters.Kalman())

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -9,6 +10,7 @@ from systems import Linear, Pendulum, Walk, assert_draws_match, condition_in_one
 import bayesda as bda
 from bayesda import filters
 from bayesda.models import OrnsteinUhlenbeck
+from bayesda.samplers import pcn
 from bayesda.samplers.certificate import Marginals, Mixing, agreement_check
 
 
@@ -126,3 +128,70 @@ def test_references_that_disagree_fail(mean, sd, agree):
     assert (
         agreement_check(np.random.default_rng(0).normal(size=(4, 500, 1)), reference, ["x"]).passed == agree
     )
+
+
+class Bent(bda.Model):
+    """Deterministic, with a skewed posterior."""
+
+    bend: float = 0.25
+
+    def initial(self):
+        return numpyro.sample("x", dist.Normal(np.zeros(2)))
+
+    def step(self, x, t, dt):
+        return x + self.bend * jnp.array([jnp.sin(2 * x[1]), jnp.sin(x[0])])
+
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.Normal(x[:1], 0.7))
+
+
+@pytest.mark.parametrize("sampler", ["pcn", "laplace-pcn", "importance", "hmc"])
+def test_samplers_and_control_variates_match_quadrature_on_a_nonlinear_model(sampler):
+    y, x = [0.5, 1.0, 0.2], np.stack(np.meshgrid(*[np.linspace(-6, 6, 500)] * 2)).reshape(2, -1)
+    weights, path = scipy.stats.norm.pdf(x).prod(axis=0), []
+    for value in y:
+        weights, path = weights * scipy.stats.norm.pdf(value, x[0], 0.7), [*path, x]
+        x = x + 0.25 * np.sin([2 * x[1], x[0]])
+    mean = np.average(path, -1, weights)
+    variance = np.average((path - mean[..., None]) ** 2, -1, weights)
+    settings = bda.GoldStandard(sampler=sampler, chains=16, draws=1000)
+    tree = bda.posterior(Bent(), bda.observations(range(3), y), gold_standard=settings)
+    assert_draws_match(tree["posterior"]["x"], mean, np.sqrt(variance))
+    for name, exact in (("mean", mean), ("variance", variance)):
+        error = tree["moments"][f"{name}_error"]
+        assert (error < 0.04).all() and (abs(tree["moments"][name] - exact[[0, -1]]) < 5 * error).all()
+
+
+def test_early_rejection_changes_nothing_but_the_work(monkeypatch):
+    data, settings = bda.observations(range(3), [3.0, 3, 3]), bda.GoldStandard(sampler="pcn", max_draws=100)
+    early = bda.posterior(Bent(), data, gold_standard=settings)
+    monkeypatch.setattr(pcn, "misfit_floors", lambda window: np.full(3, -np.inf))
+    late = bda.posterior(Bent(), data, gold_standard=settings)
+    assert (early["posterior"]["x"] == late["posterior"]["x"]).all()
+    assert early["sample_stats"]["times_solved"].mean() < late["sample_stats"]["times_solved"].mean() == 3
+
+
+def test_a_deterministic_model_with_two_modes_is_not_left_to_one_gaussian():
+    class Squared(bda.Model):
+        def initial(self):
+            return numpyro.sample("x", dist.Normal(0.3))
+
+        def step(self, x, t, dt):
+            return x
+
+        def observe(self, x, t):
+            return numpyro.sample("y", dist.Normal(x**2, 0.2))
+
+    x = np.linspace(-3, 3, 2000)
+    weights = scipy.stats.norm.pdf(x, 0.3) * scipy.stats.norm.pdf(2, x**2, 0.2)
+    tree, mean = bda.posterior(Squared(), bda.observations([0], [2.0])), np.average(x, weights=weights)
+    assert "more than one mode" in tree.attrs["verdict"]
+    assert_draws_match(tree["posterior"]["x"], mean, np.sqrt(np.average((x - mean) ** 2, weights=weights)))
+
+
+def test_smoothed_weights_have_the_right_sign_and_see_a_heavy_tail():
+    z = np.random.default_rng(0).normal(size=20_000)
+    log_weights, k = pcn.smoothed(z)
+    weights = np.exp(log_weights)
+    assert k < 0.5 and abs(weights @ z - 1) < 4 * np.sqrt(weights**2 @ (z - 1) ** 2)
+    assert pcn.smoothed(0.6 * z**2)[1] > 0.7

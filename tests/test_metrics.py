@@ -74,14 +74,16 @@ def test_density_distances_match_closed_forms(p, q):
     assert np.all(abs(found.mean(axis=0) - exact) < 4 * found.std(axis=0) / np.sqrt(8) + 0.1 * exact)
 
 
-def score_against_draws(law, rng, mean, variance, count):
+def score_against_draws(law, rng, mean, variance, count, own_draws=None):
     draws = law.rvs((8, 1, count, 1), rng)
     variances = draws.var(axis=2)
     moments = Moments(draws.mean(axis=2), variances, variances[..., None])
     first = np.zeros(1, int)
     reference = Reference(first, first, first, moments, np.zeros(1, bool), first, draws)
     own = Moments(np.full((1, 1), mean), np.full((1, 1), variance), np.full((1, 1, 1), variance))
-    return Scorer(reference, first, ["x"]).score({"q": Candidate(own, np.zeros(1), None)}).squeeze("method")
+    return (
+        Scorer(reference, first, ["x"]).score({"q": Candidate(own, np.zeros(1), own_draws)}).squeeze("method")
+    )
 
 
 def test_density_scores_show_what_moments_hide():
@@ -95,6 +97,14 @@ def test_density_scores_show_what_moments_hide():
         assert (
             abs(scores["value"].sel(score=name) - exact) < 4 * scores["error"].sel(score=name) + 0.1 * exact
         )
+
+
+def test_a_correct_sampled_filter_scores_near_the_floor():
+    rng = np.random.default_rng(0)
+    draws = np.repeat(rng.normal(size=(1, 500, 1)), 4, axis=1)
+    scores = score_against_draws(scipy.stats.norm(), rng, draws.mean(), draws.var(), 512, draws)
+    # A kernel estimate from n draws resolves about ten bumps, and is off by 1 / 2n nats in each.
+    assert 0 < scores["value"].sel(score="kl_density") < 3 * 10 / (2 * 500)
 
 
 def test_errors_and_floors_match_the_scatter_of_repeated_references():

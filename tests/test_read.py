@@ -25,6 +25,8 @@ VARIANTS = {
     "out of order": "date,a,b\n2024-02-13,3,4\n2024-01-30,1.5,-2\n2024-01-31,NA,0.25",
     "day first": "date,a,b\n30/01/2024,1.5,-2\n31/01/2024,,0.25\n13/02/2024,3,4\n",
     "compact dates": CLEAN.replace("2024-01-", "202401").replace("2024-02-", "202402"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "a title as wide as the table": "Station A, buoy 4, deep\n" + CLEAN,
     "a time zone": CLEAN.replace("-30,", "-30T01:00+01:00,"),
 }
 
@@ -75,12 +77,26 @@ def test_netcdf(engine, tmp_path):
         (CLEAN.replace("1.5", "-999999"), {}, r"missing=\[-999999\]"),
         ("t,y\n01/02/2024,1\n02/02/2024,2\n", {}, "day-first or month-first"),
         ('t,y\n0,"1,250"\n1,"2,500"\n', {}, "decimals or thousands"),
+        (",t,y\n0,5,1\n1,7,2\n", {"columns": "y"}, "may be a row number"),
+        ("t,y\n20240130,1\n20240231,2\n20240301,3\n", {}, "'20240231'"),
+        ("year,doy,y\n2024,1,1\n2024,2,2\n", {"time": [0, 1]}, "'doy' stands where the month"),
+        ("t;a;b\n0;1,5;1.234\n1;2,5;2.500\n", {"columns": "b"}, "may mark thousands"),
         ("2024 2 30 1\n2024 3 1 2\n", {"time": [0, 1, 2]}, "day 30 is not a date"),
     ],
 )
 def test_unreadable_files_name_the_cause(content, options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content, **options)
+
+
+def test_the_time_unit_survives_netcdf(tmp_path):
+    bda.observations(DAYS, VALUES, time_unit="hour")["y"].to_dataset().to_netcdf(tmp_path / "a.nc")
+    assert bda.read(tmp_path / "a.nc")["time"].attrs["time_unit"] == "hour"
+
+
+def test_months_with_missing_first_rows_are_kept(tmp_path):
+    data = read(tmp_path, "month,y\nJan 2020,\nFeb 2020,\nMar 2020,3\n", date_format="%b %Y")
+    assert_array_equal(data["y"][:, 0], [np.nan, np.nan, 3])
 
 
 numbers = st.floats(-1e300, 1e300)

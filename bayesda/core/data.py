@@ -43,7 +43,7 @@ def observations(
         names: A name for each component.
         time_unit: For dates, the model's unit of time: second, minute, hour, day (the default), week or
             year. Its clock starts at the first date.
-        missing: Codes that mean missing. Left unset, an apparent code such as -999999 is an error;
+        missing: Codes that mean missing. Any other apparent code, such as -999999, is an error;
             an empty list declares that every value is real.
 
     Returns:
@@ -62,12 +62,10 @@ def observations(
     names = [f"y{i}" for i in range(values.shape[1])] if names is None else [str(name) for name in names]
     if len(names) != values.shape[1]:
         raise InputError(f"names has {len(names)} entries, but y has {values.shape[1]} components.")
-    if missing is None:
+    codes = _real_array([] if missing is None else missing, "missing").ravel()
+    values[_are_codes(values, codes)] = np.nan
+    if missing is None or codes.size:
         _refuse_fill_values(values, names)
-    else:
-        codes = _real_array(missing, "missing").ravel()
-        # A code stored in single precision differs slightly from its decimal spelling.
-        values[np.isin(values, codes) | np.isin(values, codes.astype(np.float32))] = np.nan
     _refuse_infinite(values)
     return data.assign(y=(("time", "obs"), values)).assign_coords(obs=names)
 
@@ -77,12 +75,15 @@ def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
     if np.ndim(times) != 1 or len(times) == 0:
         raise InputError(f"times must be a non-empty sequence, got shape {np.shape(times)}.")
     index = pd.Index(np.ma.filled(times, np.nan) if np.ma.is_masked(times) else np.asarray(times))
+    if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all():
+        index = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
     if index.inferred_type in ("datetime64", "datetime", "date"):
         dates = pd.to_datetime(index, utc=True).tz_localize(None)
         if (unit := time_unit or "day") not in SECONDS:
             raise InputError(unknown_name("time_unit", unit, SECONDS))
-        data = xr.Dataset(coords={"time": dates.to_numpy()})
-        data.attrs = {"time_unit": unit, "time_origin": dates[0].isoformat()}
+        # On the coordinate, the clock survives selection, arithmetic and netCDF.
+        clock = {"time_unit": unit, "time_origin": dates[0].isoformat()}
+        data = xr.Dataset(coords={"time": ("time", dates.to_numpy(), clock)})
     elif time_unit is not None:
         raise InputError("time_unit applies to dates only, and these times are numbers. Leave it out.")
     else:
@@ -95,7 +96,7 @@ def model_times(data: xr.Dataset, clock: xr.Dataset | None = None) -> np.ndarray
     """The times as the model counts them. `clock` is an earlier result whose origin they should share."""
     times = data["time"].to_numpy()
     if times.dtype.kind == "M":
-        attrs = (data if clock is None else clock).attrs
+        attrs = (data if clock is None else clock)["time"].attrs
         origin = np.datetime64(attrs["time_origin"]) if "time_origin" in attrs else times[0]
         numbers = (times - origin) / np.timedelta64(SECONDS[attrs.get("time_unit", "day")], "s")
     else:
@@ -153,14 +154,21 @@ def _refuse_infinite(y: np.ndarray) -> None:
         raise InputError(f"y is infinite in row {row}, component {column}. Mark missing values with NaN.")
 
 
+def _are_codes(y: np.ndarray, codes: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        # A code stored in single precision differs slightly from its decimal spelling.
+        found = np.isin(y, codes) | np.isin(y, np.asarray(codes, np.float32))
+    for code in (code for code in codes if abs(code) > 1e30):
+        found |= np.isclose(y, code, rtol=1e-3, atol=0)
+    return found
+
+
 def _refuse_fill_values(y: np.ndarray, names: Sequence[str]) -> None:
-    suspect = np.isclose(abs(y), _NETCDF_FILL, rtol=1e-3, atol=0)
-    for code in _FILL_CODES:
-        suspect |= (y == code) | (y == float(np.float32(code)))
+    suspect = _are_codes(y, (*_FILL_CODES, _NETCDF_FILL, -_NETCDF_FILL))
     if suspect.any():
         row, column = np.argwhere(suspect)[0]
         text = repr(float(y[row, column])).removesuffix(".0")
         raise InputError(
             f"Column {names[column]!r} holds {text}, which looks like a code for missing data. "
-            f"Set missing=[{text}] if it is one, or missing=[] if it is a real value."
+            f"List it, as in missing=[{text}], or set missing=[] if every value is real."
         )

@@ -159,6 +159,16 @@ def _check_bound(label: str, bound: Any, value: Any) -> None:
         raise InputError(f"{label} must be {bound}, got {value}.")
 
 
+def require_single_numbers(settings: Settings) -> None:
+    """A model's float may be an array or a prior. A method's may not."""
+    for field in dataclasses.fields(settings):
+        value, hints = getattr(settings, field.name), (field.type, *typing.get_args(field.type))
+        if any(hint in (Positive, NonNegative) for hint in hints) and (
+            isinstance(value, Distribution) or np.ndim(value)
+        ):
+            raise InputError(f"{type(settings).__name__}.{field.name} must be a single number, got {value}.")
+
+
 def is_concrete(*values: Any) -> bool:
     """Whether the values are known now, rather than traced or given as priors."""
     leaves = jax.tree.leaves(values, is_leaf=lambda leaf: isinstance(leaf, Distribution))

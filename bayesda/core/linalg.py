@@ -102,6 +102,22 @@ def solve_factored(factor: Array, b: Array) -> Array:
     return solve_lower(factor, solve_lower(factor, b), transpose=True)
 
 
+@jax.custom_jvp
+def symmetric_root(factor: Array) -> Array:
+    """The symmetric square root of factor factorᵀ. Its derivative allows repeated values."""
+    vectors, roots, _ = jnp.linalg.svd(factor)
+    return vectors * roots @ vectors.T
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    vectors, roots, _ = jnp.linalg.svd(primals[0])
+    change, sums = vectors.T @ tangents[0] @ primals[0].T @ vectors, roots[:, None] + roots
+    return vectors * roots @ vectors.T, vectors @ (
+        (change + change.T) / jnp.where(sums > 0, sums, 1.0)
+    ) @ vectors.T
+
+
 def diagonal(matrix: Array) -> Array:
     if matrix.ndim == 1:
         return matrix

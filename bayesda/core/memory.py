@@ -24,5 +24,6 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
     """`numbers` is roughly how many float64 values are held at once."""
     if 8 * numbers > (total := total_bytes()):
         raise InputError(
-            f"{what} needs about {8 * numbers / 1e9:,.1f} GB, and this machine has {total / 1e9:,.1f} GB. {remedy}"
+            f"{what} needs about {8 * numbers / 1e9:,.1f} GB, and this machine has "
+            f"{total / 1e9:,.1f} GB. {remedy}"
         )

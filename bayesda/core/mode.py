@@ -30,7 +30,8 @@ class Mode(NamedTuple):
         return self.remaining < TOLERANCE
 
     def __str__(self) -> str:
-        return f"the optimiser did not converge: after {self.iterations} iterations up to {self.remaining:.2g} nats remain"
+        left = f"up to {self.remaining:.2g} nats remain"
+        return f"the optimiser did not converge: after {self.iterations} iterations {left}"
 
 
 @jit_for_speed

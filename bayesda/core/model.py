@@ -127,10 +127,17 @@ def parameter_program(model: Model) -> Callable[[], Model]:
     return lambda: with_values(model, {name: numpyro.sample(name, prior) for name, prior in priors.items()})
 
 
-def with_typical_values(model: Model) -> Model:
-    """The model with each unknown parameter near its prior median."""
-    draws = {name: prior.sample(jax.random.key(0), (101,)) for name, prior in unknowns(model).items()}
-    return with_values(model, {name: jnp.median(value, axis=0) for name, value in draws.items()})
+def at_prior_quantile[M: Model](model: M, level: float) -> M:
+    """The model with each unknown parameter near this quantile of its prior, taken in free coordinates."""
+    values = {}
+    for name, prior in unknowns(model).items():
+        draws = prior.sample(jax.random.key(0), (101,))
+        if prior.support.is_discrete:
+            values[name] = jnp.quantile(draws, level, axis=0, method="nearest")
+        else:
+            bijection = dist.biject_to(prior.support)
+            values[name] = bijection(jnp.quantile(bijection.inv(draws), level, axis=0))
+    return with_values(model, values)
 
 
 def require_model(model: Model) -> None:

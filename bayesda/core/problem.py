@@ -1,6 +1,7 @@
 """A model and a record, checked against each other once, before any long work."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,9 +17,9 @@ from .errors import InputError, unknown_name
 from .execution import jit_for_one_use
 from .joint import require_components
 from .memory import require_memory
-from .model import Model
+from .model import Model, at_prior_quantile, unknowns
 from .observation import observation_site
-from .programs import sample
+from .programs import Run, means, sample
 from .sites import Site
 from .timeline import Steps, substep_counts
 
@@ -69,6 +70,18 @@ def _probe(model: Model, t: Array, dt: Array, y: Array) -> _Probe:
     return _Probe(facts, initial.state, step.state, possible, _directly_observed(model, initial.state, t))
 
 
+@jit_for_one_use
+def _responds(model: Model, method: str, name: str, t: Array, dt: Array) -> Array:
+    """Whether the state follows a site smoothly when that site is given its mean."""
+    x = sample(jax.random.key(0), model.initial).state
+    program, args = (model.initial, ()) if method == "initial" else (model.step, (x + 0.1 * (x == 0), t, dt))
+
+    def state(shift: Array) -> Array:
+        return Run(lambda site: means(site) + shift * (site.name == name), program, *args).state
+
+    return jnp.any(jax.jacfwd(state)(0.0) != 0)
+
+
 def _directly_observed(model: Model, like: Array, t: Array) -> Array:
     """For each component of y, the coordinate that is its mean at small and large states alike, or -1."""
     x = jnp.asarray(np.log(np.arange(like.size) + 2.5))
@@ -100,7 +113,20 @@ class Problem:
         sites: The facts about each site; the observation's come last.
     """
 
-    def __init__(self, model: Model, record: Record, *, has_data: bool = True):
+    def __init__(
+        self,
+        model: Model,
+        record: Record,
+        *,
+        has_data: bool = True,
+        has_values: bool = True,
+        variants: Sequence[Model] = (),
+    ):
+        """`has_values` is false for a stand-in, whose parameters are not the user's and go unchecked.
+
+        `variants` are the model at other values of its unknown parameters. They must share its structure.
+        """
+        self._has_values, self._variants = has_values, variants
         self.model, self.record, self.name = model, record, type(model).__name__
         gaps = np.diff(record.times)
         counts = substep_counts(gaps, model.max_dt)
@@ -108,15 +134,17 @@ class Problem:
             for gap in gaps[abs(gaps / model.max_dt - counts) > 1e-6][:1]:
                 below = max(int(gap / model.max_dt), 1) * model.max_dt
                 raise InputError(
-                    f"{self.name} takes steps of {model.max_dt:g}, and the gap {gap:g} is {gap / model.max_dt:.6g} "
-                    f"of them. Use a whole multiple, like {below:g} or {below + model.max_dt:g}, or change max_dt."
+                    f"{self.name} takes steps of {model.max_dt:g}, and the gap {gap:g} "
+                    f"is {gap / model.max_dt:.6g} "
+                    f"of them. Use a whole multiple, like {below:g} or "
+                    f"{below + model.max_dt:g}, or change max_dt."
                 )
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt), record.y))
         except InputError:
             raise
-        except (TypeError, ValueError, IndexError, AttributeError, NameError) as error:
+        except Exception as error:  # Whatever a user's program raises is bad input here.
             summary = str(error).strip().splitlines()[0] if str(error).strip() else ""
             raise InputError(
                 f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
@@ -129,6 +157,12 @@ class Problem:
         self._check_programs(probe)
         if has_data:
             self._check_data(probe)
+
+    @staticmethod
+    def with_unknowns(model: Model, record: Record) -> "Problem":
+        """At the prior medians. Structure found there must also hold in the priors' tails."""
+        tails = [at_prior_quantile(model, level) for level in (0.05, 0.95) if unknowns(model)]
+        return Problem(at_prior_quantile(model, 0.5), record, variants=tails)
 
     @property
     def is_deterministic(self) -> bool:
@@ -166,7 +200,7 @@ class Problem:
 
     @functools.cached_property
     def selected_coordinates(self) -> tuple[int, ...] | None:
-        """If each observation is always one and the same coordinate plus noise of its own, those coordinates."""
+        """The observed coordinates, if each observation is always one of them plus noise of its own."""
         found = np.asarray(_selection(self.model, np.zeros(self.state_size), self.record.times))
         return tuple(found.tolist()) if found.min() >= 0 and len(set(found)) == len(found) else None
 
@@ -185,14 +219,40 @@ class Problem:
 
     def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
         for site in self.sites:
-            if site.method in where and not site.has_moments:
+            if (
+                site.method in where
+                and site.method != "observe"
+                and site.is_discrete
+                and not self._responds(site)
+            ):
+                raise InputError(
+                    f"{type(method).__name__} reads {site} of {self.name} as a real "
+                    "number, but the program uses "
+                    "it as a switch or an index. Use Particle() or an ensemble filter, which draw it."
+                )
+            if site.method in where and self._has_values and not site.has_moments:
                 raise InputError(
                     f"{type(method).__name__} needs a finite mean and variance for {site} of {self.name}, "
                     "and none is known. Use Particle(), which samples any distribution."
                 )
 
+    def _responds(self, site: SiteFacts) -> bool:
+        dt = self.steps.dt[0] if len(self.steps.dt) else 1.0
+        try:
+            return bool(
+                _responds(self.model, site.method, site.name, *map(np.asarray, (self.record.times[0], dt)))
+            )
+        except (TypeError, IndexError, NotImplementedError):
+            return False
+
     def _split(self, names: tuple[str, ...]) -> Split | None:
-        return find_split(self.model, names, self.state_size, self.record.times, self.steps)
+        arguments = (names, self.state_size, self.record.times, self.steps)
+        split = find_split(self.model, *arguments)
+        return (
+            split
+            if split and all(find_split(other, *arguments) == split for other in self._variants)
+            else None
+        )
 
     def _state_names(self) -> list[str]:
         declared = self.model.state_names
@@ -211,6 +271,8 @@ class Problem:
                 f"{self.name}.step must return the shape that `initial` does, {probe.initial.shape}; "
                 f"got {probe.stepped.shape}."
             )
+        if not self._has_values:
+            return
         for site in self.sites:
             for parameter in (name for name, valid in site.valid.items() if not valid):
                 raise InputError(

@@ -102,7 +102,11 @@ class FromNoise(_Cursor):
     """The Gaussian reading: each site is its mean plus its scale times the next standard normals."""
 
     def __call__(self, site: Site) -> Array:
-        return site.from_noise(self.take(site.size))
+        noise = self.take(site.size)
+        if isinstance(site.base, dist.Normal):
+            # A sigma point can make a random scale negative, and the moments are right with that sign kept.
+            return site.base.loc + site.base.scale * noise.reshape(site.shape)
+        return site.from_noise(noise)
 
 
 class Sampled(_Cursor):

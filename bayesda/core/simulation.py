@@ -46,7 +46,9 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
     )
 
 
-def simulate(model: Model, times: Any, seed: int = 0, *, initial: Any = None) -> xr.Dataset:
+def simulate(
+    model: Model, times: Any, seed: int = 0, *, initial: Any = None, time_unit: str | None = None
+) -> xr.Dataset:
     """Draw a path and its observations.
 
     Args:
@@ -54,13 +56,14 @@ def simulate(model: Model, times: Any, seed: int = 0, *, initial: Any = None) ->
         times: Increasing numbers or dates.
         seed: The seed of the draw.
         initial: The true state at the first time, in place of a draw from `model.initial`.
+        time_unit: For dates, the model's unit of time; see `observations`.
 
     Returns:
         Data with `y(time, obs)` and `truth(time, state)`. Each site's value is kept too: `initial_<site>`,
         and `step_<site>(time, substep, ...)` for the steps that lead to each time.
     """
     require_known(model, "simulate")
-    data = time_axis(times)
+    data = time_axis(times, time_unit)
     numbers = model_times(data)
     problem = Problem(model, Record(numbers, np.zeros((0, 1))), has_data=False)
     steps = problem.steps

@@ -35,7 +35,7 @@ class Gap(eqx.Module):
     def fold[Carry](
         self, step: Callable[[Carry, Array, Array, Array | int], Carry], carry: Carry, most: int | None = None
     ) -> Carry:
-        """Apply `step(carry, t, dt, index)` for each sub-step. An adjoint needs `most`, a bound on the count."""
+        """Apply `step(carry, t, dt, index)` for each sub-step. An adjoint needs `most`, their bound."""
         if not self.is_divided:
             return step(carry, self.t, self.dt, 0)
         dt = self.dt / self.count

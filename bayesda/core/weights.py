@@ -1,4 +1,4 @@
-"""Importance weights, kept as normalised logarithms."""
+"""Importance weights, kept as logarithms."""
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ def equal(count: int) -> Array:
 
 def reweight(log_weights: Array, log_likelihoods: Array) -> tuple[Array, Array]:
     """The new weights, and the log of the weighted mean likelihood."""
+    log_likelihoods = jnp.where(jnp.isnan(log_likelihoods), -jnp.inf, log_likelihoods)
     evidence = jax.nn.logsumexp(log_weights + log_likelihoods)
     return log_weights + log_likelihoods - evidence, evidence
 
 
 def effective_size(log_weights: Array) -> Array:
-    return 1 / jnp.exp(2 * log_weights).sum()
+    return jnp.exp(log_weights).sum() ** 2 / jnp.exp(2 * log_weights).sum()
 
 
 def resample(key: Array, log_weights: Array, count: int) -> Array:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.metadata
 import importlib.util
+import re
 import sys
 import traceback
 import zlib
@@ -20,6 +21,7 @@ from ..core.errors import InputError, unknown_name
 from ..core.model import Model
 from ..core.problem import Problem
 from ..core.simulation import simulate
+from ..io import dates
 from ..io.read import read
 from .settings import Experiment, SimulatedData
 
@@ -29,7 +31,7 @@ def build_model(settings: dict[str, Any], base: Model | None = None) -> Model:
     if not isinstance(settings, dict):
         raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
     if base is not None and "class" not in settings:
-        return dataclasses.replace(base, **settings)
+        return _construct(functools.partial(dataclasses.replace, base), settings)
     entries = importlib.metadata.entry_points(group="bayesda.models")
     return _build(settings, Model, "model", {entry.name: entry.load for entry in entries})
 
@@ -73,14 +75,9 @@ def build_data(experiment: Experiment, model: Model) -> tuple[Model, xr.Dataset]
         )
     data = read(source.path, **source.model_dump(exclude={"path", "source", "start", "end"}))
     is_dated, span = data["time"].dtype.kind == "M", data["time"].to_numpy()[[0, -1]]
-    ends = [
-        end if end is None or not is_dated else str(end).removesuffix(".0")
-        for end in (source.start, source.end)
-    ]
-    try:
-        window = data.sel(time=slice(*(end if end is None or is_dated else float(end) for end in ends)))  # type: ignore[arg-type]
-    except (KeyError, TypeError, ValueError):
-        window = data.isel(time=[])
+    window = data.sel(
+        time=slice(*(_window_end(end, is_dated, source.date_format) for end in (source.start, source.end)))
+    )
     if not window.sizes["time"]:
         raise InputError(
             f"{source.path} runs from {span[0]} to {span[1]}, and has no time from {source.start} to "
@@ -91,9 +88,24 @@ def build_data(experiment: Experiment, model: Model) -> tuple[Model, xr.Dataset]
         window["time"],
         window["y"],
         names=window["obs"].to_numpy().tolist(),
-        time_unit=source.time_unit,
+        time_unit=data["time"].attrs.get("time_unit"),
         missing=[],
     )
+
+
+def _window_end(end: Any, is_dated: bool, date_format: str | None) -> Any:
+    if end is None or (isinstance(end, float) and not is_dated):
+        return end
+    if not is_dated:
+        raise InputError(
+            f"The file's times are numbers, so data.start and data.end must be too; got {end!r}."
+        )
+    text = str(end).removesuffix(".0")
+    (moment,) = dates.from_text(
+        [text], None if (is_iso := re.match(r"\d{4}(-\d\d|$)", text)) else date_format
+    )
+    # A year, month or day stands for the whole of it.
+    return text if is_iso and len(text) <= 10 else moment
 
 
 def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any]) -> Any:
@@ -106,10 +118,19 @@ def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any
         own = {key: cls for key, cls in members.items() if isinstance(cls, type) and issubclass(cls, base)}
         if attribute not in own:
             raise InputError(unknown_name(f"{kind} class in {file}", attribute, own))
-        return own[attribute](**arguments)
+        return _construct(own[attribute], arguments)
     if name not in known:
         raise InputError(unknown_name(f"{kind} class", name, sorted(known)) + " Or give file.py:Class.")
-    return known[name]()(**arguments)
+    return _construct(known[name](), arguments)
+
+
+def _construct(make: Any, arguments: dict[str, Any]) -> Any:
+    try:
+        return make(**arguments)
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The settings {arguments} were refused: {error}") from error
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from .structured import Structured, StructuredFilter
 class AnalyticEnKF(StructuredFilter):
     """A perturbed-observation filter that reports the Kalman formula's covariance, not its members' scatter.
 
-    With C₀ the prior covariance times `prior_scale`, the members start from C₀, and the forecast covariance is
+    With C₀ the prior covariance times `prior_scale`, the members start from C₀. The forecast covariance is
     `covariance_inflation` times theirs (over N, not N - 1) plus `prior_weight` times C₀. The paper stabilises
     the filter with 1e4, 1.1 and 0.01.
     """

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core.errors import InputError
-from ..core.fields import Settings
+from ..core.fields import Settings, require_single_numbers
 from ..core.gaussian import Gaussian, condition
 from ..core.linalg import dense
 from ..core.mode import Mode
@@ -29,6 +29,9 @@ class Filter(Settings):
     """
 
     model: Model | None = None
+
+    def __check_init__(self) -> None:
+        require_single_numbers(self)
 
     def prepare(self, problem: Problem) -> Self:
         """Raise ValueError if the method does not fit the problem. Returns the method to run."""

@@ -10,7 +10,7 @@ from jax import Array
 from ..core.errors import InputError
 from ..core.fields import Positive
 from ..core.gaussian import hide_missing, log_density
-from ..core.linalg import cholesky, dense, solve_factored, solve_lower
+from ..core.linalg import cholesky, dense, solve_factored, solve_lower, symmetric_root
 from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.observation import Observation
@@ -76,12 +76,11 @@ class Gain:
     def shrink(self, anomalies: Array) -> Array:
         """The anomalies times the symmetric square root of I - Y S⁻¹ Yᵀ."""
         if self.among_members:
-            values, vectors = jnp.linalg.eigh(self.factor @ self.factor.T)
-            return vectors / jnp.sqrt(values) @ (vectors.T @ anomalies)
-        # The singular values are the roots of the noise's share of S, found with no cancellation.
-        vectors, roots, _ = jnp.linalg.svd(solve_lower(self.factor, dense(self.noise_factor)))
-        basis = solve_lower(self.factor, self.Y.T).T @ vectors
-        return anomalies - basis / (1 + roots) @ (basis.T @ anomalies)
+            return jnp.linalg.solve(symmetric_root(self.factor), anomalies)
+        # The root of the noise's share of S, found with no cancellation when that share is tiny.
+        root = symmetric_root(solve_lower(self.factor, dense(self.noise_factor)))
+        basis = solve_lower(self.factor, self.Y.T)
+        return anomalies - basis.T @ jnp.linalg.solve(jnp.eye(len(root)) + root, basis @ anomalies)
 
     def log_likelihood(self) -> Array:
         residual = self.residuals.mean(axis=0)

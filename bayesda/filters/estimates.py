@@ -75,7 +75,7 @@ def assimilate(
         "last_time": record.times[-1],
     }
     if start is not None:
-        estimate.attrs |= _clock(start)
+        estimate["time"].attrs = _clock(start)
     return _announced(estimate)
 
 
@@ -93,13 +93,20 @@ def smooth(
         return _announced(over_window(method, problem, data, keep))
     if not hasattr(method, "smooth"):
         raise InputError(
-            f"{type(method).__name__} has no smoother. Use Kalman(), EKF(), WeakFourDVar() or bayesda.posterior."
+            f"{type(method).__name__} has no smoother. Use Kalman(), EKF(), "
+            "WeakFourDVar() or bayesda.posterior."
         )
     schedule, everything = Schedule.of(problem.record, problem.model), Keep(tuple(range(problem.state_size)))
     track, _ = driver.run(key_for(seed, "filter"), method, problem.model, schedule, everything)
     filtered = Gaussian(track.mean, track.covariance)
     mean, cov = jax.device_get(_sweep_back(method, problem.model, filtered, schedule.gap))
-    track = track._replace(mean=mean, variance=np.diagonal(cov, axis1=1, axis2=2).copy(), covariance=cov)
+    # A divergence at any time spoils the smoother at every time.
+    track = track._replace(
+        diverged=np.isnan(mean).any(axis=1),
+        mean=mean,
+        variance=np.diagonal(cov, axis1=1, axis2=2).copy(),
+        covariance=cov,
+    )
     return _announced(as_estimate(track, data, problem, method, keep))
 
 
@@ -139,8 +146,8 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
             "log_likelihood": ("time", track.log_likelihood),
             "diverged": ("time", track.diverged),
         },
-        coords={"time": data["time"].to_numpy(), "state": problem.state_names},
-        attrs={"method": type(method).__name__, **_clock(data)},
+        coords={"time": ("time", data["time"].to_numpy(), _clock(data)), "state": problem.state_names},
+        attrs={"method": type(method).__name__},
     )
     if keep.covariance:
         names = [problem.state_names[index] for index in keep.covariance]
@@ -169,8 +176,8 @@ def _announced(estimate: xr.Dataset) -> xr.Dataset:
 def _clock(data: xr.Dataset) -> dict[str, str]:
     if data["time"].dtype.kind != "M":
         return {}
-    origin = data.attrs.get("time_origin", str(data["time"].to_numpy()[0]))
-    return {"time_unit": data.attrs.get("time_unit", "day"), "time_origin": origin}
+    origin = data["time"].attrs.get("time_origin", str(data["time"].to_numpy()[0]))
+    return {"time_unit": data["time"].attrs.get("time_unit", "day"), "time_origin": origin}
 
 
 def _stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:

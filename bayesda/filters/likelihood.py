@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from ..core.data import Record
 from ..core.errors import InputError
 from ..core.fields import is_concrete
 from ..core.keys import key_for
-from ..core.model import Model, require_known, require_model, unknowns, with_typical_values, with_values
+from ..core.model import Model, require_known, require_model, unknowns, with_values
 from ..core.problem import Problem
 from . import driver
 from .base import Filter, WindowMethod
@@ -32,6 +33,10 @@ def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> A
 
 @_total.def_jvp
 def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, schedule: Schedule) -> tuple:
+    if hasattr(eqx.filter_eval_shape(driver.initial_state, key, method, primals[0]), "ess"):
+        raise InputError(
+            f"{type(method).__name__} resamples, so its likelihood has no true gradient. Use UKF()."
+        )
     # Filters loop for as long as a gap needs, which only forward differentiation can follow. Taking the
     # whole gradient that way makes jax.grad work too, in memory that does not grow with the record.
     is_varied = jax.tree.map(
@@ -80,25 +85,30 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     require_known(model, "score")
     _require_no_model(method, "log_likelihood")
     record = Record.of(data)
-    with jax.ensure_compile_time_eval():
-        stand_in = model if is_concrete(model) else _concrete_stand_in(model)
     with jax.core.eval_context():
-        method = method.prepare(Problem(stand_in, record))
+        known = is_concrete(model)
+        method = method.prepare(Problem(model if known else _stand_in(model), record, has_values=known))
     return _total(model, key=key_for(seed, "filter"), method=method, schedule=Schedule.of(record, model))
 
 
-def _concrete_stand_in(model: Model) -> Model:
-    """The model with each traced field at its default, or at one, so that its structure can be checked."""
-    values = {}
-    for field in dataclasses.fields(model):
-        value = getattr(model, field.name)
-        if not is_concrete(value):
-            usable = isinstance(field.default, float | int | complex) and field.default != 0
-            is_square = value.ndim == 2 and value.shape[0] == value.shape[1]
-            values[field.name] = (
-                np.eye(len(value)) if is_square else np.full(value.shape, field.default if usable else 0.5)
-            )
-    return with_values(model, values)
+def _stand_in(model: Model) -> Model:
+    """The model with each traced field at some unremarkable value, so that its structure can be checked."""
+
+    def some_value(leaf: Any, default: Any) -> Any:
+        if is_concrete(leaf):
+            return leaf
+        size = 0.83 * default if isinstance(default, float | int | complex) and default != 0 else 0.37
+        is_square = leaf.ndim == 2 and leaf.shape[0] == leaf.shape[1]
+        return (size * (np.eye(len(leaf)) if is_square else np.ones(leaf.shape))).astype(leaf.dtype)
+
+    fields = (field for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name)))
+    return with_values(
+        model,
+        {
+            f.name: jax.tree.map(partial(some_value, default=f.default), getattr(model, f.name))
+            for f in fields
+        },
+    )
 
 
 def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> M:
@@ -114,15 +124,13 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
             "fit needs an unknown parameter. Give a field a prior: Model(rate=dist.LogNormal(0, 1))."
         )
     _require_no_model(method, "fit")
-    record, typical = Record.of(data), with_typical_values(model)
     for name in (name for name, prior in priors.items() if prior.support.is_discrete):
         raise InputError(
             f"fit follows gradients, and the prior of {name} is discrete. Compare its values instead."
         )
-    method = method.prepare(Problem(typical, record))
+    problem = Problem.with_unknowns(model, record := Record.of(data))
+    method, typical = method.prepare(problem), problem.model
     key, schedule = key_for(seed, "filter"), Schedule.of(record, model)
-    if hasattr(eqx.filter_eval_shape(driver.initial_state, key, method, typical), "ess"):
-        raise InputError(f"{type(method).__name__} resamples, so its likelihood has no gradient. Use UKF().")
     free, unravel = ravel_pytree(
         {name: dist.biject_to(prior.support).inv(getattr(typical, name)) for name, prior in priors.items()}
     )

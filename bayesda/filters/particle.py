@@ -26,19 +26,24 @@ class Particles(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        return jnp.exp(self.log_weights) @ self.members
+        return jax.nn.softmax(self.log_weights) @ self.members
 
     @property
     def variance(self) -> Array:
-        return jnp.exp(self.log_weights) @ (self.members - self.mean) ** 2
+        return (self._anomalies**2).sum(axis=0)
 
     @property
     def ess(self) -> Array:
         return weights.effective_size(self.log_weights)
 
+    @property
+    def _anomalies(self) -> Array:
+        # Weighting before squaring keeps a runaway particle of no weight from overflowing.
+        return jnp.sqrt(jax.nn.softmax(self.log_weights))[:, None] * (self.members - self.mean)
+
     def covariance(self, indices: np.ndarray) -> Array:
-        anomalies = (self.members - self.mean)[:, indices]
-        return anomalies.T * jnp.exp(self.log_weights) @ anomalies
+        anomalies = self._anomalies[:, indices]
+        return anomalies.T @ anomalies
 
     def sample(self, key: Array, count: int) -> Array:
         return self.resampled(key, count).members
@@ -61,7 +66,8 @@ def rejuvenate[Cloud](key: Array, cloud: Cloud, log_weights: Array, axis: int = 
 class Particle(Filter):
     """The bootstrap particle filter, which reads every site exactly.
 
-    It resamples systematically, after the estimate is taken, when fewer than half the particles count.
+    It resamples systematically, after the estimate is taken, when fewer than half the particles count. A
+    particle that overflows, or leaves the model's domain, gets no weight.
     """
 
     particles: Annotated[int, "positive"] = 1000
@@ -77,7 +83,9 @@ class Particle(Filter):
     def forecast(self, key: Array, model: Model, state: Particles, gap: Gap) -> Particles:
         resample_key, key = jax.random.split(key)
         members, log_weights = rejuvenate(resample_key, *state)
-        return Particles(forecast_members(key, model, members, gap), log_weights)
+        members = forecast_members(key, model, members, gap)
+        alive = jnp.isfinite(members).all(axis=1)
+        return Particles(jnp.where(alive[:, None], members, 0.0), jnp.where(alive, log_weights, -jnp.inf))
 
     def update(
         self, key: Array, model: Model, state: Particles, observation: Observation

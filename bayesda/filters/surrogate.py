@@ -41,7 +41,8 @@ class Calibration(eqx.Module):
         if statistics == "damping":
             if steps is not None:
                 raise InputError("climatology_steps has no use with the damping statistics. Remove it.")
-            if np.shape(problem.model.damping_rates) != (problem.state_size,):
+            rates = problem.model.damping_rates
+            if rates is None or np.shape(rates) != (problem.state_size,):
                 raise InputError(
                     f"The damping statistics need {problem.name} to declare {problem.state_size} "
                     "`damping_rates`. Use 'climatology', which is fitted from a run."

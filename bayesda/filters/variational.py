@@ -78,7 +78,7 @@ def _jacobian(function: Any, at: Array) -> Array:
 
 
 @eqx.filter_jit
-def _smoothed_covariances(window: Window, noise: Array, path: Array) -> Array:
+def _smoothed_covariances(window: Window, noise: Any, path: Any) -> Array:
     first, rest = window.split(noise)
     zero = jnp.zeros(window.state_size)
 

@@ -1,11 +1,15 @@
 """Dates from a table's cells. Nothing is guessed: an ambiguous spelling is an error."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
+_OTHER_NAMES = dict.fromkeys(("doy", "yday", "dayofyear", "day_of_year", "jday"), "day of year")
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _DAYS = ("%Y/%m/%d", "%d.%m.%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y")
 _EITHER_WAY = ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
@@ -37,7 +41,7 @@ def from_text(cells: list[str], date_format: str | None) -> pd.DatetimeIndex:
 def _parse(cells: list[str], spelling: str) -> pd.DatetimeIndex:
     try:
         return pd.to_datetime(cells, format=spelling, utc=True, errors="coerce").tz_localize(None)
-    except ValueError as error:
+    except (ValueError, re.error) as error:
         raise InputError(f"date_format={spelling!r} is not usable: {error}") from None
 
 
@@ -64,7 +68,22 @@ def from_parts(columns: list[np.ndarray]) -> pd.DatetimeIndex:
     return dates
 
 
-def are_compact(cells: list[str]) -> bool:
-    """Whether they are all dates like 20240131, which as numbers would jump at each month's end."""
-    looks_so = all(len(cell) == 8 and cell.isdigit() and "18" <= cell[:2] <= "21" for cell in cells)
-    return looks_so and bool(_parse(cells, "%Y%m%d").notna().all())
+def compact_spelling(cells: list[str]) -> str | None:
+    """For dates like 20240131, which as numbers would jump at each month's end."""
+    spelling = _COMPACT.get(len(cells[0]))
+    if not spelling or not all(
+        len(cell) == len(cells[0]) and cell.isdigit() and "18" <= cell[:2] <= "21" for cell in cells
+    ):
+        return None
+    # Most of them is enough: the rest are then reported as faults.
+    return spelling if _parse(cells, spelling).notna().mean() > 0.5 else None
+
+
+def check_part_names(names: list[str]) -> None:
+    for part, name in zip(_PARTS, names, strict=False):
+        if _OTHER_NAMES.get(name.casefold(), name.casefold()) in {*_PARTS, "day of year"} - {part}:
+            raise InputError(
+                f"the column {name!r} stands where the {part} belongs. List the time "
+                f"columns as {', '.join(_PARTS)}, "
+                "or give their spelling, as in date_format='%Y %j'."
+            )

@@ -13,6 +13,7 @@ from ..core.errors import InputError, unknown_name
 from . import dates, tables
 
 Column = str | int
+_TIME_NAMES = ("time", "date")
 _NETCDF_ENGINES: dict[bytes, Any] = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
 
 
@@ -45,7 +46,10 @@ def read(
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
     try:
         if engine:
-            times, y, names = _from_netcdf(path, engine, _listed(time), _listed(columns), date_format)
+            times, y, names, stored_unit = _from_netcdf(
+                path, engine, _listed(time), _listed(columns), date_format
+            )
+            time_unit = time_unit or stored_unit
         else:
             times, y, names = _from_table(
                 tables.parse(path, content), _listed(time), _listed(columns), date_format
@@ -91,10 +95,15 @@ def _select(
     time: list | None, columns: list | None, names: list[str] | None, width: int
 ) -> tuple[list[int], list[int]]:
     if time is None:
-        named = [i for i, name in enumerate(names or ()) if name.casefold() in ("time", "date")]
+        named = [i for i, name in enumerate(names or ()) if name.casefold() in _TIME_NAMES]
         if len(named) > 1:
             raise InputError(
                 f"columns {named} could each be the time. Choose with time=, or list both, date first."
+            )
+        if not named and names and not names[0]:
+            raise InputError(
+                "the first column has no name, and may be a row number. Choose the "
+                f"time with time=, from {names}."
             )
         time = named or [0]
     clock = [_position(column, names, width) for column in time]
@@ -112,13 +121,18 @@ def _from_table(
     wanted = {
         column.strip().casefold() for column in [*(time or []), *(columns or [])] if isinstance(column, str)
     }
-    names = max(table.headers, key=lambda row: len(wanted & {cell.casefold() for cell in row}), default=None)
+    # Among title, name and unit lines, the names are those asked for, or else those that name a time.
+    folded = [{cell.casefold() for cell in row} for row in table.headers]
+    merits = [(len(wanted & cells), bool(cells & {*_TIME_NAMES, "t", "year"})) for cells in folded]
+    names = table.headers[merits.index(max(merits))] if merits else None
     clock, chosen = _select(time, columns, names, len(table.rows[0]))
     labels = {i: names[i] if names and names[i] else str(i) for i in (*clock, *chosen)}
     text = [" ".join(cells) for cells in zip(*map(table.cells, clock), strict=True)]
-    if date_format or not all(map(table.is_numeric, clock)) or dates.are_compact(text):
+    date_format = date_format or dates.compact_spelling(text)
+    if date_format or not all(map(table.is_numeric, clock)):
         times = dates.from_text(text, date_format).to_numpy()
     else:
+        dates.check_part_names([labels[i] for i in clock] * (len(clock) > 1))
         parts = [table.numbers(i, repr(labels[i])) for i in clock]
         times = parts[0] if len(parts) == 1 else dates.from_parts(parts).to_numpy()
         if np.isnan(times).any():
@@ -139,8 +153,13 @@ def _from_netcdf(
     try:
         dataset = xr.load_dataset(path, engine=engine, decode_timedelta=False)
     except Exception as error:  # The engines raise many kinds of error on a damaged file.
-        raise InputError(f"this netCDF file cannot be read ({error}). Fetch or write it again.") from error
+        raise InputError(
+            f"this netCDF file cannot be read ({error}). It may be damaged, or "
+            "use a calendar that NumPy lacks."
+        ) from error
     names = [str(name) for name in (*dataset.coords, *dataset.data_vars)]
+    if time is None and not any(name.casefold() in _TIME_NAMES for name in names):
+        raise InputError(f"no variable is named time or date. Choose one with time=, from {names}.")
     clock, chosen = _select(time, columns, names, len(names))
     parts = [dataset[names[i]] for i in clock]
     if any(part.ndim != 1 or part.dims != parts[0].dims for part in parts):
@@ -148,6 +167,9 @@ def _from_netcdf(
     (along,) = parts[0].dims
     if columns is None:
         chosen = [i for i in chosen if names[i] in dataset.data_vars and along in dataset[names[i]].dims]
+        chosen = [
+            i for i in chosen if names[i] != parts[0].attrs.get("bounds") and not names[i].endswith("_bnds")
+        ]
     blocks, labels = [], []
     for variable in (dataset[names[i]] for i in chosen):
         if along not in variable.dims or variable.dtype.kind not in "fiubc":
@@ -164,4 +186,8 @@ def _from_netcdf(
         if len(parts) == 1
         else dates.from_parts([part.to_numpy() for part in parts]).to_numpy()
     )
-    return times, np.concatenate(blocks, axis=1), labels
+    if len(parts) > 1:
+        dates.check_part_names([names[i] for i in clock])
+    elif times.dtype.kind in "iu" and (spelling := dates.compact_spelling(text := list(map(str, times)))):
+        times = dates.from_text(text, spelling).to_numpy()
+    return times, np.concatenate(blocks, axis=1), labels, parts[0].attrs.get("time_unit")

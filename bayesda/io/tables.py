@@ -12,7 +12,11 @@ from ..core.errors import InputError
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--"})
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
-_DATE = re.compile(r"\d+[-/.: ]\w+[-/.: ,]|\d+[-:]\d+$|[A-Za-z]{3,9}\.? \d+,? \d{4}")
+_DATE = re.compile(
+    r"\d+[-/.: ]\w+[-/.: ,]|\d+[-:]\d+$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d",
+    re.IGNORECASE,
+)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _SAMPLED_LINES = 200
 
 
@@ -31,6 +35,9 @@ class Table(NamedTuple):
     def is_numeric(self, column: int) -> bool:
         return all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in self.cells(column))
 
+    def _has_mark(self, mark: str) -> bool:
+        return any(mark in cell and _NUMBER.fullmatch(cell) for row in self.rows for cell in row)
+
     def numbers(self, column: int, label: str) -> np.ndarray:
         cells = self.cells(column)
         for line, cell in zip(self.lines, cells, strict=True):
@@ -41,11 +48,16 @@ class Table(NamedTuple):
                 )
         if commas := [cell for cell in cells if "," in cell]:
             may_be_thousands = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
-            if any("." in cell for cell in cells) or (may_be_thousands and self.separator != ";"):
+            if self._has_mark(".") or (may_be_thousands and self.separator != ";"):
                 raise InputError(
                     f"{self.path}: the comma in {commas[0]!r}, column {label}, may mark decimals or "
                     "thousands. Save the numbers with decimal points and no thousands separators."
                 )
+        elif self.separator == ";" and any(map(_THOUSANDS.fullmatch, cells)) and self._has_mark(","):
+            raise InputError(
+                f"{self.path}: the points in column {label} may mark thousands, as other columns have "
+                "decimal commas. Remove them."
+            )
         return np.array(
             [np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".")) for cell in cells]
         )
@@ -68,6 +80,15 @@ def parse(path: Path, content: bytes) -> Table:
     rows = [_split(line, separator) for _, line in body]
     tail = [row for row in rows[-_SAMPLED_LINES:] if len(row) == width]
     numeric = [i for i in range(width) if 2 * sum(_is_value(row[i]) for row in tail) >= len(tail)]
+    if (
+        separator
+        and width > 2
+        and not any(row[-1] for row in rows if len(row) == width)
+        and all(len(row) == width for row in rows)
+    ):
+        # Every line, the header too, ends with a separator.
+        rows, width = ([row[:-1] for row in rows], width - 1) if not _is_value(rows[0][0]) else (rows, width)
+        numeric = [i for i in numeric if i < width]
     first = next((n for n, row in enumerate(rows) if _is_data(row, numeric, width, n)), None)
     if first is None:
         raise InputError(
@@ -85,7 +106,7 @@ def parse(path: Path, content: bytes) -> Table:
         for number, line in numbered[:_SAMPLED_LINES]
         if number < body[0][0]
     ]
-    headers = [row for row in [*rows[:first], *reversed(comments)] if len(row) == width and any(row[1:])]
+    headers = [row for row in [*rows[:first], *comments] if len(row) == width and any(row[1:])]
     return Table(path, headers, rows[first:], [number for number, _ in body[first:]], separator)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, xlogy
+from scipy.special import xlogy
 
 from ..core.errors import InputError
 
@@ -25,7 +25,8 @@ class Density(NamedTuple):
         from arviz_stats.base import array_stats
 
         pooled = groups.ravel()
-        bandwidth = float(array_stats.kde(pooled, grid_len=_GRID)[2])
+        # Repeated draws, as from resampling, would pass for fine structure.
+        bandwidth = float(array_stats.kde(np.unique(pooled), grid_len=_GRID)[2])
         limits = (pooled.min() - 4 * bandwidth, pooled.max() + 4 * bandwidth)
         options = {"bw": bandwidth, "custom_lims": limits, "grid_len": _GRID, "bound_correction": False}
         estimates = [array_stats.kde(draws, **options) for draws in groups]
@@ -38,12 +39,6 @@ class Density(NamedTuple):
         spread = (self.mass * (self.grid - centre) ** 2).sum(axis=-1, keepdims=True)
         stretch = np.sqrt(np.asarray(variance)[..., None] / spread)
         return Density(np.asarray(mean)[..., None] + (self.grid - centre) * stretch, self.mass)
-
-    def log_density(self, x: np.ndarray) -> np.ndarray:
-        """Of a single estimate, smoothed over two grid cells so that it is nowhere zero."""
-        width = 2 * (self.grid[1] - self.grid[0])
-        exponents = -(((x[..., None] - self.grid) / width) ** 2) / 2
-        return logsumexp(exponents, b=self.mass, axis=-1) - np.log(width * np.sqrt(2 * np.pi))
 
     def distances(self, log_q: np.ndarray) -> np.ndarray:
         """(KL, squared Hellinger) from this density to one whose logarithm on the grid is given."""
@@ -58,6 +53,14 @@ def is_continuous(draws: np.ndarray) -> bool:
     if not np.isfinite(draws).all() or np.ptp(draws) <= 1e-9 * abs(draws).max():
         return False
     return len(np.unique(draws)) > 32 and bool(np.any(draws != np.round(draws)))
+
+
+def sampled_log_density(draws: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The kernel estimate, with a few draws' worth of a Gaussian for the tails beyond the draws."""
+    (grid, (mass,)), share = Density.of(draws[None]), 5 / len(np.unique(draws))
+    with np.errstate(divide="ignore"):
+        body = np.log((1 - share) * np.interp(x, grid, mass / (grid[1] - grid[0]), 0, 0))
+    return np.logaddexp(body, np.log(share) + gaussian_log_density(x, draws.mean(), draws.var()))
 
 
 def gaussian_log_density(x: np.ndarray, mean: float, variance: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..samplers.reference import Moments, Reference
-from .densities import Density, gaussian_log_density, is_continuous
+from .densities import Density, gaussian_log_density, is_continuous, sampled_log_density
 from .distances import distances, marginal_distances
 from .skill import against_truth, relative_error, whole_variances
 
@@ -175,7 +175,7 @@ class Scorer:
             draws = None if candidate.draws is None else candidate.draws[snapshot, :, variable]
             if draws is not None and is_continuous(draws):
                 # Both stay as the kernel smoothed them, which treats them alike.
-                total += Density(shape.grid, mass).distances(Density.of(draws[None]).log_density(shape.grid))
+                total += Density(shape.grid, mass).distances(sampled_log_density(draws, shape.grid))
                 total -= marginal_distances(mean - means, variances, variance)
             else:
                 # Against any Gaussian the excess KL is the same: that from the Gaussian with p's own moments.

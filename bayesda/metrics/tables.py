@@ -8,6 +8,8 @@ import xarray as xr
 
 from .scores import DISTANCES, jackknife_error
 
+# Two methods count as told apart when their gap is this many paired errors.
+RESOLVED = 2.5
 _LEADING = [
     "kl",
     "kl_error",
@@ -51,7 +53,9 @@ def ranking_score(table: pd.DataFrame) -> str:
 def ranking_table(scores: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
     name = ranking_score(table)
     ordered = table[name].sort_values(ascending=name != "log_score", kind="stable")
-    ranking = ordered.to_frame().assign(error=np.nan, gap=ordered.diff().abs(), gap_error=np.nan)
+    ranking = ordered.to_frame().assign(
+        error=np.nan, gap=ordered.diff().abs(), gap_error=np.nan, tied_with_best=False
+    )
     if name in DISTANCES:
         replicates = scores["replicate"].sel({"score": name, "method": list(ordered.index)}).to_numpy().T
         ranking["error"] = table[f"{name}_error"]
@@ -59,4 +63,9 @@ def ranking_table(scores: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
         with np.errstate(invalid="ignore"):
             gaps = np.diff(replicates, axis=1, prepend=np.nan)
         ranking["gap_error"] = jackknife_error(gaps, ranking["gap"].to_numpy())
+        with np.errstate(invalid="ignore"):
+            behind = (ordered - ordered.iloc[0]).to_numpy()
+            ranking["tied_with_best"] = (
+                behind <= RESOLVED * jackknife_error(replicates - replicates[:, :1], behind) + 1e-12
+            )
     return ranking

@@ -88,7 +88,7 @@ FIGURES = {
         "filters",
         "Filters over the posterior",
         "One row for each filter, over the last 60 times at most. A good filter's thin lines follow the "
-        "edges of the grey band.",
+        "edges of the grey band. A window method, like 4DVAR, uses later data too before the last time.",
         state_figures.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),

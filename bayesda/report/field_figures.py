@@ -93,7 +93,7 @@ def energy_spectrum(comparison: "Comparison") -> Figure:
             line(axes[1], estimate["mean"] - list(known.values())[-1], color=colour[name])
     _finish(axes[0], "energy")
     if known:
-        _finish(axes[1], f"energy of the error from the {list(known)[-1]}")
+        _finish(axes[1], f"energy of (filter − {list(known)[-1]})")
     legend(figure, entries)
     return figure
 

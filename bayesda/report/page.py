@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.execution import progress
 from ..metrics.scores import DISTANCES, SKILL
+from ..metrics.tables import RESOLVED
 from . import verdict
 from .catalogue import FIGURES, available, draw
 from .sampler_figures import arviz_summary
@@ -41,7 +42,7 @@ _GLOSSARY = {
     "coverage": "how often its 95% interval holds the truth",
     "crps": "continuous ranked probability score",
     "log_score": "one-step predictive log density of the observations; higher is better",
-    "seconds": "run time, without compilation",
+    "seconds": "run time; with compilation for 4DVAR only",
 }
 
 
@@ -103,7 +104,7 @@ def _pair_rows(comparison: "Comparison") -> list[list[str]]:
         [
             f"{worse} − {better}",
             verdict.with_error(gap, error),
-            "yes" if gap > verdict.RESOLVED * error else "no",
+            "yes" if gap > RESOLVED * error else "no",
         ]
         for better, worse, gap, error in zip(
             ranking.index,

@@ -15,8 +15,6 @@ MEANINGS = {
     "rmse": "RMS error against the truth",
     "log_score": "log score, nats",
 }
-# Two methods count as told apart when their gap is this many paired errors.
-RESOLVED = 2.5
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -48,11 +46,7 @@ def headline(comparison: "Comparison") -> str:
         return "No method has a finite score."
     value = f"{MEANINGS[score].removesuffix(', nats')} {with_error(best[score], best['error'])}"
     value += " nats" if MEANINGS[score].endswith("nats") else ""
-    tied = [ranking.index[0]]
-    for name, row in ranking.iloc[1:].iterrows():
-        if not row["gap"] <= RESOLVED * row["gap_error"] + 1e-12:
-            break
-        tied.append(name)
+    tied = [ranking.index[0], *ranking.index[1:][ranking["tied_with_best"].iloc[1:]]]
     goal = "nearest the posterior" if score.startswith("kl") else "best"
     if len(tied) > 1:
         return f"{', '.join(tied[:-1])} and {tied[-1]} are {goal}, and cannot be told apart: {value}."
@@ -86,10 +80,10 @@ def notes(comparison: "Comparison") -> list[str]:
         starved := int(comparison.group("reference")["starved"].sum())
     ):
         lines.append(
-            f"The reference failed at {starved} time(s). They are flagged, and left out of the scores."
+            f"The reference failed at {starved} time(s). They are flagged, and have no distance from it."
         )
-    if "truth" not in comparison.group("data"):
-        lines.append("The data have no truth, so rmse, coverage and crps are empty.")
+    if not np.isin(variables, comparison.group("data").get("truth", {"state": []})["state"]).any():
+        lines.append("The data have no truth for these variables, so rmse, coverage and crps are empty.")
     return lines + [
         f"{name} diverged at time {moment(row['diverged_at'])}."
         for name, row in table.iterrows()

@@ -23,7 +23,7 @@ _CHECK_WINDOW = 25
 
 
 class Scope(NamedTuple):
-    """What is scored, as positions: times, coordinates, times for densities, and coordinates for the joint scores."""
+    """Positions: the scored times and coordinates, times for densities, and coordinates for joint scores."""
 
     times: np.ndarray
     variables: np.ndarray

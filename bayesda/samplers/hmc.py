@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..core.execution import jit_for_speed
 from ..core.laplace import Laplace
+from ..core.mode import Mode
 from ..core.window import Window
 from .certificate import Check, divergence_check
 from .chains import Draws, Sampler
@@ -77,6 +78,7 @@ def _transition(
 
 class SplitHMC(Sampler):
     name, chunk, first_draws, warmup = "HMC split about the Laplace approximation", 10, 500, 30
+    mode: Mode
 
     def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
         self.mode, self.times, self._response = laplace.mode, times, laplace.response
@@ -93,12 +95,11 @@ class SplitHMC(Sampler):
         for done in range(count):
             shortfall = self._step(chain)[1]["acceptance_rate"] - _ACCEPTANCES[self._attempt]
             log_sizes.append(min(log_sizes[-1] + 2 * shortfall / (done + 3) ** 0.6, np.log(2.0)))
-            settled = np.mean(log_sizes[count // 2 :]) - 0.4 * self._attempt
-            self._chains[chain] = (
-                *self._chains[chain][:2],
-                np.exp(log_sizes[-1] if done + 1 < count else settled),
-            )
+            self._chains[chain] = (*self._chains[chain][:2], np.exp(log_sizes[-1]))
             advance(1)
+        # A short warm-up seldom meets the rare divergences, so each retry also shortens the step.
+        settled = np.mean(log_sizes[count // 2 :]) - 0.4 * self._attempt
+        self._chains[chain] = (*self._chains[chain][:2], np.exp(settled))
 
     def advance(self, chain: int) -> Draws:
         points, stats = jax.tree.map(

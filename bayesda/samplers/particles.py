@@ -113,6 +113,11 @@ class ParticleRuns:
         check = starvation_check(
             reference.starved[scored_times], reference.ess[scored_times].min(), max(used)
         )
+        if not np.isfinite(reference.replicates.mean).all():
+            check = check._replace(
+                remedy="The particles overflowed, or none could explain an observation. "
+                "Lower max_dt, or check the model."
+            )
         return Certificate(f"{self._runs} {self._name} particle filters of {sizes} particles.", (check,))
 
     def _stretch(

@@ -45,7 +45,7 @@ class Point(NamedTuple):
 def solve(window: Window, noise: Array, limit: Array, floors: Array) -> tuple[Array, Array, Array]:
     """The misfit, the path and the number of times reached. It stops once the misfit must pass the limit.
 
-    `floors[n]` is the least that the times after n can add. This is early rejection (Solonen et al. 2012).
+    `floors[n]` is the least that the times after n can add. This is early rejection.
     """
     first, rest = window.split(noise)
 
@@ -67,7 +67,11 @@ def solve(window: Window, noise: Array, limit: Array, floors: Array) -> tuple[Ar
     x = window.initial(first)
     carry = (0, -at(0, window.observations).log_prob(window.model, x), jnp.tile(x, (window.times, 1)))
     index, misfit, path = lax.while_loop(is_open, extend, carry) if window.times > 1 else carry
-    return jnp.where((index == window.times - 1) & jnp.isfinite(misfit), misfit, jnp.inf), path, index + 1
+    return (
+        jnp.where((index == window.times - 1) & jnp.isfinite(misfit), misfit, jnp.inf),
+        path,
+        jnp.asarray(index + 1),
+    )
 
 
 def misfit_floors(window: Window) -> np.ndarray:
@@ -140,6 +144,7 @@ class PCN(Sampler):
     """The paper's sampler: proposals about the prior, with a tuned step and early rejection."""
 
     name, chunk, first_draws, warmup, thinning = "pCN about the prior", 50, 2000, 500, 10
+    mode: Mode
 
     def __init__(self, key: Array, window: Window, mode: Mode, times: np.ndarray):
         self.mode, self.times = mode, times
@@ -172,7 +177,7 @@ class PCN(Sampler):
 
 
 class LaplacePCN(PCN):
-    """pCN about the Laplace approximation. At β = 1 its proposals are independent, and give weighted moments."""
+    """pCN about the Laplace approximation. At β = 1 the proposals also give weighted moments."""
 
     warmup, thinning = 50, 1
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.model import Model, require_model, unknowns, with_typical_values
+from ..core.model import Model, require_model, unknowns
 from ..core.problem import Problem
 from .certificate import Certificate
 from .chains import Draws, Sampler, sample_until_certified
@@ -75,7 +75,7 @@ def posterior(
     require_model(model)
     if "x" in unknowns(model):
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
-    problem = Problem(with_typical_values(model), Record.of(data))
+    problem = Problem.with_unknowns(model, Record.of(data))
     window = checked_window(settings, problem, len(problem.record.times))
     sampler = Choice(seed, model, problem, window, settings).sampler()
     result = run_sampler(sampler, problem, settings, slice(None), range(problem.state_size))
@@ -146,13 +146,10 @@ def _end_moments(result: Posterior, labels: dict) -> xr.Dataset:
     ends, nothing = np.unique([0, len(result.sampler.times) - 1]), np.zeros(0, int)
     references = [result.reference(end, nothing, nothing) for end in ends]
     values = {}
-    for index, name in enumerate(("mean", "variance")):
-        values[name] = np.concatenate([reference.pooled()[index] for reference in references])
-        errors = [
-            np.std(reference.replicates[index], axis=0, ddof=1) / np.sqrt(reference.size)
-            for reference in references
-        ]  # type: ignore[arg-type]
-        values[f"{name}_error"] = np.concatenate(errors)
+    for name in ("mean", "variance"):
+        values[name] = np.concatenate([getattr(reference.pooled(), name) for reference in references])
+        batched = np.concatenate([getattr(reference.replicates, name) for reference in references], axis=1)
+        values[f"{name}_error"] = batched.std(axis=0, ddof=1) / np.sqrt(len(batched))
     if result.sampler.mode is not None:
         values["mode"] = result.sampler.mode.path[result.sampler.times[ends]]
     coords = labels | {"time": labels["time"][ends]}

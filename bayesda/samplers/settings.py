@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Annotated, Literal
 
 from ..core.errors import InputError
-from ..core.fields import Positive, Settings
+from ..core.fields import Positive, Settings, require_single_numbers
 
 Count = Annotated[int, "positive"]
 PARTICLE_SETTINGS = ("particles", "max_particles", "runs")
@@ -45,6 +45,7 @@ class GoldStandard(Settings):
     runs: Count = 8
 
     def __check_init__(self) -> None:
+        require_single_numbers(self)
         least = {"chains": (2, "R-hat compares chains"), "runs": (8, "the jackknife needs that many")}
         least |= dict.fromkeys(("draws", "max_draws"), (16, "the diagnostics need that many"))
         for name, (minimum, reason) in least.items():
