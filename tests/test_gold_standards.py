@@ -145,17 +145,22 @@ class Bent(bda.Model):
         return numpyro.sample("y", dist.Normal(x[:1], 0.7))
 
 
-@pytest.mark.parametrize("sampler", ["pcn", "laplace-pcn", "importance", "hmc"])
-def test_samplers_and_control_variates_match_quadrature_on_a_nonlinear_model(sampler):
+# At the larger bend the tails are too wide for independent proposals from the Laplace Gaussian.
+@pytest.mark.parametrize(
+    ("sampler", "bend"),
+    [("pcn", 0.25), ("hmc", 0.25), ("auto", 0.25), ("laplace-pcn", 0.1), ("importance", 0.1)],
+)
+def test_samplers_and_control_variates_match_quadrature_on_a_nonlinear_model(sampler, bend):
     y, x = [0.5, 1.0, 0.2], np.stack(np.meshgrid(*[np.linspace(-6, 6, 500)] * 2)).reshape(2, -1)
     weights, path = scipy.stats.norm.pdf(x).prod(axis=0), []
     for value in y:
         weights, path = weights * scipy.stats.norm.pdf(value, x[0], 0.7), [*path, x]
-        x = x + 0.25 * np.sin([2 * x[1], x[0]])
+        x = x + bend * np.sin([2 * x[1], x[0]])
     mean = np.average(path, -1, weights)
     variance = np.average((path - mean[..., None]) ** 2, -1, weights)
     settings = bda.GoldStandard(sampler=sampler, chains=16, draws=1000)
-    tree = bda.posterior(Bent(), bda.observations(range(3), y), gold_standard=settings)
+    tree = bda.posterior(Bent(bend), bda.observations(range(3), y), gold_standard=settings)
+    assert tree.attrs["certified"] and (sampler != "auto" or "HMC" in tree.attrs["verdict"])
     assert_draws_match(tree["posterior"]["x"], mean, np.sqrt(variance))
     for name, exact in (("mean", mean), ("variance", variance)):
         error = tree["moments"][f"{name}_error"]

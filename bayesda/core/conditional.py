@@ -169,5 +169,11 @@ def _is_affine(
         return jnp.stack(checks).all()
 
     keys = jax.random.split(jax.random.key(0), len(t))
-    probes = (keys, np.resize(_PROBE_SCALES, len(t)), t, dt, times)
-    return lax.map(lambda probe: holds(*probe), probes).all()
+    probes = (keys, jnp.asarray(np.resize(_PROBE_SCALES, len(t))), t, dt, times)
+
+    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] + 1, holds(*(values[carry[0]] for values in probes))
+
+    return lax.while_loop(
+        lambda carry: (carry[0] < len(t)) & carry[1], probe, (jnp.array(0), jnp.array(True))
+    )[1]

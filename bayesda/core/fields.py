@@ -60,8 +60,8 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
             hint = _resolve(annotation, cls)
             if isinstance(default, dataclasses.Field) or ClassVar in (hint, typing.get_origin(hint)):
                 continue
-            keyword_only = name in ("max_dt", "model") or (name in inherited and inherited[name].kw_only)
-            setattr(cls, name, _field(f"{cls.__name__}.{name}", hint, default, keyword_only is True))
+            keyword_only = name in ("max_dt", "model") or name.startswith("_")
+            setattr(cls, name, _field(f"{cls.__name__}.{name}", hint, default, keyword_only))
 
 
 def _resolve(annotation: Any, cls: type) -> Any:

@@ -33,7 +33,7 @@ def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> A
 
 @_total.def_jvp
 def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, schedule: Schedule) -> tuple:
-    if hasattr(eqx.filter_eval_shape(driver.initial_state, key, method, primals[0]), "ess"):
+    if hasattr(type(eqx.filter_eval_shape(driver.initial_state, key, method, primals[0])), "ess"):
         raise InputError(
             f"{type(method).__name__} resamples, so its likelihood has no true gradient. Use UKF()."
         )

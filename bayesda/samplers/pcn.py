@@ -201,7 +201,9 @@ class LaplacePCN(PCN):
             return []
         k = smoothed(draws.extras["log_weight"])[1]
         remedy = "The Laplace approximation misses the tails. Use sampler='hmc'."
-        return [Check("Pareto k", bool(k < MAX_PARETO_K), f"{k:.2f}", f"below {MAX_PARETO_K}", remedy)]
+        # Above 0.5 the weights' variance is infinite, which is reason enough if another sampler stands by.
+        limit = MAX_PARETO_K if self.fallback is None else 0.5
+        return [Check("Pareto k", bool(k < limit), f"{k:.2f}", f"below {limit}", remedy)]
 
     def controls(self, draws: Draws, position: int) -> Controls:
         if not draws.extras:
