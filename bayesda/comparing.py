@@ -23,7 +23,7 @@ from .filters.driver import Keep, Schedule
 from .filters.estimates import as_estimate, over_window
 from .io import results
 from .io.groups import physical_groups, reference_group
-from .metrics.scores import SKILL, Candidate, Scorer, skill_scores
+from .metrics.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
 from .samplers.gold_standard import Gold, Plan, Scope
 from .samplers.posterior import arviz_groups, certificate_attributes
 from .samplers.reference import Moments
@@ -244,10 +244,12 @@ def _scores(
 ) -> xr.Dataset:
     names = [problem.state_names[index] for index in scope.variables]
     reference, times, scores = gold.reference, scope.times, xr.Dataset(coords={"method": list(candidates)})
+    resolved = np.ones(len(names), bool)
     if reference is not None:
+        resolved = resolved if problem.model.state_wavenumbers is None else above_rounding(reference)
         fed = np.setdiff1d(times, reference.times[reference.starved])
         if len(fed):
-            times, scores = fed, Scorer(reference, fed, names).score(candidates)
+            times, scores = fed, Scorer(reference, fed, names, resolved).score(candidates)
     direct = {name: column for column, name in enumerate(problem.observed_names)}
     y = np.column_stack([problem.record.y[times], np.full(len(times), np.nan)])
     targets = {"e_obs": y[:, [direct.get(name, -1) for name in names]]}
@@ -257,7 +259,8 @@ def _scores(
     if mode and mode.converged and times.tolist() == [len(mode.path) - 1]:
         targets["e_map"] = mode.path[times][:, scope.variables]
     seen = ~np.isnan(problem.record.y).all(axis=1)
-    skill = [skill_scores(candidate, times, seen, targets) for candidate in candidates.values()]
+    skill = [skill_scores(candidate, times, seen, targets, resolved) for candidate in candidates.values()]
     scores["skill"] = (("method", "measure"), [[row[name] for name in SKILL] for row in skill])
+    scores["resolved"] = ("variable", resolved)
     scores.attrs["joint_variables"] = len(scope.joint)
     return scores.assign_coords(measure=list(SKILL), variable=names, time=data["time"].to_numpy()[times])

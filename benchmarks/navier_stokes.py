@@ -44,7 +44,8 @@ def solvers(model, state):
     peer = exponax.stepper.NavierStokesVorticity(2, 2.0, 48, DT, diffusivity=0.01, order=4)
 
     def vorticity(x):
-        return jnp.asarray(model.physical_fields(x)["vorticity"].values.T[None, :-1:2, :-1:2])
+        # exponax's velocity turns the other way, which swapping the axes undoes.
+        return jnp.asarray(model.physical_fields(x)["vorticity"].values[None, :-1:2, :-1:2])
 
     def ours(x):
         return jax.lax.scan(lambda x, _: (model.step(x, 0.0, DT), None), x, length=STEPS)[0]

@@ -82,7 +82,9 @@ def score_against_draws(law, rng, mean, variance, count, own_draws=None):
     reference = Reference(first, first, first, moments, np.zeros(1, bool), first, draws)
     own = Moments(np.full((1, 1), mean), np.full((1, 1), variance), np.full((1, 1, 1), variance))
     return (
-        Scorer(reference, first, ["x"]).score({"q": Candidate(own, np.zeros(1), own_draws)}).squeeze("method")
+        Scorer(reference, first, ["x"], np.ones(1, bool))
+        .score({"q": Candidate(own, np.zeros(1), own_draws)})
+        .squeeze("method")
     )
 
 

@@ -150,6 +150,14 @@ def test_a_small_twin_experiment_is_certified_and_drawn():
         assert all(ax.has_data() for ax in comparison.figure(name).axes)
 
 
+def test_modes_damped_to_rounding_error_are_set_aside():
+    model = NavierStokes.steady(resolution=4, nonlinear=False)
+    # By t = 25 the modes with |k|² = 2 have decayed by exp(-49), and those with |k| = 1 by exp(-25).
+    comparison = bda.compare(model, bda.simulate(model, [0, 25]), {"kalman": filters.Kalman()})
+    assert comparison.group("scores")["resolved"].values.tolist() == [True] * 4 + [False] * 4
+    assert "spread of 4 of them is rounding error" in repr(comparison)
+
+
 @pytest.mark.parametrize(
     ("action", "message"),
     [

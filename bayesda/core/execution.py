@@ -68,7 +68,8 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
         if not _bars:
             console = Console(stderr=True, force_jupyter=False)
             columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
-            hidden = not console.is_terminal
+            # Notebooks pass for terminals, and would keep every frame.
+            hidden = not (console.is_terminal and console.file.isatty())
             _bars.append(
                 Progress(*columns, TimeElapsedColumn(), console=console, transient=True, disable=hidden)
             )

@@ -62,8 +62,8 @@ def integrate(rates: Callable[[Gaussian, Array], Gaussian], start: Gaussian, t: 
         return jnp.where(accept, new, old), elapsed, h * growth, count + 1
 
     def unfinished(carry: tuple) -> Array:
-        _, elapsed, h, count = carry
-        return (elapsed < dt) & (count < MAX_STEPS) & (h > 0)
+        packed, elapsed, h, count = carry
+        return (elapsed < dt) & (count < MAX_STEPS) & (h > 2.0**-60 * dt) & jnp.isfinite(packed).all()
 
     packed, elapsed, _, _ = lax.while_loop(unfinished, attempt, (pack(start), jnp.zeros(()), dt * 1.0, 0))
     mean, cov = unpack(jnp.where(elapsed == dt, packed, jnp.nan))

@@ -39,7 +39,11 @@ class Candidate(NamedTuple):
 
 
 def skill_scores(
-    candidate: Candidate, times: np.ndarray, seen: np.ndarray, targets: Mapping[str, np.ndarray]
+    candidate: Candidate,
+    times: np.ndarray,
+    seen: np.ndarray,
+    targets: Mapping[str, np.ndarray],
+    resolved: np.ndarray,
 ) -> dict:
     """`targets` are what e_truth, e_obs and e_map measure from, where known: (scored time, variable)."""
     mean, variance = candidate.moments.mean[times], candidate.moments.variance[times]
@@ -52,15 +56,31 @@ def skill_scores(
                 "log_score": observed.mean() if observed.size else np.nan,
             }
         scores |= against_truth(mean, variance, targets["e_truth"]) if "e_truth" in targets else {}
+        if "e_truth" in targets and not resolved.all():
+            scores["coverage"] = against_truth(
+                mean, variance, np.where(resolved, targets["e_truth"], np.nan)
+            ).get("coverage", np.nan)
         for name, target in targets.items():
             scores[name] = relative_error(mean[~np.isnan(target)], target[~np.isnan(target)])
     return scores
 
 
+def above_rounding(reference: Reference) -> np.ndarray:
+    """For a spectral model: the scored modes whose spread is more than the transforms' rounding error."""
+    pooled = reference.pooled()
+    resolved = np.all(
+        ~(pooled.variance[:, reference.scored] <= (1e-15 * np.nanmax(abs(pooled.mean), initial=0)) ** 2),
+        axis=0,
+    )
+    return resolved | ~resolved.any()
+
+
 class Scorer:
     """Scores against the pooled reference, and against the pool with each replicate left out in turn."""
 
-    def __init__(self, reference: Reference, times: np.ndarray, names: list[str]):
+    def __init__(self, reference: Reference, times: np.ndarray, names: list[str], resolved: np.ndarray):
+        """`resolved` marks the variables that count in the marginal scores."""
+        self._resolved = resolved
         self._reference, self._times, self._names = reference, times, names
         self._joint = np.searchsorted(reference.scored, reference.joint)
         self._positions = np.searchsorted(reference.times, times)
@@ -110,9 +130,9 @@ class Scorer:
         shift[abs(shift) <= 1e-12 * abs(p.mean)] = 0
         p_variance, q_variance = _without_rounding(p), _without_rounding(q)
         marginal = np.array([np.inf, 1.0])[:, None] * np.ones(len(alive))
-        marginal[:, alive] = marginal_distances(shift[alive], p_variance[alive], q_variance[alive]).mean(
-            axis=-1
-        )
+        marginal[:, alive] = marginal_distances(shift[alive], p_variance[alive], q_variance[alive])[
+            ..., self._resolved
+        ].mean(axis=-1)
         joint = np.full((3, len(alive)), np.nan)
         if p.covariance is not None and q.covariance is not None:
             joint[:, ~alive] = [[np.inf], [np.inf], [1.0]]
@@ -152,7 +172,7 @@ class Scorer:
             return {}
         for snapshot, time in enumerate(reference.times[reference.snapshots]):
             if time in self._times:
-                for variable in range(len(self._names)):
+                for variable in np.flatnonzero(self._resolved).tolist():
                     draws = reference.draws[:, snapshot, :, variable]
                     key = (snapshot, int(np.searchsorted(self._times, time)), variable)
                     shapes[key] = Density.of(draws) if is_continuous(draws) else None

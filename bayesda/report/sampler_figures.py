@@ -66,6 +66,10 @@ def _arviz_figure(comparison: "Comparison", plot: str, labels: tuple[str, str], 
             ax.set(xlabel="", ylabel="")
         figure.supxlabel(labels[0], fontsize=9)
         figure.supylabel(labels[1], fontsize=9)
+    else:
+        figure.axes[0].set(xlabel="BFMI", title="")
+        figure.axes[0].yaxis.get_major_locator().set_params(integer=True)
+        figure.axes[-1].set_xlabel(labels[0])
     return figure
 
 
@@ -84,7 +88,7 @@ def ess(comparison: "Comparison") -> Figure:
 
 
 def energy(comparison: "Comparison") -> Figure:
-    return _arviz_figure(comparison, "plot_energy", ("", ""))
+    return _arviz_figure(comparison, "plot_energy", ("energy, less its mean", ""))
 
 
 def particles(comparison: "Comparison") -> Figure:

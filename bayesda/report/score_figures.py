@@ -103,6 +103,7 @@ def rank_histograms(comparison: "Comparison") -> Figure:
             ranks = ndtr(
                 (values - own["mean"].to_numpy()[:, None]) / np.sqrt(own["variance"].to_numpy()[:, None])
             )
+        ranks = ranks[..., comparison.group("scores")["resolved"].to_numpy()]
         if (ranks := ranks[np.isfinite(ranks)]).size:
             ax.hist(
                 ranks,

@@ -113,19 +113,20 @@ def densities(comparison: "Comparison", variables: Sequence[str] | None = None) 
                 entries["truth"] = ax.axvline(value, color=INK, linewidth=0.7, linestyle="--")
             _frame(ax, x, height)
             ax.set_xlabel(plain(variable))
-        row[0].set_ylabel(f"density at {time_label(comparison)} {moment(time)}")
+        row[0].set_ylabel(_density_label(time))
     legend(figure, entries)
     return figure
 
 
 def histograms(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
     draws, data, colour = comparison.group("posterior")["x"], comparison.group("data"), colours(comparison)
-    known, ends = comparison.variables, np.unique(draws["time"].to_numpy()[[0, -1]])
+    known = np.array(comparison.variables)[comparison.group("scores")["resolved"]].tolist()
+    ends = np.unique(draws["time"].to_numpy()[[0, -1]])
     last = draws.sel(time=ends[-1], state=known).to_numpy().reshape(-1, len(known))
     with np.errstate(all="ignore"):
         skewness = np.nan_to_num(abs((((last - last.mean(axis=0)) / last.std(axis=0)) ** 3).mean(axis=0)))
     chosen = dict.fromkeys([known[0], known[skewness.argmax()], known[len(known) // 2]])
-    names = shown_variables(known, variables or list(chosen), 3)
+    names = shown_variables(comparison.variables, variables or list(chosen), 3)
     figure, axes = panels(len(ends), len(names), 1.9)
     entries: dict[str, Any] = {}
     for row, time in zip(axes, ends, strict=True):
@@ -144,7 +145,7 @@ def histograms(comparison: "Comparison", variables: Sequence[str] | None = None)
                 value = float(data["truth"].sel(time=time, state=variable))
                 entries["truth"] = ax.axvline(value, color=INK, linewidth=0.7, linestyle="--")
             _frame(ax, x, 0.6 * height)
-        row[0].set_ylabel(f"density at {time_label(comparison)} {moment(time)}")
+        row[0].set_ylabel(_density_label(time))
     if entries:
         legend(figure, {name: entries[name] for name in ("posterior", *colour, "truth") if name in entries})
     return figure
@@ -161,6 +162,12 @@ def _marginal(
         return grid, mass / (grid[1] - grid[0])
     x = mean + np.sqrt(abs(variance)) * np.linspace(-4.5, 4.5, 300) if x is None else x
     return x, np.exp(gaussian_log_density(x, mean, variance)) if variance > 0 else np.full_like(x, np.nan)
+
+
+def _density_label(time: Any) -> str:
+    return (
+        f"density, {moment(time)}" if isinstance(time, np.datetime64) else f"density at time {moment(time)}"
+    )
 
 
 def _frame(ax: Axes, x: np.ndarray, height: np.ndarray) -> None:

@@ -62,6 +62,11 @@ def notes(comparison: "Comparison") -> list[str]:
         else f"{len(times)} times, {moment(times[0])} to {moment(times[-1])}"
     )
     lines = [f"Scored on {names}, at {span}."]
+    if lost := int((~comparison.group("scores")["resolved"]).sum()):
+        lines.append(
+            f"The posterior spread of {lost} of them is rounding error, so the marginal "
+            "scores and the coverage leave them out."
+        )
     score = comparison.ranking.columns[0]
     if score == "kl_marginal":
         floor, joint = table["kl_floor"].iloc[0], comparison.group("scores").attrs["joint_variables"]
