@@ -17,7 +17,9 @@ import exponax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import MCMC, NUTS
+import numpyro
+from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer.reparam import LocScaleReparam
 
 import bayesda as bda
 from bayesda.core.data import Record
@@ -82,7 +84,11 @@ def own_sampler(model, data, kind, draws):
 
 
 def numpyro_nuts(model, data, draws=300):
-    mcmc = MCMC(NUTS(model), num_warmup=draws, num_samples=draws, progress_bar=False)
+    # Its default start blows the solver up, and on the centred prior its warm-up takes many times longer.
+    program = numpyro.handlers.reparam(model, {"initial/u0": LocScaleReparam(0)})
+    mcmc = MCMC(
+        NUTS(program, init_strategy=init_to_median), num_warmup=draws, num_samples=draws, progress_bar=False
+    )
     compiling = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(seconds * ("/compile/" in event))

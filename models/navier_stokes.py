@@ -1,6 +1,7 @@
 """The Navier-Stokes inverse problem of Law and Stuart (2012)."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ class NavierStokes(Model):
         obs_sd: The standard deviation of each observed number.
         observed_wavenumber: If set, only modes with max(|k₁|, |k₂|) up to it are observed.
         observed_points: If set, (point, 2) positions at which (u₁, u₂) is observed in place of the modes.
-        prior_mean: Zero if not given.
+        prior_mean: Zero if not given. A state of another resolution is truncated or padded with zeros.
         spin_up: How long a twin experiment runs a draw from the prior to reach its true initial state.
         nonlinear: False leaves the Stokes equation, whose posterior is Gaussian.
     """
@@ -70,8 +71,8 @@ class NavierStokes(Model):
             raise InputError(f"observed_wavenumber must be from 1 to {top}, got {self.observed_wavenumber}.")
         if self.observed_points is not None and (shape := self.observed_points.shape)[1:] != (2,):
             raise InputError(f"observed_points must have shape (points, 2), got {shape}.")
-        if self.prior_mean is not None and np.shape(self.prior_mean) != (unknowns := (size - 1) ** 2 - 1,):
-            raise InputError(f"prior_mean must have shape ({unknowns},), got {np.shape(self.prior_mean)}.")
+        if self.prior_mean is not None and _resolution_of(shape := np.shape(self.prior_mean)) is None:
+            raise InputError(f"prior_mean must be a state, of shape ({(size - 1) ** 2 - 1},); got {shape}.")
 
     @classmethod
     def steady(cls, **changes: Any) -> "NavierStokes":
@@ -85,8 +86,7 @@ class NavierStokes(Model):
         return cls(**fields | changes)
 
     def initial(self) -> Array:
-        mean = 0.0 if self.prior_mean is None else self.prior_mean
-        return numpyro.sample("u0", dist.Normal(mean, 1 / self._stokes).to_event(1))
+        return numpyro.sample("u0", dist.Normal(self._prior_mean, 1 / self._stokes).to_event(1))
 
     def step(self, x: Array, t: Array, dt: Array) -> Array:
         modes = self._grid
@@ -155,6 +155,16 @@ class NavierStokes(Model):
         return (np.pi * self._grid.magnitudes) ** 2
 
     @property
+    def _prior_mean(self) -> Array | float:
+        if self.prior_mean is None:
+            return 0.0
+        given = {
+            tuple(k): row for row, k in enumerate(grid(_resolution_of(self.prior_mean.shape)).wavenumbers)
+        }
+        rows = np.array([given.get(tuple(k), -1) for k in self._grid.wavenumbers])
+        return jnp.where(rows[:, None] >= 0, self.prior_mean.reshape(-1, 2)[rows], 0.0).ravel()
+
+    @property
     def _forcing(self) -> Any:
         k, modes = np.array(self.forcing_wavenumber), self._grid.wavenumbers
         is_forced = (modes == k).all(axis=1) | (modes == -k).all(axis=1)
@@ -162,3 +172,8 @@ class NavierStokes(Model):
 
     def _up_to(self, wavenumber: int) -> np.ndarray:
         return np.flatnonzero(np.repeat(abs(self._grid.wavenumbers).max(axis=1), 2) <= wavenumber)
+
+
+def _resolution_of(shape: tuple[int, ...]) -> int | None:
+    side = math.isqrt(shape[0] + 1) if len(shape) == 1 else 0
+    return side + 1 if side > 1 and side % 2 and side**2 - 1 == shape[0] else None

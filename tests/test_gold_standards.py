@@ -191,7 +191,26 @@ def test_a_deterministic_model_with_two_modes_is_not_left_to_one_gaussian():
     weights = scipy.stats.norm.pdf(x, 0.3) * scipy.stats.norm.pdf(2, x**2, 0.2)
     tree, mean = bda.posterior(Squared(), bda.observations([0], [2.0])), np.average(x, weights=weights)
     assert "more than one mode" in tree.attrs["verdict"]
+    chosen = bda.posterior(
+        Squared(), bda.observations([0], [2.0]), gold_standard=bda.GoldStandard(sampler="hmc")
+    )
+    assert not chosen.attrs["certified"] and "Modes: several found" in chosen.attrs["verdict"]
     assert_draws_match(tree["posterior"]["x"], mean, np.sqrt(np.average((x - mean) ** 2, weights=weights)))
+
+
+def test_control_variates_are_dropped_where_the_density_jumps():
+    class Jump(Walk):
+        def step(self, x, t, dt):
+            return x
+
+        def observe(self, x, t):
+            return super().observe(jnp.where(x > 0.5, x + 1, x), t)
+
+    x = np.linspace(-6, 6, 12000)
+    mean = np.average(x, weights=scipy.stats.norm.pdf(x) * scipy.stats.norm.pdf(0.5, x + (x > 0.5)) ** 2)
+    settings = bda.GoldStandard(sampler="hmc")
+    moments = bda.posterior(Jump(), bda.observations([0, 1], [0.5, 0.5]), gold_standard=settings)["moments"]
+    assert abs(moments["mean"][0, 0] - mean) < 5 * moments["mean_error"][0, 0] < 0.1
 
 
 def test_smoothed_weights_have_the_right_sign_and_see_a_heavy_tail():

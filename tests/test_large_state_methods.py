@@ -109,7 +109,7 @@ class Wide(Walk):
     damping_rates = np.ones(300)
 
     def initial(self):
-        return numpyro.sample("x", dist.Normal(jnp.zeros(300), np.arange(1.0, 301) ** -2))
+        return np.arange(1.0, 301) ** -2 * numpyro.sample("x", dist.Normal(jnp.zeros(300)))
 
     def step(self, x, t, dt):
         return x[::-1] + 0.1 * x
@@ -184,9 +184,10 @@ def test_stability_bounds_and_verdict():
             return 1.2 * x
 
     methods = {"timid": filters.ThreeDVar(scale=0.1), "bold": filters.ThreeDVar(scale=1.0)}
+    methods["misled"] = filters.ThreeDVar(model=Growing(r=10))
     result = bda.stability(Growing(), bda.simulate(Growing(), range(100)), methods)
-    assert result["unstable"].values.tolist() == [True, False]
+    assert result["unstable"].values.tolist() == [True, False, True]
     assert_allclose(result["upper_bound"], 50)
-    assert_allclose(result["lower_bound"][:, -1], 50 * np.array([1 / 11, 1 / 2]) ** 2)
+    assert_allclose(result["lower_bound"][:, -1], 50 * np.array([1 / 11, 1 / 2, 1 / 11]) ** 2)
     # The error is an AR(1) process with coefficient 0.6; 2,500 squares of it have a relative error of 4%.
     assert_allclose(result["squared_error"][1, 50:].mean(), 12.5 / (1 - 0.6**2), rtol=4 * 0.041)

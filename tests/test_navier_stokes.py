@@ -124,7 +124,7 @@ def test_without_the_nonlinearity_4dvar_matches_the_closed_form(stokes):
     estimate = bda.smooth(STOKES, data, filters.FourDVar())
     assert_allclose((estimate["mean"] - mean) / np.sqrt(variance), 0, atol=2e-3)
     assert_allclose(estimate["variance"], variance, rtol=1e-10)
-    for method in (filters.FourierDiagonal("damping"), filters.LowRankEKF()):
+    for method in (filters.FourierDiagonal("damping"), filters.LowRankEKF(), filters.Kalman()):
         last = bda.assimilate(STOKES, data, method).isel(time=-1)
         assert_allclose([last["mean"], last["variance"]], [mean[-1], variance[-1]], rtol=1e-9)
 
@@ -148,6 +148,18 @@ def test_a_small_twin_experiment_is_certified_and_drawn():
         )
     for name in ("fields", "variance_spectrum", "energy_spectrum", "histograms"):
         assert all(ax.has_data() for ax in comparison.figure(name).axes)
+
+
+def test_a_prior_mean_carries_over_to_another_resolution():
+    fine = dataclasses.replace(SMALL, prior_mean=flow(SMALL))
+    means = [
+        bda.assimilate(
+            model, bda.observations([0], np.full((1, len(model.state_names)), np.nan)), filters.ThreeDVar()
+        )["mean"]
+        for model in (fine, dataclasses.replace(fine, resolution=8))
+    ]
+    assert_allclose(means[0][0], flow(SMALL))
+    assert_allclose(means[1], means[0].sel(state=means[1]["state"]))
 
 
 def test_modes_damped_to_rounding_error_are_set_aside():

@@ -145,7 +145,8 @@ def _is_affine(
         value, slope = jax.jvp(function, base, push)
         moved = function(*(start + shift for start, shift in zip(base, push, strict=True)))
         return jnp.all(
-            abs(moved - value - slope) <= 1e-9 * (abs(value) + abs(slope)) + 1e-14 * abs(slope).max()
+            abs(moved - value - slope)
+            <= 1e-9 * (abs(value) + abs(slope)) + 1e-14 * (abs(slope) + abs(value)).max()
         )
 
     def holds(key: Array, scale: Array, t: Array, dt: Array, time: Array) -> Array:

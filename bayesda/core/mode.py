@@ -69,6 +69,9 @@ def find_mode(
     if window.initial_size:
         scale[: window.initial_size] = (1 + np.nan_to_num(_first_curvature(window), posinf=0)) ** -0.5
     noise, iterations = np.zeros(window.size) if start is None else start, 0
+    if not np.any(_cost(window, noise, np.asarray(window.times))[1]):
+        # A start with no slope may be a maximum between two symmetric modes.
+        noise = noise + 0.1 * np.cos(np.arange(window.size))
     counts = np.unique(np.linspace(window.times, 1, _STAGES if staged else 1).round().astype(int))
     with progress("Searching for the mode" if staged else "", len(counts)) as advance:
         for count in counts:

@@ -9,7 +9,7 @@ from ..core.fields import NonNegative, Positive
 from ..core.linalg import apply_factor, cholesky
 from ..core.model import Model
 from ..core.observation import Observation
-from ..core.programs import moments, sample_initial
+from ..core.programs import sample_initial
 from ..core.timeline import Gap
 from .ensemble import forecast_members
 from .structured import Structured, StructuredFilter
@@ -36,7 +36,7 @@ class AnalyticEnKF(StructuredFilter):
         return self.members
 
     def initialise(self, key: Array, model: Model) -> Structured:
-        centre, draws = moments(model.initial).mean, sample_initial(key, model.initial, self.members)
+        centre, draws = self.prior(model).mean, sample_initial(key, model.initial, self.members)
         return self.with_room(
             self._belief(model, centre + jnp.sqrt(self.prior_scale) * (draws - centre)), model
         )
@@ -59,6 +59,6 @@ class AnalyticEnKF(StructuredFilter):
 
     def _belief(self, model: Model, members: Array) -> Structured:
         mean = members.mean(axis=0)
-        static = Structured.of(moments(model.initial)).scaled(self.prior_weight * self.prior_scale)
+        static = Structured.of(self.prior(model)).scaled(self.prior_weight * self.prior_scale)
         sampled = jnp.eye(self.members) * self.covariance_inflation / self.members
         return static.plus((members - mean).T, sampled)._replace(mean=mean, memory=members)

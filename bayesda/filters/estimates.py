@@ -132,6 +132,7 @@ def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: 
         is_smoothed=("time", np.arange(count) < count - 1)
     )
     estimate.attrs["converged"] = int(mode.converged)
+    estimate["diverged"][:] = failed.any()
     if not mode.converged and not failed.any():
         estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
     return estimate
@@ -160,6 +161,8 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
+        if problem.model.max_dt and problem.is_deterministic:
+            estimate.attrs["hint"] = f"If the solver blew up, try max_dt = {problem.model.max_dt / 4:.3g}."
     return estimate
 
 
@@ -167,9 +170,10 @@ def _announced(estimate: xr.Dataset) -> xr.Dataset:
     if "warning" in estimate.attrs:
         _log.warning("%(method)s: %(warning)s", estimate.attrs)
     if "diverged_at" in estimate.attrs:
-        _log.warning(
-            "%(method)s diverged at time %(diverged_at)s, and gives NaN from there on.", estimate.attrs
+        message = (
+            "%(method)s diverged at time %(diverged_at)s, and is NaN wherever `diverged` is true. %(hint)s"
         )
+        _log.warning(message, {"hint": ""} | estimate.attrs)
     return estimate
 
 

@@ -9,7 +9,6 @@ from ..core.fields import NonNegative
 from ..core.gaussian import Gaussian
 from ..core.model import Model
 from ..core.problem import Problem
-from ..core.programs import moments
 from ..core.timeline import Gap
 from .structured import Structured, StructuredFilter, forecast_mean
 from .surrogate import Calibration, Statistics
@@ -38,7 +37,7 @@ class FourierDiagonal(StructuredFilter):
 
     def initialise(self, key: Array, model: Model) -> Structured:
         assert self._calibration is not None
-        prior = self.with_room(Structured.of(moments(model.initial)), model)
+        prior = self.with_room(Structured.of(self.prior(model)), model)
         return prior._replace(memory=self._calibration.surrogate(key, model))
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:

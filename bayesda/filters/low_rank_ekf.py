@@ -15,7 +15,7 @@ from ..core.gaussian import Gaussian
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.programs import FromNoise, Run, moments, noise_size
+from ..core.programs import FromNoise, Run, noise_size
 from ..core.timeline import Gap
 from .structured import Analysis, Structured, StructuredFilter
 from .surrogate import Calibration
@@ -62,7 +62,7 @@ class LowRankEKF(StructuredFilter):
         return self._rank(size) * (1 if self.complement == "none" else 2)
 
     def initialise(self, key: Array, model: Model) -> Structured:
-        prior = Structured.of(moments(model.initial))
+        prior = Structured.of(self.prior(model))
         memory = (
             None if self._calibration is None else (self._calibration.surrogate(key, model), prior.variance)
         )

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.execution import jit_for_one_use
 from ..core.gaussian import Gaussian, hide_missing, log_density
 from ..core.linalg import cholesky, dense, solve_lower
 from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.programs import Run, means, noise_size
+from ..core.programs import FromNoise, Run, means, moments, noise_size
 from ..core.timeline import Gap
 from .base import Filter
 
@@ -121,18 +122,41 @@ def forecast_mean(model: Model, mean: Array, gap: Gap) -> Array:
     return gap.fold(lambda x, t, dt, _: Run(means, model.step, x, t, dt).state, mean)
 
 
+def _diagonal_prior(model: Model) -> tuple[Gaussian, Array]:
+    """The prior if each coordinate has noise of its own, and whether it has. No Jacobian is formed."""
+    origin = jnp.zeros(noise_size(model.initial))
+    mean, tangent = jax.linearize(lambda noise: Run(FromNoise(noise), model.initial).state, origin)
+    if origin.size != mean.size:
+        return Gaussian(mean, 0 * mean), jnp.array(False)
+    scale, probe = tangent(origin + 1), jnp.cos(jnp.arange(mean.size))
+    return Gaussian(mean, scale**2), jnp.allclose(tangent(probe), scale * probe, rtol=1e-12, atol=0)
+
+
+_probe_prior = jit_for_one_use(_diagonal_prior)
+
+
 class StructuredFilter(Filter):
     """A filter whose forecast is `Structured`, and which builds no dense covariance of its own."""
 
     _selected: tuple[int, ...] | None = None
+    _is_independent: bool = False
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self)
         selected, size = problem.selected_coordinates, problem.state_size
-        columns = self.columns(size) + (problem.obs_size if selected is None else 0)
+        is_independent = bool(_probe_prior(problem.model)[1])
+        columns = (
+            self.columns(size)
+            + (0 if is_independent else size)
+            + (problem.obs_size if selected is None else 0)
+        )
         what = f"{type(self).__name__}, with {columns:,} columns of {size:,} variables,"
         require_memory(12 * size * columns, what, "Use fewer columns, observations or variables.")
-        return dataclasses.replace(self, _selected=selected)
+        return dataclasses.replace(self, _selected=selected, _is_independent=is_independent)
+
+    def prior(self, model: Model) -> Gaussian:
+        """The moments of `initial`, with a diagonal covariance if its coordinates are independent."""
+        return _diagonal_prior(model)[0] if self._is_independent else moments(model.initial)
 
     def columns(self, size: int) -> int:
         """The width of the forecast's low-rank part."""

@@ -11,7 +11,6 @@ from ..core.gaussian import Gaussian
 from ..core.linalg import cholesky
 from ..core.model import Model
 from ..core.problem import Problem
-from ..core.programs import moments
 from ..core.timeline import Gap
 from .structured import Structured, StructuredFilter, forecast_mean
 
@@ -49,7 +48,7 @@ class ThreeDVar(StructuredFilter):
         )
 
     def _background(self, model: Model) -> Structured:
-        prior = moments(model.initial)
+        prior = self.prior(model)
         return Structured.of(
             prior if self.background is None else Gaussian(prior.mean, self.background * 1.0)
         ).scaled(self.scale)

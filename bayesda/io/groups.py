@@ -46,7 +46,11 @@ def physical_groups(
         return found
 
     def fields(series: xr.DataArray) -> xr.Dataset:
-        state = series.sel(time=time).reindex(state=names).to_numpy()
+        state = (
+            series.sel(time=time)
+            .reindex(state=names, fill_value=np.nan if model.state_wavenumbers is None else 0.0)
+            .to_numpy()
+        )
         return model.physical_fields(state)  # type: ignore[return-value]
 
     if "truth" in groups["data"]:

@@ -39,6 +39,7 @@ class _Watcher(Filter):
     """Runs a method, and reads its gain K from how its mean responds to the observation."""
 
     method: Filter
+    true_model: Model
 
     def initialise(self, key: Array, model: Model) -> _Watched:
         return _Watched(
@@ -56,7 +57,7 @@ class _Watcher(Filter):
             return result[0].mean, result
 
         _, gain, (inner, log_likelihood) = jax.linearize(mean, observation.y, has_aux=True)
-        noise = observation.moments(model, state.mean).cov
+        noise = observation.moments(self.true_model, state.mean).cov
         factor, origin = cholesky(noise), jnp.zeros_like(observation.y)
 
         def injected(index: Array) -> Array:
@@ -97,7 +98,11 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
         method, own = entrant
         schedule = driver.Schedule.of(own.record, own.model)
         track = driver.run(
-            key_for(seed, "filter"), _Watcher(method=method), own.model, schedule, driver.Keep()
+            key_for(seed, "filter"),
+            _Watcher(method=method, true_model=model),
+            own.model,
+            schedule,
+            driver.Keep(),
         )[0]
         with np.errstate(over="ignore"):
             error = ((data["truth"].sel(state=own.state_names) - np.asarray(track.mean)) ** 2).sum(

@@ -89,11 +89,16 @@ def notes(comparison: "Comparison") -> list[str]:
         )
     if not np.isin(variables, comparison.group("data").get("truth", {"state": []})["state"]).any():
         lines.append("The data have no truth for these variables, so rmse, coverage and crps are empty.")
-    return lines + [
-        f"{name} diverged at time {moment(row['diverged_at'])}."
-        for name, row in table.iterrows()
-        if row["diverged"]
-    ]
+    for name, own in comparison.estimates.items():
+        if "diverged_at" not in own.attrs and np.isinf(table["kl"][name]) and score == "kl":
+            marginal = number(table["kl_marginal"][name])
+            lines.append(
+                f"{name} has a singular covariance, so an infinite KL; its marginal KL is {marginal}."
+            )
+        if "diverged_at" in own.attrs:
+            hint = own.attrs.get("hint", "")
+            lines.append(f"{name} diverged at time {moment(own.attrs['diverged_at'])}. {hint}".strip())
+    return lines
 
 
 def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:

@@ -34,6 +34,7 @@ class Sampler:
         first_draws, warmup: How many draws and tuning steps of each chain are likely to be enough.
         times: The positions in the window at which the path is kept.
         mode: The posterior mode, if the sampler needed it.
+        standing_checks: Findings from before the sampling, which more draws cannot change.
         fallback: The sampler to turn to if this one's own checks fail.
     """
 
@@ -43,6 +44,7 @@ class Sampler:
     warmup: int
     times: np.ndarray
     remark = ""
+    standing_checks: tuple[Check, ...] = ()
     mode: Mode | None = None
     fallback: "Sampler | None" = None
 

@@ -6,6 +6,7 @@ import numpy as np
 from ..core import laplace
 from ..core.conditional import Split
 from ..core.errors import InputError
+from ..core.execution import parallel_map
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.mode import Mode, find_mode, prior_path
@@ -14,6 +15,7 @@ from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.timeline import Steps
 from ..core.window import Window
+from .certificate import Check
 from .chains import Sampler
 from .hmc import SplitHMC
 from .nuts import NoDensityError, NoUTurn
@@ -24,7 +26,7 @@ from .targets import Target
 _PILOT_DRAWS = 200
 # Above this deviation of the log weights, independent proposals are accepted less than half the time.
 _NEARLY_GAUSSIAN = 1.0
-_FEW_UNKNOWNS, _OTHER_STARTS, _RIVAL_NATS = 64, 12, 15.0
+_FEW_UNKNOWNS, _RIVAL_NATS = 64, 15.0
 _WHOLE_PATH_NUMBERS = 4000
 
 
@@ -75,6 +77,14 @@ class Choice:
             return _explained(
                 self._nuts(collapsed=False), "a search from several starts found more than one mode"
             )
+        sampler = self._about(mode)
+        remedy = "This sampler explores one mode. Use sampler='nuts', which can jump between them."
+        sampler.standing_checks = (
+            Check("Modes", not has_rival, f"{'several' if has_rival else 'one'} found", "one", remedy),
+        )
+        return sampler
+
+    def _about(self, mode: Mode) -> Sampler:
         arguments = (self._key, self._window)
         if self._kind == "pcn":
             return _explained(PCN(*arguments, mode, self._times), mode=mode)
@@ -128,11 +138,18 @@ class Choice:
             )
         if not (finite := np.isfinite(prior_path(window)).all(axis=1)).all():
             raise self._problem.blow_up("From its prior mean, ", self._record.times[np.argmin(finite)])
-        starts = jax.random.normal(jax.random.fold_in(self._key, 2**31 + 1), (_OTHER_STARTS, window.size))
-        modes = [find_mode(window)]
-        if window.size <= _FEW_UNKNOWNS:
-            modes += [find_mode(window, start, staged=False) for start in np.asarray(starts)]
-        best, *others = sorted(modes, key=lambda mode: np.nan_to_num(mode.cost, nan=np.inf))
+        # Opposite pairs of prior draws find the two modes of a symmetric problem.
+        is_small = window.size <= _FEW_UNKNOWNS
+        draws = np.asarray(
+            jax.random.normal(jax.random.fold_in(self._key, 2**31 + 1), (6 if is_small else 1, window.size))
+        )
+        modes = parallel_map(
+            lambda start: find_mode(window, start, staged=start is None or not is_small),
+            [None, *draws, *-draws],
+        )
+        best, *others = sorted(
+            modes, key=lambda mode: np.nan_to_num(mode.cost + 1e-3 * (mode is not modes[0]), nan=np.inf)
+        )
         if not np.isfinite(best.cost):
             raise NoDensityError(
                 "The data have no finite density under the model. Is the observation noise zero?"

@@ -9,6 +9,7 @@ that of the potential's gradient, and the identities are Stein's.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.stats
 from scipy.special import softmax
 
 from .reference import Moments
@@ -41,6 +42,11 @@ def batch_moments(controls: Controls, joint: np.ndarray) -> Moments:
     is_valid = np.all((controlled.variance > 0) | (plain.variance <= 0))
     if controlled.covariance is not None:
         is_valid &= np.linalg.eigvalsh(controlled.covariance.mean(axis=0))[0] >= 0
+    if controls.second is not None:
+        # Stein's identities fail for a density with a jump or an edge, and the controls then show a bias.
+        shifts = np.hstack([controlled.mean - plain.mean, controlled.variance - plain.variance])
+        limit = scipy.stats.t.isf(1e-3 / shifts.shape[1], len(shifts) - 1) / np.sqrt(len(shifts))
+        is_valid &= np.all(abs(shifts.mean(axis=0)) <= limit * shifts.std(axis=0, ddof=1))
     return controlled if helps and is_valid else plain
 
 

@@ -72,7 +72,7 @@ class Plan:
             posterior = self._sample(scope)
             reference = posterior.reference(-1, scope.variables, scope.joint)
             checks = posterior.certificate.checks
-            if "log_weight" in posterior.draws.extras:
+            if posterior.draws.extras:
                 checks += (self._agreement(posterior, reference, 0),)
             return Gold(reference, posterior, Certificate(posterior.certificate.description, checks))
         filtering = self._kalman if self.kind == "kalman" else self._particles

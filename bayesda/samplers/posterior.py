@@ -107,12 +107,13 @@ def run_sampler(
         arrays = [*columns.values(), draws.path[:, :, positions][..., list(variables)]]
         return np.concatenate([array.reshape(*leading, -1) for array in arrays], axis=-1), names
 
+    standing = sampler.standing_checks
     sampler, draws, checks = sample_until_certified(sampler, settings, monitored)
     chains, count = draws.path.shape[:2]
     description = (
         f"{sampler.name}, on the first {sampler.times[-1] + 1} times, with {chains} chains of {count} draws."
     )
-    return Posterior(sampler, draws, Certificate(description + sampler.remark, tuple(checks)))
+    return Posterior(sampler, draws, Certificate(description + sampler.remark, (*checks, *standing)))
 
 
 def certificate_attributes(certificate: Certificate) -> dict:
