@@ -35,6 +35,7 @@ _HOMES = {
     "simulate": "core.simulation",
     "smooth": "filters.estimates",
     "stability": "metrics.stability",
+    "sweep": "experiments.sweeping",
 }
 _PACKAGES = ("filters", "metrics", "models")
 __all__ = sorted([*_HOMES, *_PACKAGES])  # noqa: PLE0605
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from .core.model import SDE as SDE
     from .core.model import Model as Model
     from .core.simulation import simulate as simulate
+    from .experiments.sweeping import sweep as sweep
     from .filters.estimates import assimilate as assimilate
     from .filters.estimates import smooth as smooth
     from .filters.likelihood import fit as fit

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import box
@@ -18,9 +18,12 @@ from .core.errors import InputError
 from .experiments import catalogue
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from .comparison import Comparison
 
-BAD_INPUT, NOT_CERTIFIED = 2, 3
+BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
+_SHOWN_ROWS = 20
 
 app = typer.Typer(
     help="Score filters against a certified Bayesian posterior.\n\n"
@@ -32,6 +35,12 @@ app = typer.Typer(
 Name = Annotated[
     str, typer.Argument(metavar="NAME|FILE.toml", help="A built-in experiment, or your own file.")
 ]
+Data = Annotated[Path | None, typer.Option(help="A file of observations, in place of the experiment's data.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, like model.omega=2.")
+]
+Workers = Annotated[int | None, typer.Option(help="Start a local Dask cluster of this many workers.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask cluster.")]
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -58,6 +67,9 @@ def _reporting_bad_input() -> Iterator[None]:
     except InputError as error:
         _console(stderr=True).print(f"Error: {error}", style="red", soft_wrap=True)
         raise typer.Exit(BAD_INPUT) from None
+    except KeyboardInterrupt:
+        _console(stderr=True).print("Interrupted. Run the same command again to resume.")
+        raise typer.Exit(INTERRUPTED) from None
     finally:
         progress.removeHandler(handler)
 
@@ -86,14 +98,11 @@ def show(name: Annotated[str, typer.Argument(help="A built-in experiment.")]) ->
 @app.command()
 def run(
     name: Name,
-    data: Annotated[
-        Path | None, typer.Option(help="A file of observations, in place of the experiment's data.")
-    ] = None,
-    changes: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, like model.omega=2."),
-    ] = None,
+    data: Data = None,
+    changes: Changes = None,
     seed: Annotated[int | None, typer.Option(help="The seed, in place of the experiment's.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     out: Annotated[
         Path | None, typer.Option(help="The folder for the results; a new one in results/ by default.")
     ] = None,
@@ -106,40 +115,131 @@ def run(
         from .experiments import settings
 
         path = catalogue.locate(name)
-        experiment = settings.load(path, changes or (), data, seed)
+        experiment = settings.load(path, _settings(changes, data) | ({} if seed is None else {"seed": seed}))
 
-        from .experiments import running
+        from .experiments import cluster, running
 
         folder = running.choose_folder(path.stem, out, overwrite)
         running.use_compilation_cache()
-        comparison = running.run(experiment)
+        with cluster.connect(workers, scheduler, [experiment]) as client:
+            comparison = running.run(experiment, folder / running.CHECKPOINT, client)
         running.write(comparison, folder, overwrite)
     _conclude(comparison, folder / "report.html")
 
 
 @app.command()
+def sweep(
+    name: Name,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="A setting, and its values.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="How many seeds for each setting.")] = 1,
+    data: Data = None,
+    changes: Changes = None,
+    truth_only: Annotated[
+        bool, typer.Option("--no-gold-standard", help="Score against the truth alone.")
+    ] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results; results/NAME-sweep by default.")
+    ] = None,
+) -> None:
+    """Run an experiment over a grid of settings and seeds. The same command again resumes it."""
+    with _reporting_bad_input():
+        from .experiments import running, settings, sweeping
+
+        grid = dict(settings.parse_change(text, "--vary") for text in vary or ())
+        if len(grid) < len(vary or ()):
+            raise InputError("--vary names a setting twice. List all its values at once, as KEY=A,B,C.")
+        fixed = ({"gold_standard": {"reference": "none"}} if truth_only else {}) | _settings(changes, data)
+        folder = out or Path("results") / f"{catalogue.locate(name).stem}-sweep"
+        running.use_compilation_cache()
+        result = sweeping.sweep(
+            name, grid, seeds, settings=fixed, out=folder, workers=workers, scheduler=scheduler
+        )
+    _conclude_sweep(result, folder / "report.html")
+
+
+@app.command()
+def reproduce(
+    source: Annotated[str, typer.Argument(help="The paper: branicki or law-stuart.")],
+    quick: Annotated[bool, typer.Option("--quick", help="A smaller version, in a few minutes.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results; results/SOURCE by default.")
+    ] = None,
+) -> None:
+    """Run a paper's study, and set its published claims beside the measured ones. It can be resumed."""
+    with _reporting_bad_input():
+        from .experiments import running, study
+
+        folder = out or Path("results") / (source + "-quick" * quick)
+        running.use_compilation_cache()
+        claims, doubts = study.reproduce(source, folder, quick)
+    shown, console = claims.reset_index().iloc[:, :4], _console()
+    console.print(_table(list(shown.columns), shown.to_numpy().tolist()))
+    for line in doubts:
+        console.print(line, style="red", soft_wrap=True)
+    console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
+    if doubts:
+        raise typer.Exit(NOT_CERTIFIED)
+
+
+@app.command()
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that a run wrote.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
 ) -> None:
     """Rebuild the report from stored results."""
     with _reporting_bad_input():
-        from .comparison import load
+        from .comparison import Comparison, load
+        from .experiments.sweeping import write_report
 
-        comparison = load(folder)
-        path = comparison.report(folder if folder.is_dir() else folder.with_suffix(".html"), overwrite=True)
-    _conclude(comparison, path)
+        result, path = (
+            load(folder),
+            folder / "report.html" if folder.is_dir() else folder.with_suffix(".html"),
+        )
+        if isinstance(result, Comparison):
+            _conclude(result, result.report(path, overwrite=True))
+        else:
+            _conclude_sweep(result, write_report(result, path))
+
+
+def _settings(changes: list[str] | None, data: Path | None) -> dict[str, Any]:
+    from .experiments.settings import parse_change
+
+    return ({} if data is None else {"data.path": data}) | dict(map(parse_change, changes or ()))
+
+
+def _table(header: list[str], rows: list[list[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for index, column in enumerate(header):
+        table.add_column(column, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _conclude_sweep(result: "xr.Dataset", report: Path) -> None:
+    from .metrics.sweeps import main_scores, shortfalls
+    from .report.sweep_page import medians
+
+    console = _console()
+    for score in main_scores(result)[:1]:
+        console.print(
+            f"{score}: median [quartiles] over the seeds, for the first {_SHOWN_ROWS} settings at most"
+        )
+        console.print(_table(*medians(result, score, _SHOWN_ROWS)))
+    for line in shortfalls(result):
+        console.print(line, style="red", soft_wrap=True)
+    console.print(f"Report: {report}", soft_wrap=True)
+    if shortfalls(result):
+        raise typer.Exit(NOT_CERTIFIED)
 
 
 def _conclude(comparison: "Comparison", report: Path) -> None:
     from .report import verdict
 
-    (first, *header), rows = verdict.brief_table(comparison)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column(first, overflow="fold")
-    for column in header:
-        table.add_column(column, justify="right", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
+    table = _table(*verdict.brief_table(comparison))
     console, certificate = _console(), comparison.certificate
     console.print(verdict.headline(comparison), style="bold")
     console.print(table, *verdict.notes(comparison), sep="\n")

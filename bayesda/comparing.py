@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .comparison import Comparison
@@ -28,6 +30,7 @@ from .samplers.gold_standard import Gold, Plan, Scope
 from .samplers.posterior import arviz_groups, certificate_attributes
 from .samplers.reference import Moments
 from .samplers.settings import GoldStandard, settings_or_default
+from .samplers.venue import Venue
 
 _DENSITIES = 200
 _METHOD_DRAWS = 2048
@@ -49,6 +52,8 @@ def compare(
     *,
     gold_standard: GoldStandard | None = None,
     title: str | None = None,
+    checkpoint: str | Path | None = None,
+    client: Any = None,
 ) -> Comparison:
     """Score methods by their distance from the posterior.
 
@@ -61,9 +66,11 @@ def compare(
         times: The times to score, as a list or a slice of time values. By default, all with a reference.
         gold_standard: How the posterior is computed, and its budget.
         title: The heading of the report.
+        checkpoint, client: Where the chains are kept, and where they run; see `posterior`.
     """
     problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
     truth = _truth(data, names)
+    venue = Venue.of(model, problem.record, settings_or_default(gold_standard), seed, checkpoint, client)
     scope = _scope(plan, _scored_times(data, _available(plan, entrants), times), problem, names)
 
     with progress("Filters", len(entrants)) as advance:
@@ -74,7 +81,7 @@ def compare(
             return outcome
 
         outcomes = dict(zip(entrants, parallel_map(run, entrants.values()), strict=True))
-    gold = plan.compute(scope)
+    gold = plan.compute(scope, venue)
     with progress("Scores", None):
         candidates = {name: candidate for name, (_, candidate) in outcomes.items()}
         groups = {"scores": _scores(gold, candidates, scope, problem, data, truth)}
@@ -208,11 +215,10 @@ def _run(
     entrant: _Entrant, data: xr.Dataset, scored: Problem, scope: Scope, seed: int
 ) -> tuple[xr.Dataset, Candidate]:
     method, problem = entrant
-    positions = {name: index for index, name in enumerate(problem.state_names)}
     names, joint = ([scored.state_names[index] for index in part] for part in (scope.variables, scope.joint))
-    columns, slots = [positions[name] for name in names], np.full(len(problem.record.times), -1)
+    columns, slots = _columns(problem, names), np.full(len(problem.record.times), -1)
     slots[scope.snapshots] = np.arange(len(scope.snapshots))
-    keep = Keep(tuple(positions[name] for name in joint), _METHOD_DRAWS, len(scope.snapshots), slots)
+    keep = Keep(tuple(_columns(problem, joint)), _METHOD_DRAWS, len(scope.snapshots), slots)
     began, draws = time.perf_counter(), None
     if isinstance(method, WindowMethod):
         estimate = over_window(method, problem, data, keep)
@@ -239,6 +245,44 @@ def _run(
     return estimate, Candidate(moments, estimate["log_likelihood"].to_numpy(), draws)
 
 
+def _targets(problem: Problem, names: list[str], times: np.ndarray, truth: Any) -> dict[str, np.ndarray]:
+    direct = {name: column for column, name in enumerate(problem.observed_names)}
+    y = np.column_stack([problem.record.y[times], np.full(len(times), np.nan)])
+    return {"e_obs": y[:, [direct.get(name, -1) for name in names]]} | (
+        {} if truth is None else {"e_truth": truth[times]}
+    )
+
+
+def skill_only(
+    model: Model,
+    data: xr.Dataset,
+    methods: Mapping[str, Filter],
+    seed: int,
+    variables: Sequence[str] | None,
+    gold_standard: GoldStandard,
+) -> pd.DataFrame:
+    """The scores that `compare` gives with no reference, without the cost of its labelled results."""
+    problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
+    targets, key = _targets(problem, names, plan.times, _truth(data, names)), key_for(seed, "filter")
+    seen, rows = ~np.isnan(problem.record.y).all(axis=1), {}
+    for name, (method, own) in entrants.items():
+        columns, began = _columns(own, names), time.perf_counter()
+        track = jax.device_get(
+            driver.run(key, method, own.model, Schedule.of(own.record, own.model), Keep())[0]
+        )
+        run = {"diverged": track.diverged[-1], "seconds": time.perf_counter() - began}
+        candidate = Candidate(
+            Moments(track.mean[:, columns], track.variance[:, columns], None), track.log_likelihood, None
+        )
+        rows[name] = skill_scores(candidate, plan.times, seen, targets, np.ones(len(names), bool)) | run
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _columns(problem: Problem, names: list[str]) -> list[int]:
+    positions = {name: index for index, name in enumerate(problem.state_names)}
+    return [positions[name] for name in names]
+
+
 def _scores(
     gold: Gold, candidates: dict[str, Candidate], scope: Scope, problem: Problem, data: xr.Dataset, truth: Any
 ) -> xr.Dataset:
@@ -250,11 +294,7 @@ def _scores(
         fed = np.setdiff1d(times, reference.times[reference.starved])
         if len(fed):
             times, scores = fed, Scorer(reference, fed, names, resolved).score(candidates)
-    direct = {name: column for column, name in enumerate(problem.observed_names)}
-    y = np.column_stack([problem.record.y[times], np.full(len(times), np.nan)])
-    targets = {"e_obs": y[:, [direct.get(name, -1) for name in names]]}
-    if truth is not None:
-        targets["e_truth"] = truth[times]
+    targets = _targets(problem, names, times, truth)
     mode = gold.posterior and gold.posterior.sampler.mode
     if mode and mode.converged and times.tolist() == [len(mode.path) - 1]:
         targets["e_map"] = mode.path[times][:, scope.variables]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from .core.files import write_text
 from .io import results
-from .io.files import write_text
 from .metrics.tables import ranking_table, score_table
 from .samplers.certificate import Certificate
 
@@ -105,6 +105,7 @@ class Comparison:
         return summary(self)
 
 
-def load(path: str | Path) -> Comparison:
-    """Open a saved comparison, or the folder that `bayesda run` wrote."""
-    return Comparison(results.load(path))
+def load(path: str | Path) -> Any:
+    """Open a results file, or the folder that holds one: a `Comparison`, or a sweep's Dataset."""
+    stored = results.load(path)
+    return stored.to_dataset() if results.is_sweep(stored) else Comparison(stored)

@@ -74,12 +74,17 @@ def own_sampler(model, data, kind, draws):
 
     def set_up(warmup=None):
         sampler = choice.sampler()
-        sampler.warm_up(0, warmup or sampler.warmup, lambda _: None)
-        return sampler
+        sampler.warmup = warmup or sampler.warmup
+        return sampler, sampler.warm_up(0, None, lambda _: None)
+
+    def sample(sampler, state):
+        for _ in range(draws // sampler.chunk):
+            chunk, state = sampler.advance(state)
+            yield chunk.path[:, -1]
 
     set_up(warmup=1)
-    sampler, before = timed(set_up)
-    chunks, during = timed(lambda: [sampler.advance(0).path[:, -1] for _ in range(draws // sampler.chunk)])
+    ready, before = timed(set_up)
+    chunks, during = timed(lambda: list(sample(*ready)))
     return before, during, np.concatenate(chunks)
 
 

@@ -9,7 +9,7 @@ SEEDS = range(5)
 for name in ("spekf-1", "spekf-2", "spekf-3"):
     rows = []
     for seed in SEEDS:
-        comparison = running.run(settings.load(catalogue.locate(name), seed=seed))
+        comparison = running.run(settings.load(catalogue.locate(name), {"seed": seed}))
         rows.append({**comparison.scores["kl"], "floor": comparison.scores["kl_floor"].iloc[0]})
         checks = {check.name: check.found for check in comparison.certificate.checks}
         print(

@@ -110,7 +110,7 @@ def test_collapsed_nuts_and_the_particles_agree(regime):
 
 
 def test_mjo_log_scores(mjo_file):
-    experiment = settings.load(catalogue.locate("mjo"), data=mjo_file)
+    experiment = settings.load(catalogue.locate("mjo"), {"data.path": mjo_file})
     model = building.build_model(experiment.model)
     data, methods = building.build_data(experiment, model)[1], building.build_methods(experiment, model)
     assert data.sizes["time"] == 1826

@@ -34,14 +34,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class _Abandoned(Exception):
+class _Abandoned(BaseException):
     """The caller has failed or been interrupted."""
 
 
 _thread = threading.local()
 
 
-def parallel_map[Item, Result](function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def parallel_map[Item, Result](
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> list[Result]:
     """Map in threads, which is enough because XLA compiles and runs without Python's lock."""
     stop = threading.Event()
     stops = (*getattr(_thread, "stops", ()), stop)
@@ -50,7 +52,7 @@ def parallel_map[Item, Result](function: Callable[[Item], Result], items: Iterab
         _thread.stops = stops
         return function(item)
 
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(threads or cores()) as pool:
         try:
             return list(pool.map(work, items))
         finally:

@@ -25,6 +25,23 @@ from ..io import dates
 from ..io.read import read
 from .settings import Experiment, SimulatedData
 
+# On a worker: where each of the user's files was copied to.
+COPIES: dict[Path, Path] = {}
+
+
+def forget_files() -> None:
+    """A worker outlives a run, and the next may bring new versions of the same files."""
+    for name, module in list(sys.modules.items()):
+        if Path(getattr(module, "__file__", None) or "") in COPIES.values():
+            del sys.modules[name]
+    COPIES.clear()
+    import_file.cache_clear()
+
+
+@functools.cache
+def _model_loaders() -> dict[str, Any]:
+    return {entry.name: entry.load for entry in importlib.metadata.entry_points(group="bayesda.models")}
+
 
 def build_model(settings: dict[str, Any], base: Model | None = None) -> Model:
     """The model that the settings name, or without a `class`, the base model with those changes."""
@@ -32,8 +49,7 @@ def build_model(settings: dict[str, Any], base: Model | None = None) -> Model:
         raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
     if base is not None and "class" not in settings:
         return _construct(functools.partial(dataclasses.replace, base), settings)
-    entries = importlib.metadata.entry_points(group="bayesda.models")
-    return _build(settings, Model, "model", {entry.name: entry.load for entry in entries})
+    return _build(settings, Model, "model", _model_loaders())
 
 
 def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Filter]:
@@ -46,7 +62,7 @@ def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Fil
             own = build_model(settings["model"], shared or model) if "model" in settings else shared
             methods[name] = _build(settings | {"model": own}, filters.Filter, "method", known)
         except InputError as error:
-            raise InputError(f"Method {name!r}: {error}") from error
+            raise type(error)(f"Method {name!r}: {error}") from error
     if shared is not None and all(
         "class" in settings.get("model", ()) for settings in experiment.methods.values()
     ):
@@ -73,7 +89,10 @@ def build_data(experiment: Experiment, model: Model) -> tuple[Model, xr.Dataset]
         raise InputError(
             f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()
         )
-    data = read(source.path, **source.model_dump(exclude={"path", "source", "start", "end"}))
+    data = read(
+        COPIES.get(Path(source.path), source.path),
+        **source.model_dump(exclude={"path", "source", "start", "end"}),
+    )
     is_dated, span = data["time"].dtype.kind == "M", data["time"].to_numpy()[[0, -1]]
     window = data.sel(
         time=slice(*(_window_end(end, is_dated, source.date_format) for end in (source.start, source.end)))
@@ -114,7 +133,7 @@ def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any
         raise InputError(f"A {kind} needs a `class`: one of {', '.join(sorted(known))}, or file.py:Class.")
     if ".py:" in name:
         file, _, attribute = name.rpartition(":")
-        members = vars(_import_file(Path(file)))
+        members = vars(import_file(Path(file)))
         own = {key: cls for key, cls in members.items() if isinstance(cls, type) and issubclass(cls, base)}
         if attribute not in own:
             raise InputError(unknown_name(f"{kind} class in {file}", attribute, own))
@@ -134,12 +153,15 @@ def _construct(make: Any, arguments: dict[str, Any]) -> Any:
 
 
 @functools.cache
-def _import_file(path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(f"bayesda_user_{zlib.crc32(bytes(path))}", path)
+def import_file(path: Path) -> ModuleType:
+    # The name is the same on every worker, so that a pickled model finds its class.
+    name, path = f"bayesda_user_{zlib.crc32(bytes(path))}", COPIES.get(path, path)
+    spec = importlib.util.spec_from_file_location(name, path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"There is no file {path}. Paths in an experiment file start from its folder.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.parent))
+    importlib.invalidate_caches()
     try:
         spec.loader.exec_module(module)
     except Exception as error:  # Whatever a user's file raises is bad input here.

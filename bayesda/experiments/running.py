@@ -2,19 +2,23 @@
 
 import itertools
 import os
+import shutil
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from ..comparing import check, compare
 from ..comparison import Comparison
+from ..core.checkpoints import MANIFEST
 from ..core.errors import ExistingResultsError, InputError
-from ..io.files import write_csv, write_text
+from ..core.files import write_csv, write_text
 from ..io.results import FILE_NAME
 from ..samplers.settings import GoldStandard
 from .building import blank_data, build_data, build_methods, build_model
 from .settings import Experiment, SimulatedData
 
+CHECKPOINT = "chains"
 FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml")
 
 
@@ -29,10 +33,12 @@ def use_compilation_cache() -> None:
 
 
 def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
-    """The folder asked for, or the first of results/NAME, results/NAME.2, ... that is free."""
+    """The folder asked for, or the first of results/NAME, results/NAME.2, ... that holds no results."""
     if wanted is None:
         numbered = (Path("results") / (name if n == 1 else f"{name}.{n}") for n in itertools.count(1))
-        wanted = next(folder for folder in numbered if overwrite or not folder.exists())
+        wanted = next(
+            folder for folder in numbered if overwrite or not any((folder / file).exists() for file in FILES)
+        )
     if not overwrite and (taken := [name for name in FILES if (wanted / name).exists()]):
         raise ExistingResultsError(
             f"{wanted} already holds {', '.join(taken)}. Choose another --out, or pass --overwrite."
@@ -45,7 +51,7 @@ def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
     return wanted
 
 
-def run(experiment: Experiment) -> Comparison:
+def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = None) -> Comparison:
     model = build_model(experiment.model)
     methods, gold_standard = build_methods(experiment, model), GoldStandard(**experiment.gold_standard or {})
     if isinstance(experiment.data, SimulatedData):
@@ -59,8 +65,13 @@ def run(experiment: Experiment) -> Comparison:
         )
     model, data = build_data(experiment, model)
     methods = build_methods(experiment, model)
-    options = {"gold_standard": gold_standard, "title": experiment.title}
-    comparison = compare(model, data, methods, experiment.seed, experiment.variables, **options)  # type: ignore[arg-type]
+    options = {
+        "gold_standard": gold_standard,
+        "title": experiment.title,
+        "checkpoint": checkpoint,
+        "client": client,
+    }
+    comparison = compare(model, data, methods, experiment.seed, experiment.variables, **options)
     comparison.results.attrs |= {
         "experiment": experiment.to_toml(),
         "description": experiment.description or "",
@@ -71,6 +82,8 @@ def run(experiment: Experiment) -> Comparison:
 def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
     # The numbers go first, so that a failure in a figure loses nothing.
     comparison.save(folder / FILE_NAME, overwrite=overwrite)
+    if (folder / CHECKPOINT / MANIFEST).exists():
+        shutil.rmtree(folder / CHECKPOINT)
     write_csv(folder / "scores.csv", comparison.scores, overwrite=overwrite)
     write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=overwrite)
     comparison.report(folder / "report.html", overwrite=overwrite)

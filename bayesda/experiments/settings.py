@@ -1,15 +1,17 @@
 """The schema of an experiment file, and changes to it from the command line."""
 
+import copy
 import datetime
+import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pydantic
 import tomli_w
 
-from ..core.errors import InputError, unknown_name
+from ..core.errors import InputError, SettingError, unknown_name
 
 Column = str | int
 Moment = float | str | datetime.datetime | datetime.date
@@ -63,6 +65,25 @@ class Experiment(_Section):
     methods: dict[str, dict[str, Any]]
     gold_standard: dict[str, Any] | None = None
 
+    def changed(self, changes: Mapping[str, Any]) -> "Experiment":
+        """With new values under dotted keys, as `--set` gives them."""
+        settings = self.model_dump(exclude_none=True)
+        for key, value in changes.items():
+            _assign(settings, key, value)
+        return _experiment(_anchored(settings, Path.cwd()))
+
+    def files(self) -> set[Path]:
+        """The data file, and the files that classes come from."""
+
+        def classes(section: Any) -> Iterator[Path]:
+            for key, value in section.items() if isinstance(section, dict) else ():
+                if key == "class" and isinstance(value, str) and ".py:" in value:
+                    yield Path(value.rpartition(":")[0])
+                yield from classes(value)
+
+        path = getattr(self.data, "path", None)
+        return {*classes(self.model_dump()), *([Path(path)] if path else [])}
+
     def to_toml(self) -> str:
         return tomli_w.dumps(self.model_dump(exclude_none=True))
 
@@ -80,18 +101,36 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def load(
-    path: Path, changes: Sequence[str] = (), data: Path | None = None, seed: int | None = None
-) -> Experiment:
-    """Paths in the file start from its folder, and those on the command line from the current one."""
+def load(path: Path, changes: Mapping[str, Any] | None = None) -> Experiment:
+    """Paths in the file start from its folder, and those among the changes from the current one."""
     settings = _anchored(read_toml(path), path.parent)
-    if data is not None:
-        section = settings["data"] if isinstance(settings.get("data"), dict) else {}
-        kept = {key: value for key, value in section.items() if key not in SimulatedData.model_fields}
-        settings["data"] = kept | {"path": str(data)}
-    for change in changes:
-        _apply(settings, change)
-    settings = _anchored(settings, Path.cwd()) | ({} if seed is None else {"seed": seed})
+    for key, value in (changes or {}).items():
+        _assign(settings, key, value)
+    return _experiment(_anchored(settings, Path.cwd()))
+
+
+def parse_change(text: str, option: str = "--set") -> tuple[str, Any]:
+    """KEY=VALUE, or for `--vary` KEY=A,B,C. Values are TOML, and text needs no quotes."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"{option} takes KEY=VALUE, like model.omega=2; got {text!r}.")
+    if option == "--set":
+        return key.strip(), _parsed(value)
+    values = _parsed(f"[{value}]")
+    return key.strip(), values if isinstance(values, list) else [
+        _parsed(part.strip()) for part in value.split(",")
+    ]
+
+
+def _parsed(text: str) -> Any:
+    try:
+        # TOML wants the zero of 0.5.
+        return tomllib.loads("value = " + re.sub(r"(^|[\[,] *)(-?)\.(?=\d)", r"\g<1>\g<2>0.", text))["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _experiment(settings: dict[str, Any]) -> Experiment:
     if isinstance(section := settings.get("data"), dict):
         is_simulated = "path" not in section and section.keys() & SimulatedData.model_fields.keys()
         settings["data"] = _validated(SimulatedData if is_simulated else FileData, section, "data.")
@@ -101,7 +140,7 @@ def load(
 def _validated[Schema: _Section](schema: type[Schema], settings: dict[str, Any], prefix: str) -> Schema:
     for key in (key for key in settings if key not in schema.model_fields):
         hint = "" if prefix else f" A model's parameter is written model.{key}."
-        raise InputError(
+        raise SettingError(
             unknown_name("setting", prefix + key, [prefix + name for name in schema.model_fields]) + hint
         )
     try:
@@ -113,24 +152,22 @@ def _validated[Schema: _Section](schema: type[Schema], settings: dict[str, Any],
         raise InputError(f"The setting {name} {detail}. `bayesda show NAME` prints an example.") from None
 
 
-def _apply(settings: dict[str, Any], change: str) -> None:
-    key, equals, text = change.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"--set takes KEY=VALUE, like model.omega=2; got {change!r}.")
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        value = text
+def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    if key == "data.path" and isinstance(settings.get("data"), dict):
+        # A file takes the place of a simulation.
+        settings["data"] = {
+            name: item for name, item in settings["data"].items() if name not in SimulatedData.model_fields
+        }
     *parents, last = key.strip().split(".")
     for depth, parent in enumerate(parents):
         if parents[:depth] == ["methods"] and parent not in settings and last != "class":
-            raise InputError(
+            raise SettingError(
                 unknown_name("method", parent, settings) + f" To add one, set methods.{parent}.class."
             )
         settings = settings.setdefault(parent, {})
         if not isinstance(settings, dict):
             raise InputError(f"Cannot set {key}: {parent} is a value, not a section.")
-    settings[last] = value
+    settings[last] = str(value) if isinstance(value, Path) else copy.deepcopy(value)
 
 
 def _anchored(settings: dict[str, Any], folder: Path, section: str = "") -> dict[str, Any]:

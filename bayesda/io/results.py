@@ -1,6 +1,5 @@
 """The stored form of a comparison: one netCDF tree that plain xarray and ArviZ can open."""
 
-import dataclasses
 import importlib.metadata
 import json
 import platform
@@ -11,13 +10,13 @@ from urllib.parse import quote
 import numpy as np
 import xarray as xr
 
+from ..core.description import described
 from ..core.errors import InputError
-from .files import write_file
+from ..core.files import write_file
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.nc"
 _LIBRARIES = ("bayesda", "jax", "numpyro", "arviz", "numpy", "xarray")
-_LISTED_NUMBERS = 64
 
 
 def estimate_group(method: str) -> str:
@@ -29,24 +28,9 @@ def attributes(title: str, settings: dict[str, Any]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "title": title,
-        "settings": json.dumps(_described(settings)),
+        "settings": json.dumps(described(settings)),
         "versions": json.dumps(versions | {"python": platform.python_version()}),
     }
-
-
-def _described(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        given = {name: item for name, item in fields.items() if item is not None and not name.startswith("_")}
-        return {"class": type(value).__name__, **_described(given)}
-    if isinstance(value, dict):
-        return {str(name): _described(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_described(item) for item in value]
-    if hasattr(value, "shape") and hasattr(value, "dtype"):
-        small = np.size(value) <= _LISTED_NUMBERS
-        return _described(np.asarray(value).tolist()) if small else f"array of shape {value.shape}"
-    return value if isinstance(value, bool | int | float | str) else getattr(value, "__name__", str(value))
 
 
 def tree(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
@@ -69,6 +53,10 @@ def _storable(value: Any) -> Any:
     return value if is_plain else json.dumps(value, default=str)
 
 
+def is_sweep(results: xr.DataTree) -> bool:
+    return results.attrs.get("kind") == "sweep"
+
+
 def load(path: str | Path) -> xr.DataTree:
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not path.is_file():
@@ -80,7 +68,7 @@ def load(path: str | Path) -> xr.DataTree:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). Run it again.") from error
     version = results.attrs.get("format_version")
-    if not isinstance(version, int | np.integer) or "scores" not in results.children:
+    if not isinstance(version, int | np.integer) or not ("scores" in results.children or is_sweep(results)):
         raise InputError(f"{path} is not a bayesda result. Give the {FILE_NAME} that a run wrote.")
     if version > FORMAT_VERSION:
         raise InputError(

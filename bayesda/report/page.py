@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import matplotlib as mpl
 import numpy as np
+from matplotlib.figure import Figure
 
 from ..core.execution import progress
 from ..metrics.scores import DISTANCES, SKILL
@@ -20,7 +21,7 @@ from .style import SETTINGS, colours
 if TYPE_CHECKING:
     from ..comparison import Comparison
 
-_TEMPLATES = jinja2.Environment(
+TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("bayesda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
 )
 _GLOSSARY = {
@@ -52,7 +53,7 @@ def page(comparison: "Comparison") -> str:
         for name in names:
             figures.append({**FIGURES[name]._asdict(), "image": _image(comparison, name)})
             advance(1)
-    return _TEMPLATES.get_template("page.jinja").render(
+    return TEMPLATES.get_template("page.jinja").render(
         **_verdict(comparison),
         description=attrs.get("description", ""),
         figures=figures,
@@ -65,7 +66,7 @@ def page(comparison: "Comparison") -> str:
 
 
 def summary(comparison: "Comparison") -> str:
-    return _TEMPLATES.get_template("summary.jinja").render(
+    return TEMPLATES.get_template("summary.jinja").render(
         **_verdict(comparison), image=_image(comparison, "ranking")
     )
 
@@ -82,9 +83,13 @@ def _verdict(comparison: "Comparison") -> dict[str, Any]:
 
 
 def _image(comparison: "Comparison", name: str) -> str:
-    buffer = io.BytesIO()
     with mpl.rc_context(SETTINGS):
-        draw(comparison, name).savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+        return as_data_url(draw(comparison, name))
+
+
+def as_data_url(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -34,7 +34,10 @@ SETTINGS: Any = {
 
 
 def colours(comparison: "Comparison") -> dict[str, str]:
-    names = list(comparison.estimates)
+    return method_colours(list(comparison.estimates))
+
+
+def method_colours(names: list[str]) -> dict[str, str]:
     extra = mpl.colormaps["turbo"](np.linspace(0.05, 0.95, max(len(names) - len(_COLOURS), 1)))
     return dict(zip(names, [*_COLOURS, *map(mpl.colors.to_hex, extra)], strict=False))
 

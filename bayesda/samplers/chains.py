@@ -1,86 +1,34 @@
-"""What every sampler gives, and the loop that samples until the certificate is met."""
+"""The loop that samples until the certificate is met."""
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..core.execution import parallel_map, progress
-from ..core.mode import Mode
 from .certificate import MAX_RHAT, MIN_ESS, Check, Mixing
-from .control_variates import Controls
+from .sampler import Draws, Sampler, State
 from .settings import GoldStandard
+from .venue import Venue
 
 _DRAW_BYTES = 2**30
-
-
-class Draws(NamedTuple):
-    """Arrays that lead with (chain, draw), or with (draw,) for one chain. `extras` are the sampler's own."""
-
-    path: np.ndarray
-    parameters: dict[str, np.ndarray]
-    stats: dict[str, np.ndarray]
-    extras: dict[str, np.ndarray]
-
-
-class Sampler:
-    """A Markov kernel with its chains' states.
-
-    Attributes:
-        name, remark: How the certificate describes it.
-        chunk: How many draws `advance` returns.
-        first_draws, warmup: How many draws and tuning steps of each chain are likely to be enough.
-        times: The positions in the window at which the path is kept.
-        mode: The posterior mode, if the sampler needed it.
-        standing_checks: Findings from before the sampling, which more draws cannot change.
-        fallback: The sampler to turn to if this one's own checks fail.
-    """
-
-    name: str
-    chunk: int
-    first_draws: int
-    warmup: int
-    times: np.ndarray
-    remark = ""
-    standing_checks: tuple[Check, ...] = ()
-    mode: Mode | None = None
-    fallback: "Sampler | None" = None
-
-    def warm_up(self, chain: int, count: int, advance: Callable[[float], None]) -> None:
-        raise NotImplementedError
-
-    def advance(self, chain: int) -> Draws:
-        raise NotImplementedError
-
-    def finish(self, draws: Draws) -> Draws:
-        return draws
-
-    def checks(self, draws: Draws) -> list[Check]:
-        """The conditions of this sampler's own, beside R-hat and ESS."""
-        return []
-
-    def retuned(self) -> "Sampler | None":
-        """What to start afresh with after one of those fails, or None if nothing is left to try."""
-        return self.fallback
-
-    def controls(self, draws: Draws, position: int) -> Controls:
-        """What the moments at one of the kept times are estimated from."""
-        return Controls(draws.path[:, :, position])
 
 
 def sample_until_certified(
     sampler: Sampler,
     settings: GoldStandard,
+    venue: Venue,
     monitored: Callable[[Sampler, Draws], tuple[np.ndarray, list[str]]],
 ) -> tuple[Sampler, Draws, list[Check]]:
     deadline = time.monotonic() + 60 * float(settings.max_minutes)
     wanted, budget = settings.first_and_most("draws", sampler.first_draws)
-    chunks: list[list[Draws]] = [[] for _ in range(settings.chains)]
+    sampler.warmup = settings.warmup or sampler.warmup
+    chains = _Chains(sampler, venue, 0, [None] * settings.chains)
     while True:
-        seconds_per_draw = _extend(sampler, chunks, wanted, settings.warmup or sampler.warmup)
-        draws = sampler.finish(_stack(chunks, wanted))
+        seconds_per_draw = chains.extend(wanted)
+        draws = sampler.finish(_stack(chains.chunks, wanted))
         mixing, own = Mixing.of(*monitored(sampler, draws)), sampler.checks(draws)
         outcome = sampler, draws, [*mixing.checks(), *own]
         affordable = (deadline - time.monotonic()) / seconds_per_draw
@@ -89,7 +37,8 @@ def sample_until_certified(
         if not all(check.passed for check in own):
             if affordable < wanted or (retuned := sampler.retuned()) is None:
                 return outcome
-            sampler, chunks = retuned, [[] for _ in chunks]
+            sampler, retuned.warmup = retuned, settings.warmup or retuned.warmup
+            chains = _Chains(sampler, venue, chains.attempt + 1, chains.states)
             wanted, budget = settings.first_and_most("draws", sampler.first_draws)
             continue
         # Both shortfalls shrink in proportion to the number of draws.
@@ -102,21 +51,36 @@ def sample_until_certified(
         del draws, outcome
 
 
-def _extend(sampler: Sampler, chunks: list[list[Draws]], wanted: int, warmup: int) -> float:
-    """Bring every chain up to the wanted number of draws. Returns the seconds that a draw of all took."""
-    began, have = time.monotonic(), len(chunks[0]) * sampler.chunk
-    work = max(wanted - have, 1) + (0 if have else warmup)
-    with progress(f"{sampler.name}: {len(chunks)} chains of {wanted} draws", work * len(chunks)) as bar:
+class _Chains:
+    """One attempt's chains: their chunks so far, and their states."""
 
-        def extend(chain: int) -> None:
-            if not have:
-                sampler.warm_up(chain, warmup, bar)
-            while len(chunks[chain]) * sampler.chunk < wanted:
-                chunks[chain].append(sampler.advance(chain))
-                bar(sampler.chunk)
+    def __init__(self, sampler: Sampler, venue: Venue, attempt: int, states: list[State | None]):
+        self.states, self.chunks = states, [list[Draws]() for _ in states]
+        self._sampler, self._hosted, self._venue, self.attempt = sampler, venue.host(sampler), venue, attempt
 
-        parallel_map(extend, range(len(chunks)))
-    return (time.monotonic() - began) / work
+    def extend(self, wanted: int) -> float:
+        """Bring every chain up to the wanted number of draws. Returns the seconds that a draw of all took."""
+        sampler, count = self._sampler, len(self.states)
+        began, have = time.monotonic(), len(self.chunks[0]) * sampler.chunk
+        work = max(wanted - have, 1) + (0 if have else sampler.warmup)
+        with progress(f"{sampler.name}: {count} chains of {wanted} draws", work * count) as bar:
+
+            def extend(chain: int) -> None:
+                name, state, chunks = (
+                    f"attempt{self.attempt}-chain{chain}",
+                    self.states[chain],
+                    self.chunks[chain],
+                )
+                if state is None or not have:
+                    state = self._venue.warm_up(f"{name}-warmup", self._hosted, chain, state, bar)
+                while len(chunks) * sampler.chunk < wanted:
+                    draws, state = self._venue.advance(f"{name}-{len(chunks)}", self._hosted, state)
+                    chunks.append(draws)
+                    bar(sampler.chunk)
+                self.states[chain] = state
+
+            parallel_map(extend, range(count), count if self._venue.client else None)
+        return (time.monotonic() - began) / work
 
 
 def _stack(chunks: list[list[Draws]], count: int) -> Any:

@@ -16,10 +16,10 @@ from ..core.problem import Problem
 from ..core.timeline import Steps
 from ..core.window import Window
 from .certificate import Check
-from .chains import Sampler
 from .hmc import SplitHMC
 from .nuts import NoDensityError, NoUTurn
 from .pcn import PCN, Importance, LaplacePCN
+from .sampler import Sampler
 from .settings import GoldStandard
 from .targets import Target
 
@@ -159,10 +159,11 @@ class Choice:
 
     def _pilot(self, gaussian: laplace.Laplace) -> float:
         pilot = Importance(jax.random.fold_in(self._key, 2**31 + 2), self._window, gaussian, self._times)
-        pilot.warm_up(0, 0, lambda _: None)
-        log_weights = np.concatenate(
-            [pilot.advance(0).extras["log_weight"] for _ in range(_PILOT_DRAWS // pilot.chunk)]
-        )
+        state, chunks = pilot.warm_up(0, None, lambda _: None), []
+        for _ in range(_PILOT_DRAWS // pilot.chunk):
+            draws, state = pilot.advance(state)
+            chunks.append(draws.extras["log_weight"])
+        log_weights = np.concatenate(chunks)
         return float(log_weights.std()) if np.isfinite(log_weights).all() else np.inf
 
 

@@ -18,6 +18,7 @@ from .particles import ParticleRuns
 from .posterior import Posterior, checked_window, run_sampler
 from .reference import Moments, Reference
 from .settings import MCMC_SETTINGS, PARTICLE_SETTINGS, GoldStandard
+from .venue import Venue
 
 _CHECK_WINDOW = 25
 
@@ -63,7 +64,8 @@ class Plan:
         """Where MCMC is compared with the reference, which must keep draws there."""
         return [] if self._choice is None else [self._window - 1]
 
-    def compute(self, scope: Scope) -> Gold:
+    def compute(self, scope: Scope, venue: Venue) -> Gold:
+        self._venue = venue
         if self.kind == "none":
             return Gold(
                 None, None, Certificate("There is no gold standard, so no distance from the posterior.", ())
@@ -106,7 +108,12 @@ class Plan:
     def _sample(self, scope: Scope) -> Posterior:
         assert self._choice is not None
         return run_sampler(
-            self._choice.sampler(), self._problem, self._settings, slice(-1, None), scope.variables.tolist()
+            self._choice.sampler(),
+            self._problem,
+            self._settings,
+            self._venue,
+            slice(-1, None),
+            scope.variables.tolist(),
         )
 
     def _check(self, scope: Scope) -> Posterior | str:

@@ -16,9 +16,9 @@ from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.window import Window
 from .certificate import Check, divergence_check
-from .chains import Draws, Sampler
 from .control_variates import Controls
 from .pcn import Base
+from .sampler import Draws, Sampler, State
 
 _ACCEPTANCES = (0.85, 0.95, 0.99, 0.999)
 _MAX_STEPS, _DIVERGENCE = 512, 1000.0
@@ -81,33 +81,34 @@ class SplitHMC(Sampler):
     mode: Mode
 
     def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
-        self.mode, self.times, self._response = laplace.mode, times, laplace.response
+        self.mode, self.times, self.response = laplace.mode, times, laplace.response
         self._key, self._window, self._attempt = key, window, 0
         self._base = Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor))
-        self._chains: dict[int, tuple[Array, Any, float]] = {}
 
-    def warm_up(self, chain: int, count: int, advance: Callable[[float], None]) -> None:
-        key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
-        origin = jnp.zeros(self._window.size)
+    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
+        key = jax.random.key_data(jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt))
+        origin, log_sizes = np.zeros(self._window.size), [np.log(0.4)]
         # At the mode the gradient is zero, and the first move is a draw from about the Laplace Gaussian.
-        start = _Point(origin, jnp.asarray(np.float64(self.mode.cost)), origin, jnp.asarray(self.mode.path))
-        self._chains[chain], log_sizes = (key, start, 0.4), [np.log(0.4)]
-        for done in range(count):
-            shortfall = self._step(chain)[1]["acceptance_rate"] - _ACCEPTANCES[self._attempt]
+        state = [np.asarray(part) for part in (key, 0.4, origin, self.mode.cost, origin, self.mode.path)]
+        for done in range(self.warmup):
+            (_, stats), state = self._step(state)
+            shortfall = stats["acceptance_rate"] - _ACCEPTANCES[self._attempt]
             log_sizes.append(min(log_sizes[-1] + 2 * shortfall / (done + 3) ** 0.6, np.log(2.0)))
-            self._chains[chain] = (*self._chains[chain][:2], np.exp(log_sizes[-1]))
+            state[1] = np.asarray(np.exp(log_sizes[-1]))
             advance(1)
         # A short warm-up seldom meets the rare divergences, so each retry also shortens the step.
-        settled = np.mean(log_sizes[count // 2 :]) - 0.4 * self._attempt
-        self._chains[chain] = (*self._chains[chain][:2], np.exp(settled))
+        state[1] = np.asarray(np.exp(np.mean(log_sizes[self.warmup // 2 :]) - 0.4 * self._attempt))
+        return state
 
-    def advance(self, chain: int) -> Draws:
-        points, stats = jax.tree.map(
-            lambda *leaves: np.stack(leaves), *(self._step(chain) for _ in range(self.chunk))
-        )
+    def advance(self, state: State) -> tuple[Draws, State]:
+        steps = []
+        for _ in range(self.chunk):
+            step, state = self._step(state)
+            steps.append(step)
+        points, stats = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
         return Draws(
             points.path[:, self.times], {}, stats, {"z": points.z, "gradient": points.z + points.slope}
-        )
+        ), state
 
     def checks(self, draws: Draws) -> list[Check]:
         return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
@@ -119,14 +120,13 @@ class SplitHMC(Sampler):
         return self
 
     def controls(self, draws: Draws, position: int) -> Controls:
-        response = self._response[:, self.times[position]]
+        assert self.response is not None
+        response = self.response[:, self.times[position]]
         return Controls(
             draws.path[:, :, position], None, draws.extras["z"], draws.extras["gradient"], response
         )
 
-    def _step(self, chain: int) -> tuple[_Point, dict]:
-        key, point, step_size = self._chains[chain]
-        key, used = jax.random.split(key)
-        point, stats = _transition(used, self._window, self._base, point, np.asarray(step_size))
-        self._chains[chain] = (key, point, step_size)
-        return jax.device_get((point, stats))
+    def _step(self, state: Any) -> tuple[tuple[_Point, dict], State]:
+        key, used = jax.random.split(jax.random.wrap_key_data(state[0]))
+        point, stats = _transition(used, self._window, self._base, _Point(*state[2:]), state[1])
+        return jax.device_get(((point, stats), [jax.random.key_data(key), state[1], *point]))

@@ -13,8 +13,8 @@ from numpyro.infer.util import ParamInfo
 from ..core.errors import InputError
 from ..core.execution import jit_for_one_use, jit_for_tiny_arrays
 from .certificate import Check, divergence_check
-from .chains import Draws, Sampler
 from .lines import draw_line
+from .sampler import Draws, Sampler, State
 from .targets import Coordinates, Target
 
 _ACCEPTANCES = (0.8, 0.95, 0.99, 0.999)
@@ -32,6 +32,25 @@ def _kernel(key: Array, target: Target, start: ParamInfo, acceptance: Array, war
     return kernel, kernel.init(key, warmup, start)
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _packed(state: Any) -> list:
+    """The position, and then every leaf of NumPyro's state."""
+    return [
+        *state.z,
+        *(
+            jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)
+            for leaf in jax.tree.leaves(state)
+        ),
+    ]
+
+
+def _position(packed: Any) -> Coordinates:
+    return Coordinates(*packed[: len(Coordinates._fields)])
+
+
 @jit_for_one_use
 def _start(key: Array, target: Target) -> Coordinates:
     return draw_line(key, target)
@@ -43,14 +62,19 @@ def _first_state(
 ) -> Any:
     # The true gradient would cost a long compilation. The first move of warm-up replaces this zero.
     start = ParamInfo(free, -lp, jax.tree.map(jnp.zeros_like, free))
-    return _kernel(key, target, start, acceptance, warmup)[1]
+    return _packed(_kernel(key, target, start, acceptance, warmup)[1])
 
 
 @jit_for_tiny_arrays
-def _advance(target: Target, state: Any, acceptance: Array, warmup: int, until: Array) -> tuple[Any, tuple]:
+def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until: Array) -> tuple[Any, tuple]:
     """A chunk of transitions, of which those past step `until` are skipped."""
-    start = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    kernel = _kernel(state.rng_key, target, start, acceptance, warmup)[0]
+    start = ParamInfo(_position(packed), jnp.zeros(()), _position(packed))
+    kernel, template = _kernel(jax.random.key(0), target, start, acceptance, warmup)
+    leaves, structure = jax.tree.flatten(template)
+    pairs = zip(leaves, packed[len(Coordinates._fields) :], strict=True)
+    state = jax.tree.unflatten(
+        structure, [jax.random.wrap_key_data(new) if _is_key(old) else new for old, new in pairs]
+    )
 
     def jump(state: Any) -> Any:
         key, line_key = jax.random.split(state.rng_key)
@@ -74,7 +98,8 @@ def _advance(target: Target, state: Any, acceptance: Array, warmup: int, until: 
         }
         return state, (state.z, stats)
 
-    return lax.scan(transition, state, length=_CHUNK)
+    state, outputs = lax.scan(transition, state, length=_CHUNK)
+    return _packed(state), (jax.random.fold_in(state.rng_key, 2**31), *outputs)
 
 
 @jit_for_one_use
@@ -89,19 +114,17 @@ class NoUTurn(Sampler):
         self.name = "NUTS with particle jumps" if target.split is None else "Collapsed NUTS"
         self.times = np.arange(len(target.steps.done))
         self._key, self._target, self._attempt = key, target, 0
-        self._states: dict[int, Any] = {}
 
-    def warm_up(self, chain: int, count: int, advance: Callable[[float], None]) -> None:
-        self.warmup = count
-        self._states[chain] = self._begin(chain)
-        for done in range(0, count, _CHUNK):
-            self._run(chain, until=count)
-            advance(min(_CHUNK, count - done))
+    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
+        state = self._begin(chain, previous)
+        for done in range(0, self.warmup, _CHUNK):
+            state = self._run(state, until=self.warmup)[0]
+            advance(min(_CHUNK, self.warmup - done))
+        return state
 
-    def advance(self, chain: int) -> Draws:
-        free, stats = self._run(chain, until=np.iinfo(np.int32).max)
-        key = jax.random.fold_in(self._states[chain].rng_key, 2**31)
-        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {})))
+    def advance(self, state: State) -> tuple[Draws, State]:
+        state, (key, free, stats) = self._run(state, until=np.iinfo(np.int32).max)
+        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {}))), state
 
     def checks(self, draws: Draws) -> list[Check]:
         return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
@@ -115,18 +138,15 @@ class NoUTurn(Sampler):
     def _acceptance(self) -> np.ndarray:
         return np.asarray(_ACCEPTANCES[self._attempt])
 
-    def _run(self, chain: int, until: int) -> tuple:
-        state, outputs = _advance(
-            self._target, self._states[chain], self._acceptance(), self.warmup, np.asarray(until)
-        )
-        self._states[chain] = _strongly_typed(jax.block_until_ready(state))
-        return outputs
+    def _run(self, state: State, until: int) -> tuple[State, tuple]:
+        state, outputs = _advance(self._target, state, self._acceptance(), self.warmup, np.asarray(until))
+        return jax.device_get(state), outputs
 
-    def _begin(self, chain: int) -> Any:
+    def _begin(self, chain: int, previous: State | None) -> State:
         key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
         for _ in range(_START_TRIES):
             key, start_key, chain_key = jax.random.split(key, 3)
-            free = self._states[chain].z if chain in self._states else _start(start_key, self._target)
+            free = _position(previous) if previous else _start(start_key, self._target)
             if sum(leaf.size for leaf in free) == 0:
                 raise NoDensityError(
                     "The model has no noise and no unknown parameter, so there is nothing to sample."
@@ -139,15 +159,8 @@ class NoUTurn(Sampler):
                 state = _first_state(
                     chain_key, self._target, free, np.asarray(lp), self._acceptance(), self.warmup
                 )
-                return _strongly_typed(state)
+                return jax.device_get(state)
         raise NoDensityError(
             "NUTS found no start with a finite density. Check that the observation noise is not "
             "zero, and that the model can produce these data."
         )
-
-
-def _strongly_typed(state: Any) -> Any:
-    # A weakly typed scalar in the first state would compile the kernel a second time.
-    return jax.tree.map(
-        lambda leaf: jnp.array(np.asarray(leaf)) if getattr(leaf, "weak_type", False) else leaf, state
-    )

@@ -16,8 +16,8 @@ from ..core.mode import Mode
 from ..core.observation import observation_site
 from ..core.window import Window
 from .certificate import MIN_ESS, Check
-from .chains import Draws, Sampler
 from .control_variates import Controls
+from .sampler import Draws, Sampler, State
 
 MAX_PARETO_K = 0.7
 _ACCEPTANCE = 0.3
@@ -150,30 +150,36 @@ class PCN(Sampler):
         self.mode, self.times = mode, times
         self._key, self._window = key, window
         self._base, self._beta, self._floors = Base(), 0.1, misfit_floors(window)
-        self._chains: dict[int, tuple[Array, Point, Any]] = {}
 
-    def warm_up(self, chain: int, count: int, advance: Callable[[float], None]) -> None:
-        noise, path = jnp.asarray(self.mode.noise), jnp.asarray(self.mode.path)
-        misfit = jnp.asarray(self.mode.cost - self.mode.noise @ self.mode.noise / 2)
-        start = Point(noise if self._base.factor is None else 0 * noise, noise, misfit, path)
-        self._chains[chain] = (jax.random.fold_in(self._key, chain), start, np.asarray(self._beta))
-        for done in range(0, count, self.chunk):
-            steps = done * self.thinning + np.arange(self.chunk * self.thinning).reshape(self.chunk, -1)
-            self._run(chain, (self._beta < 1) * (steps + 5.0) ** -0.6)
-            advance(min(self.chunk, count - done))
-
-    def advance(self, chain: int) -> Draws:
-        outputs = self._run(chain, np.zeros((self.chunk, self.thinning)))
-        return Draws(outputs["path"], {}, outputs["stats"], outputs["proposals"] if self._beta == 1 else {})
-
-    def _run(self, chain: int, gains: np.ndarray) -> dict:
-        key, point, beta = self._chains[chain]
-        key, used = jax.random.split(key)
-        point, beta, outputs = _advance(
-            used, self._window, self._base, self._floors, self.times, point, beta, gains
+    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
+        noise = self.mode.noise
+        start = (
+            noise if self._base.factor is None else 0 * noise,
+            noise,
+            self.mode.cost - noise @ noise / 2,
+            self.mode.path,
         )
-        self._chains[chain] = (key, point, beta)
-        return jax.device_get(outputs)
+        state = [
+            np.asarray(part)
+            for part in (jax.random.key_data(jax.random.fold_in(self._key, chain)), self._beta, *start)
+        ]
+        for done in range(0, self.warmup, self.chunk):
+            steps = done * self.thinning + np.arange(self.chunk * self.thinning).reshape(self.chunk, -1)
+            state = self._run(state, (self._beta < 1) * (steps + 5.0) ** -0.6)[1]
+            advance(min(self.chunk, self.warmup - done))
+        return state
+
+    def advance(self, state: State) -> tuple[Draws, State]:
+        outputs, state = self._run(state, np.zeros((self.chunk, self.thinning)))
+        return Draws(
+            outputs["path"], {}, outputs["stats"], outputs["proposals"] if self._beta == 1 else {}
+        ), state
+
+    def _run(self, state: Any, gains: np.ndarray) -> tuple[dict, State]:
+        key, used = jax.random.split(jax.random.wrap_key_data(state[0]))
+        arguments = (self._window, self._base, self._floors, self.times, Point(*state[2:]), state[1], gains)
+        point, beta, outputs = _advance(used, *arguments)
+        return jax.device_get((outputs, [jax.random.key_data(key), beta, *point]))
 
 
 class LaplacePCN(PCN):
@@ -186,7 +192,7 @@ class LaplacePCN(PCN):
     ):
         self.mode, self.times, self.response = laplace.mode, times, laplace.response
         self.name = "pCN about the Laplace approximation" + (" with β = 1" if independent else "")
-        self._key, self._window, self._chains = key, window, {}
+        self._key, self._window = key, window
         self._base, self._beta = (
             Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor)),
             1.0 if independent else 0.3,
@@ -206,7 +212,7 @@ class LaplacePCN(PCN):
         return [Check("Pareto k", bool(k < limit), f"{k:.2f}", f"below {limit}", remedy)]
 
     def controls(self, draws: Draws, position: int) -> Controls:
-        if not draws.extras:
+        if not draws.extras or self.response is None:
             return super().controls(draws, position)
         log_weights = smoothed(draws.extras["log_weight"])[0]
         values = np.where(

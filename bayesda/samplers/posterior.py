@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,11 +14,13 @@ from ..core.errors import InputError
 from ..core.model import Model, require_model, unknowns
 from ..core.problem import Problem
 from .certificate import Certificate
-from .chains import Draws, Sampler, sample_until_certified
+from .chains import sample_until_certified
 from .choice import Choice
 from .control_variates import batch_moments, batches
 from .reference import DRAWS_PER_REPLICATE, Reference
+from .sampler import Draws, Sampler
 from .settings import PARTICLE_SETTINGS, GoldStandard, settings_or_default
+from .venue import Venue
 
 
 class Posterior(NamedTuple):
@@ -49,6 +52,8 @@ def posterior(
     window: int | None = None,
     *,
     gold_standard: GoldStandard | None = None,
+    checkpoint: str | Path | None = None,
+    client: Any = None,
 ) -> xr.DataTree:
     """Sample the path and the unknown parameters, given all the observations in a window.
 
@@ -60,6 +65,8 @@ def posterior(
         seed: The seed of the chains.
         window: How many of the first times to use; all by default.
         gold_standard: The sampler and its budget.
+        checkpoint: A folder that keeps the chains' chunks as they finish. The same call again resumes.
+        client: A `dask.distributed.Client` on whose workers the chains run.
 
     Returns:
         An ArviZ DataTree. `posterior["x"]` is (chain, draw, time, state); a large deterministic model keeps
@@ -77,8 +84,9 @@ def posterior(
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
     problem = Problem.with_unknowns(model, Record.of(data))
     window = checked_window(settings, problem, len(problem.record.times))
+    venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
     sampler = Choice(seed, model, problem, window, settings).sampler()
-    result = run_sampler(sampler, problem, settings, slice(None), range(problem.state_size))
+    result = run_sampler(sampler, problem, settings, venue, slice(None), range(problem.state_size))
     result.certificate.announce()
     tree = xr.DataTree.from_dict(arviz_groups(result, data, problem))
     tree.attrs = certificate_attributes(result.certificate)
@@ -95,7 +103,12 @@ def checked_window(settings: GoldStandard, problem: Problem, default: int) -> in
 
 
 def run_sampler(
-    sampler: Sampler, problem: Problem, settings: GoldStandard, positions: slice, variables: Sequence[int]
+    sampler: Sampler,
+    problem: Problem,
+    settings: GoldStandard,
+    venue: Venue,
+    positions: slice,
+    variables: Sequence[int],
 ) -> Posterior:
     """Sample until the log density, the parameters, and the variables at those of the kept times pass."""
 
@@ -108,7 +121,7 @@ def run_sampler(
         return np.concatenate([array.reshape(*leading, -1) for array in arrays], axis=-1), names
 
     standing = sampler.standing_checks
-    sampler, draws, checks = sample_until_certified(sampler, settings, monitored)
+    sampler, draws, checks = sample_until_certified(sampler, settings, venue, monitored)
     chains, count = draws.path.shape[:2]
     description = (
         f"{sampler.name}, on the first {sampler.times[-1] + 1} times, with {chains} chains of {count} draws."

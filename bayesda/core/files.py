@@ -1,12 +1,13 @@
 """Writing files so that earlier results survive a crash, and are never replaced unasked."""
 
 import os
+import threading
 from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from ..core.errors import ExistingResultsError, InputError
+from .errors import ExistingResultsError, InputError
 
 
 def write_file(path: str | Path, write: Callable[[Path], object], *, overwrite: bool) -> Path:
@@ -15,7 +16,7 @@ def write_file(path: str | Path, write: Callable[[Path], object], *, overwrite: 
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
         raise ExistingResultsError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

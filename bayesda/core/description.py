@@ -1,0 +1,56 @@
+"""Models and settings as plain values, for records and for telling whether two runs are the same."""
+
+import dataclasses
+import re
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .checkpoints import digest
+from .model import Model, parameter_program
+from .programs import sample
+
+_LISTED_NUMBERS = 64
+
+
+def described(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        given = {name: item for name, item in fields.items() if item is not None and not name.startswith("_")}
+        return {"class": type(value).__name__, **described(given)}
+    if isinstance(value, dict):
+        return {str(name): described(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [described(item) for item in value]
+    if eqx.is_array(value):
+        array = np.asarray(value)
+        if array.size <= _LISTED_NUMBERS:
+            return described(array.tolist())
+        return f"array of shape {array.shape}, digest {digest(array.tobytes())}"
+    if isinstance(value, bool | int | float | str):
+        return value
+    return _without_addresses(getattr(value, "__name__", str(value)))
+
+
+def program_digest(model: Model) -> str:
+    """Changes when the arithmetic of the model's programs does, and not when a comment does."""
+
+    def draw(key: Array, model: Model, t: Any, dt: Any) -> Any:
+        model = sample(key, parameter_program(model)).returned
+        x = sample(key, model.step, sample(key, model.initial).state, t, dt).state
+        return x, sample(key, model.observe, x, t).values
+
+    program = eqx.filter_make_jaxpr(draw)(jax.random.key(0), model, np.zeros(()), np.ones(()))[0]
+    numbers = [
+        np.asarray(leaf).tobytes()
+        for leaf in (*program.consts, *jax.tree.leaves(model))
+        if eqx.is_array(leaf)
+    ]
+    return digest(_without_addresses(str(program)).encode(), *numbers)
+
+
+def _without_addresses(text: str) -> str:
+    return re.sub(r" at 0x[0-9a-f]+", "", text)

@@ -1,0 +1,45 @@
+"""One cell of a sweep: an experiment in, a row of numbers for each method out."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..comparing import skill_only
+from ..core.errors import InputError
+from ..filters.base import WindowMethod
+from ..metrics.scores import SKILL
+from ..metrics.sweeps import Cell
+from ..samplers.settings import GoldStandard
+from . import running
+from .building import build_data, build_methods, build_model
+from .settings import Experiment
+
+
+def has_gold_standard(experiment: Experiment) -> bool:
+    return (experiment.gold_standard or {}).get("reference") != "none"
+
+
+def run_cell(experiment: Experiment) -> Cell | str:
+    """The scores as arrays over the methods, or what went wrong."""
+    try:
+        table, verdict = _scores(experiment)
+    except Exception as error:  # noqa: BLE001  # No failure of one cell may end the sweep.
+        return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    columns = {
+        name: table[name].to_numpy(float) for name in table.columns.drop("diverged_at", errors="ignore")
+    }
+    return columns | {name: np.asarray(value) for name, value in verdict.items()}
+
+
+def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
+    if not has_gold_standard(experiment):
+        model, data = build_data(experiment, build_model(experiment.model))
+        methods = build_methods(experiment, model)
+        if not any(isinstance(method, WindowMethod) for method in methods.values()):
+            settings = GoldStandard(**experiment.gold_standard or {})
+            return skill_only(model, data, methods, experiment.seed, experiment.variables, settings), {}
+    comparison = running.run(experiment)
+    if not has_gold_standard(experiment):
+        return comparison.scores[[*SKILL, "diverged", "seconds"]], {}
+    return comparison.scores, {"certified": comparison.certified, "verdict": str(comparison.certificate)}

@@ -1,0 +1,103 @@
+"""A Dask cluster whose workers can run an experiment: in float64, and with the user's own files."""
+
+import contextlib
+import importlib.metadata
+import logging
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from . import building
+from .settings import Experiment
+
+_CONNECT_SECONDS = 15
+
+
+@contextlib.contextmanager
+def connect(workers: int | None, scheduler: str | None, experiments: list[Experiment]) -> Iterator[Any]:
+    """A client of a new local cluster or of an existing one, or None to work in this process."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give workers to start a local cluster, or a scheduler to join one, not both.")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be at least 1, got {workers}.")
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("Workers need Dask. Install it with: pip install 'bayesda[dask]'") from None
+
+    class Equipment(distributed.WorkerPlugin):
+        """Set up on each worker, also on one that joins later or replaces a dead one."""
+
+        name = "bayesda"
+
+        def __init__(self) -> None:
+            self.sources = {
+                path for experiment in experiments for path in experiment.files() if path.suffix == ".py"
+            }
+            self.files, self.version = user_files(experiments), importlib.metadata.version("bayesda")
+
+        def setup(self, worker: Any) -> None:
+            _equip(Path(worker.local_directory), self.files, self.sources, self.version)
+
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            # Without the second address, the scheduler serves its pages on every interface.
+            local = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                memory_limit=0,
+                silence_logs=logging.ERROR,
+            )
+            scheduler = stack.enter_context(local).scheduler_address
+        try:
+            client = stack.enter_context(
+                distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            )
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {scheduler}: {error}. Check the address."
+            ) from None
+        try:
+            client.register_plugin(Equipment())
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                f"The workers cannot run this: {error}. Install the same bayesda on them."
+            ) from None
+        yield client
+
+
+def user_files(experiments: list[Experiment]) -> dict[Path, bytes]:
+    """The data files, the model and method files, and the modules that those imported from beside them."""
+    paths = {path for experiment in experiments for path in experiment.files() if path.is_file()}
+    for path in (path for path in paths if path.suffix == ".py"):
+        building.import_file(path)
+    folders = {path.parent for path in paths if path.suffix == ".py"}
+    for name, module in list(sys.modules.items()):
+        file = Path(getattr(module, "__file__", None) or "")
+        if file.suffix == ".py" and any(
+            file.is_relative_to(folder / name.partition(".")[0]) or file == folder / f"{name}.py"
+            for folder in folders
+        ):
+            paths |= set() if name.partition(".")[0] == "bayesda" else {file}
+    return {path: path.read_bytes() for path in sorted(paths)}
+
+
+def _equip(folder: Path, files: dict[Path, bytes], sources: set[Path], version: str) -> None:
+    # Importing bayesda, which unpickling this function did, has turned on float64.
+    if (own := importlib.metadata.version("bayesda")) != version:
+        raise RuntimeError(f"a worker has bayesda {own}, and this process has {version}")
+    building.forget_files()
+    for path, content in files.items():
+        copy = building.COPIES[path] = folder / "bayesda" / path.relative_to(path.anchor)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(content)
+    for path in sources:
+        building.import_file(path)

@@ -1,0 +1,208 @@
+"""`sweep`: one experiment over a grid of settings and seeds."""
+
+import itertools
+import json
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.checkpoints import MANIFEST, Checkpoints, digest
+from ..core.errors import ExistingResultsError, InputError, SettingError
+from ..core.execution import parallel_map, progress
+from ..core.files import write_csv, write_text
+from ..io import results
+from ..metrics.sweeps import Cell, CellTable, labels, shortfalls, tidy
+from ..samplers.settings import GoldStandard
+from . import catalogue, cluster, running
+from . import settings as schema
+from .building import build_methods, build_model
+from .cells import has_gold_standard, run_cell
+from .settings import Experiment
+
+MAX_CELLS = 10**6
+_IN_FLIGHT = 256
+_log = logging.getLogger(__name__)
+
+
+def sweep(
+    experiment: str | Path,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    seeds: int = 1,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> xr.Dataset:
+    """Run an experiment for every combination of some settings, with several seeds each.
+
+    Args:
+        experiment: A built-in experiment's name, or a TOML file.
+        vary: The values of each setting, by its dotted key: `{"filter_model.d_gamma": [0.25, 0.5, 1.0]}`.
+        seeds: How many seeds, counting up from the experiment's.
+        settings: Changes for every cell. `{"gold_standard.reference": "none"}` drops the gold standard.
+        out: A folder for the results and the report. Each cell is kept there as it finishes, and the same
+            call again does only the rest.
+        workers: Start a local Dask cluster of this many workers.
+        scheduler: Join the Dask cluster at this address.
+
+    Returns:
+        Each score over (method, *vary, seed). `failure` has the error of a cell that failed, whose scores are
+        NaN. With a gold standard, `certified` and `verdict` say how each cell's fared.
+    """
+    base = schema.load(catalogue.locate(str(experiment)), settings)
+    axes = _axes(vary or {}, seeds, base)
+    grid = [dict(zip(axes, values, strict=False)) for values in itertools.product(*list(axes.values())[:-1])]
+    variants = _variants(base, grid)
+    valid = [variant for variant in variants if isinstance(variant, Experiment)]
+    identity = {
+        "experiment": base.model_dump(mode="json", exclude_none=True),
+        "vary": axes,
+        "order": list(axes),
+    }
+    identity["digest of"] = {
+        str(path): digest(content) for path, content in cluster.user_files(valid).items()
+    }
+    store = None if out is None else _checkpoints(Path(out), identity)
+    table = CellTable(list(base.methods), len(grid) * seeds)
+
+    def cell(index: int) -> Any:
+        variant = variants[index // seeds]
+        return (
+            variant
+            if isinstance(variant, str)
+            else variant.model_copy(update={"seed": axes["seed"][index % seeds]})
+        )
+
+    pending = []
+    for index in range(table.size):
+        refused = variants[index // seeds]
+        known = refused if isinstance(refused, str) else store.load(str(index)) if store else None
+        if known is None:
+            pending.append(index)
+        else:
+            table.put(index, known)
+    with (
+        cluster.connect(workers, scheduler, valid) as client,
+        progress(f"{len(pending):,} of {table.size:,} cells to run", len(pending)) as advance,
+    ):
+
+        def finish(index: int, outcome: Cell | str) -> None:
+            # A failure is not kept, so the next run tries it again.
+            if store and not isinstance(outcome, str):
+                store.save(str(index), outcome)
+            table.put(index, outcome)
+            advance(1)
+
+        _run_all(pending, cell, finish, client, one_at_a_time=any(map(has_gold_standard, valid)))
+    result = table.dataset(axes)
+    described = {"experiment": identity["experiment"], "vary": json.loads(json.dumps(axes, default=str))}
+    result.attrs = results.attributes(base.title or str(experiment), described) | {"kind": "sweep"}
+    if out is not None:
+        _write(result, base, Path(out))
+    for line in shortfalls(result):
+        _log.warning("%s", line)
+    return result
+
+
+def _axes(vary: Mapping[str, Sequence[Any]], seeds: int, base: Experiment) -> dict[str, list]:
+    if isinstance(seeds, bool) or not isinstance(seeds, int | np.integer) or seeds < 1:
+        raise InputError(f"seeds is how many to run, at least 1; got {seeds!r}.")
+    axes = {}
+    for key, values in vary.items():
+        if key in ("seed", "title", "description", "methods") or "/" in key:
+            raise InputError(
+                f"{key} cannot be varied. Vary a setting like model.omega; seeds have their own option."
+            )
+        if isinstance(values, str | Mapping) or not np.iterable(values) or not len(values):
+            raise InputError(f"{key} needs a list of values to vary over, got {values!r}.")
+        axes[key] = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+        if len(set(labels(axes[key]))) < len(values):
+            raise InputError(f"{key} has a value twice in {axes[key]}. Give each once.")
+    if (count := math.prod(map(len, axes.values())) * int(seeds)) > MAX_CELLS:
+        raise InputError(f"This sweep has {count:,} cells, and the limit is {MAX_CELLS:,}. Split it.")
+    return axes | {"seed": list(range(base.seed, base.seed + seeds))}
+
+
+def _variants(base: Experiment, grid: list[dict[str, Any]]) -> list[Experiment | str]:
+    """A value that is refused fails its own cells. A key that is, or every value, stops the sweep."""
+    variants: list[Experiment | str] = []
+    for changes in grid:
+        try:
+            variant = base.changed(changes)
+            if list(variant.methods) != list(base.methods):
+                raise SettingError("A sweep cannot add a method in some cells. Add it to the experiment.")
+            build_methods(variant, build_model(variant.model))
+            GoldStandard(**variant.gold_standard or {})
+            variants.append(variant)
+        except SettingError:
+            raise
+        except InputError as error:
+            variants.append(str(error))
+    if all(isinstance(variant, str) for variant in variants):
+        raise InputError(variants[0])
+    return variants
+
+
+def _checkpoints(folder: Path, identity: dict) -> Checkpoints:
+    if not (folder / "cells" / MANIFEST).exists() and (
+        taken := [name for name in running.FILES if (folder / name).exists()]
+    ):
+        raise ExistingResultsError(
+            f"{folder} already holds {', '.join(taken)} of other work. Choose another folder."
+        )
+    store = Checkpoints(folder / "cells", identity)
+    store.begin()
+    return store
+
+
+def _run_all(
+    pending: list[int],
+    cell: Callable[[int], Experiment],
+    finish: Callable,
+    client: Any,
+    *,
+    one_at_a_time: bool,
+) -> None:
+    if client is None:
+        # A gold standard already uses every core.
+        parallel_map(
+            lambda index: finish(index, run_cell(cell(index))), pending, 1 if one_at_a_time else None
+        )
+        return
+    import distributed
+
+    waiting, indices, queue = iter(pending), {}, distributed.as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for index in itertools.islice(waiting, count):
+            future = client.submit(run_cell, cell(index), pure=False)
+            indices[future] = index
+            queue.add(future)
+
+    submit(_IN_FLIGHT + 2 * len(client.nthreads()))
+    for future in queue:
+        try:
+            outcome = future.result()
+        except distributed.KilledWorker:
+            outcome = "Every worker that ran this cell died. It may need more memory."
+        finish(indices.pop(future), outcome)
+        submit(1)
+
+
+def _write(result: xr.Dataset, base: Experiment, folder: Path) -> None:
+    results.save(xr.DataTree(result), folder / results.FILE_NAME, overwrite=True)
+    write_csv(folder / "scores.csv", tidy(result), overwrite=True)
+    write_text(folder / "experiment.toml", base.to_toml(), overwrite=True)
+    write_report(result, folder / "report.html")
+
+
+def write_report(result: xr.Dataset, path: Path) -> Path:
+    from ..report.sweep_page import page
+
+    return write_text(path, page(result), overwrite=True)

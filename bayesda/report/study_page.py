@@ -1,0 +1,39 @@
+"""A study's report: its claims, and then its figures and tables."""
+
+import importlib.metadata
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .page import TEMPLATES, as_data_url
+from .verdict import number
+
+
+def _as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    flat = table.reset_index()
+    rows = [
+        [number(cell) if isinstance(cell, float) else str(cell) for cell in row]
+        for row in flat.itertuples(index=False)
+    ]
+    return [str(column) for column in flat.columns], rows
+
+
+def page(
+    title: str,
+    claims: pd.DataFrame,
+    tables: dict[str, pd.DataFrame],
+    figures: dict[str, Figure],
+    quick: bool,
+    doubts: list[str],
+) -> str:
+    return TEMPLATES.get_template("study.jinja").render(
+        title=title,
+        counts=claims["verdict"].value_counts().to_dict(),
+        claims=claims.reset_index().to_dict("records"),
+        tables={name: _as_text(table) for name, table in tables.items()},
+        figures={name: as_data_url(figure) for name, figure in figures.items()},
+        quick=quick,
+        doubts=doubts,
+        settings=None,
+        versions={name: importlib.metadata.version(name) for name in ("bayesda", "jax", "numpyro")},
+    )

@@ -1,0 +1,279 @@
+"""The study of Branicki, Gershgorin and Majda (2012).
+
+Errors of u are the RMS of its complex modulus over √r, the observation error. Above 1, the paper calls a
+filter diverged.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+import bayesda as bda
+
+from ..spekf import SPEKF
+
+NUMERALS = {1: "I", 2: "II", 3: "III"}
+INTERVALS = {1: [0.1, 0.3, 0.6, 1.0], 2: [0.1, 0.3, 0.6, 1.0], 3: [0.02, 0.04, 0.08, 0.12]}
+NOISES = {1: [0.05, 0.15, 0.5], 2: [0.05, 0.2, 0.7], 3: [8e-5, 2.5e-4, 8e-4]}
+# The interval and the noise at which the filters get wrong parameters.
+WORKING_POINTS = {1: (0.6, 0.5), 2: (1.0, 0.05), 3: (0.08, 8e-4)}
+PARAMETERS, FACTORS = ["gamma_hat", "d_gamma", "sigma_gamma", "sigma_u"], [0.25, 0.5, 1.0, 2.0, 4.0]
+CLOSE, LINEARISED = ["spekf", "gcf", "dmf"], ["sdmf", "tekf"]
+COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
+BURST, QUIET = 5.0, 2.0
+# The paper's Figure 23: RMS errors of u, gamma and b.
+FIGURE_23 = {
+    "spekf": (0.022, 1.16, 0.314),
+    "tekf": (0.022, 2.13, 0.494),
+    "tekf-no-affine": (0.022, 2.13, 0.494),
+}
+
+
+def conduct(study: Any) -> None:
+    """Branicki, Gershgorin and Majda (2012): filtering skill for turbulent signals."""
+    seeds = 4 if study.quick else 20
+    skill = {regime: _skill(study, regime, seeds) for regime in NUMERALS}
+    wrong = {regime: _wrong_parameters(study, regime, seeds // 4) for regime in NUMERALS}
+    hidden = study.part("hidden", partial(_hidden_variables, study, seeds))
+    laminar = study.part("figure-23", partial(_figure_23, study, seeds // 4))
+    kl = {regime: _kl(study, regime) for regime in ([2] if study.quick else NUMERALS)}
+
+    medians = {NUMERALS[regime]: errors.median("seed") for regime, errors in skill.items()}
+    study.table(
+        "error-of-u",
+        pd.concat({name: m.to_series().unstack("method") for name, m in medians.items()}, names=["regime"]),
+    )
+    counts = {
+        NUMERALS[regime]: (errors > 1).sum("seed").to_series().unstack("method")
+        for regime, errors in skill.items()
+    }
+    study.table("runs-above-the-observation-error", pd.concat(counts, names=["regime"]))
+    study.table("bursts-and-quiet-intervals", hidden.rename_axis("method"))
+    study.table("figure-23", laminar.rename_axis("method"))
+    study.table("kl", pd.DataFrame({NUMERALS[regime]: values for regime, values in kl.items()}))
+    study.figure("skill-by-interval-and-noise", _curves(medians, "noise", "interval", "observation interval"))
+    by_parameter = {NUMERALS[regime]: errors for regime, errors in wrong.items()}
+    study.figure(
+        "skill-with-a-wrong-parameter",
+        _curves(by_parameter, "parameter", "factor", "filter's value / true value"),
+    )
+
+    _skill_claims(study, skill)
+    _parameter_claims(study, wrong[1], hidden, laminar)
+    for regime, values in kl.items():
+        study.claim(
+            f"KL from the posterior in regime {NUMERALS[regime]}, nats", "–", _listed(values, "{:.2g}"), None
+        )
+
+
+def _errors(study: Any, name: str, regime: int, vary: dict, seeds: int, changes: dict) -> xr.DataArray:
+    # One length of record, and one model in every filter, let all cells share a compilation.
+    shared = {
+        "variables": ["u"],
+        "data.count": 1000,
+        "filter_model.quadrature_nodes": 18,
+        "gold_standard.reference": "none",
+    }
+    result = study.sweep(f"{name}-{regime}", f"spekf-{regime}", vary, seeds, shared | changes)
+    return np.sqrt(2) * result["rmse"].where(~result["diverged"], np.inf)
+
+
+def _skill(study: Any, regime: int, seeds: int) -> xr.DataArray:
+    vary = {"data.interval": INTERVALS[regime], "model.obs_variance": NOISES[regime]}
+    errors = _errors(study, "skill", regime, vary, seeds, {}).rename(
+        dict(zip(vary, ("interval", "noise"), strict=True))
+    )
+    return errors / np.sqrt(errors["noise"])
+
+
+def _wrong_parameters(study: Any, regime: int, seeds: int) -> xr.DataArray:
+    (interval, noise), medians = WORKING_POINTS[regime], []
+    for name in PARAMETERS:
+        key, true = f"filter_model.{name}", float(getattr(SPEKF.regime(regime), name))
+        changes = {"data.interval": interval, "model.obs_variance": noise}
+        errors = _errors(study, name, regime, {key: [true * factor for factor in FACTORS]}, seeds, changes)
+        medians.append(errors.median("seed").rename({key: "factor"}).assign_coords(factor=FACTORS))
+    return xr.concat(medians, "parameter").assign_coords(parameter=PARAMETERS) / np.sqrt(noise)
+
+
+def _kl(study: Any, regime: int) -> pd.Series:
+    result = study.sweep(f"kl-{regime}", f"spekf-{regime}", {}, 1 if study.quick else 3, {"data.count": 100})
+    return result["kl"].median("seed").to_series()
+
+
+def _squared_errors(study: Any, regime: int, changes: dict, names: Any = None) -> tuple[np.ndarray, dict]:
+    """The truth, and each method's squared errors of (u, gamma, b) over time. A blow-up is infinite."""
+    model, data, methods = study.set_up(f"spekf-{regime}", changes)
+    squares = {}
+    for name in names or methods:
+        error = (
+            ((bda.assimilate(model, data, methods[name])["mean"] - data["truth"]) ** 2)
+            .fillna(np.inf)
+            .to_numpy()
+        )
+        squares[name] = np.stack([error[:, :2].sum(axis=1), error[:, 4], error[:, 2:4].sum(axis=1)])
+    return data["truth"].to_numpy(), squares
+
+
+def _hidden_variables(study: Any, seeds: int) -> pd.DataFrame:
+    """Regime II at its default interval and noise, with the times split by the true state."""
+    rows = []
+    for seed in range(seeds):
+        truth, squares = _squared_errors(study, 2, {"seed": seed, "data.count": 1000})
+        size = np.hypot(truth[:, 0], truth[:, 1])
+        for name, (u, gamma, b) in squares.items():
+            parts = {
+                "u in bursts": u[size > BURST] / 0.05,
+                "u when quiet": u[size < QUIET] / 0.05,
+                "gamma": gamma,
+                "b": b,
+            }
+            parts["gamma when negative"] = gamma[truth[:, 4] < 0]
+            rows.append(
+                {"method": name} | {key: np.sqrt(part.mean()) for key, part in parts.items() if part.size}
+            )
+    return pd.DataFrame(rows).groupby("method", sort=False).median()
+
+
+def _figure_23(study: Any, seeds: int) -> pd.DataFrame:
+    changes = {
+        "data.interval": 0.05,
+        "data.count": 8000,
+        "model.obs_variance": 6e-4,
+        "filter_model.d_gamma": 0.3,
+    }
+    runs = [_squared_errors(study, 3, changes | {"seed": seed}, FIGURE_23)[1] for seed in range(seeds)]
+    medians = {
+        name: np.median([np.sqrt(run[name].mean(axis=1)) for run in runs], axis=0) for name in FIGURE_23
+    }
+    return pd.DataFrame.from_dict(medians, "index", columns=["u", "gamma", "b"])
+
+
+def _listed(values: pd.Series, style: str = "{:.3g}") -> str:
+    return ", ".join(f"{name} {style.format(value)}" for name, value in values.items())
+
+
+def _skill_claims(study: Any, skill: dict[int, xr.DataArray]) -> None:
+    at = {
+        regime: skill[regime].sel(interval=point[0], noise=point[1])
+        for regime, point in WORKING_POINTS.items()
+    }
+    median = {regime: errors.median("seed").to_series() for regime, errors in at.items()}
+    ordered = median[1][CLOSE]
+    study.claim(
+        "Regime I, error of u: SPEKF < GCF < DMF",
+        "yes",
+        _listed(ordered),
+        ordered.is_monotonic_increasing,
+        "medians in that order",
+    )
+    for regime, names, text in (
+        (2, CLOSE, "SPEKF, GCF and DMF shadow each other"),
+        (3, CLOSE + LINEARISED, "the filters are equally skilful for u"),
+    ):
+        values = median[regime][names]
+        study.claim(
+            f"Regime {NUMERALS[regime]}: {text}",
+            "yes",
+            _listed(values),
+            bool(values.max() < 1.05 * values.min()),
+            "medians within 5%",
+        )
+    for regime in (1, 2):
+        share = (
+            (skill[regime].sel(interval=WORKING_POINTS[regime][0], noise=0.05) > 1).mean("seed").to_series()
+        )
+        holds = bool((share[LINEARISED] >= 0.3).all() and share["spekf"] < 0.3)
+        claim = f"Regime {NUMERALS[regime]}: SDMF and TEKF diverge at a long interval"
+        study.claim(
+            claim,
+            "yes",
+            _listed(share[["spekf", *LINEARISED]], "{:.0%}"),
+            holds,
+            "in 30% of runs or more, and SPEKF in fewer",
+        )
+    pairs = np.concatenate(
+        [skill[regime].median("seed").loc[LINEARISED].to_numpy().reshape(2, -1) for regime in (1, 2)], axis=1
+    )
+    wins = int((pairs[0] <= 1.01 * pairs[1]).sum())
+    study.claim(
+        "Regimes I and II: SDMF is at least as good as TEKF",
+        "yes",
+        f"at {wins} of {pairs.shape[1]} settings",
+        wins == pairs.shape[1],
+        "to 1%, at every setting",
+    )
+
+
+def _parameter_claims(study: Any, wrong: xr.DataArray, hidden: pd.DataFrame, laminar: pd.DataFrame) -> None:
+    slow = wrong.sel(parameter="d_gamma", factor=0.5).to_series()[CLOSE]
+    study.claim(
+        "Regime I: SPEKF suffers most from too small a d_gamma",
+        "yes",
+        _listed(slow),
+        slow.idxmax() == "spekf",
+        "the worst of three at half the true value",
+    )
+    worst = wrong.max(("parameter", "factor")).to_series()[CLOSE + LINEARISED]
+    study.claim(
+        "Regime I: GCF is the most robust to wrong parameters",
+        "yes",
+        _listed(worst),
+        worst.idxmin() == "gcf",
+        "the lowest worst error",
+    )
+    bursts, quiet = hidden["u in bursts"], hidden["u when quiet"]
+    measured = ", ".join(f"{name} {bursts[name]:.3g} / {quiet[name]:.3g}" for name in ("spekf", *LINEARISED))
+    holds = bool((bursts[LINEARISED] > 1).all() and (quiet[LINEARISED] < 1).all())
+    study.claim(
+        "Regime II: SDMF and TEKF fail in the bursts (burst / quiet error)",
+        "yes",
+        measured,
+        holds,
+        f"above 1 where |u| > {BURST:g}, and below 1 where |u| < {QUIET:g}",
+    )
+    unstable = hidden["gamma when negative"][CLOSE + LINEARISED]
+    study.claim(
+        "Regime II: SPEKF estimates a negative gamma best",
+        "generally",
+        _listed(unstable),
+        unstable.idxmin() == "spekf",
+        "the lowest RMS error",
+    )
+    for name, published in FIGURE_23.items():
+        texts = (" / ".join(f"{value:.3g}" for value in values) for values in (published, laminar.loc[name]))
+        holds = bool(np.all(abs(np.log(laminar.loc[name] / published)) < np.log(1.15)))
+        study.claim(
+            f"Regime III, Figure 23: {name}'s errors of u / gamma / b",
+            *texts,
+            holds,
+            "each within a factor of 1.15",
+        )
+
+
+def _curves(errors: dict[str, xr.DataArray], across: str, along: str, label: str) -> Figure:
+    figure = Figure(figsize=(9, 6.8), layout="constrained")
+    axes = figure.subplots(len(errors), next(iter(errors.values())).sizes[across], sharey="row")
+    for row, (regime, values) in zip(axes, errors.items(), strict=True):
+        for ax, choice in zip(row, values[across].values, strict=True):
+            panel = values.sel({across: choice})
+            for name, colour in zip(panel["method"].values, COLOURS, strict=True):
+                ax.plot(
+                    panel[along], panel.loc[name].clip(max=3), "o-", color=colour, markersize=3, label=name
+                )
+            ax.axhline(1, color="k", linestyle="--", linewidth=0.7)
+            ax.set(
+                title=f"{regime}: r = {choice:g}" if across == "noise" else f"{regime}: {choice}",
+                xscale="log",
+            )
+            ax.set_xticks(panel[along].values, [f"{x:g}" for x in panel[along].values])
+            ax.minorticks_off()
+        row[0].set_ylim(0.95 * float(values.min()), min(1.05 * max(float(values.max()), 1), 1.6))
+    figure.supxlabel(label, fontsize=9)
+    figure.supylabel("median RMS error of u / √r", fontsize=9)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(COLOURS))
+    return figure

@@ -1,0 +1,171 @@
+"""Tables 1 to 6 of Law and Stuart (2012), and their long runs."""
+
+import tomllib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import bayesda as bda
+
+ERRORS = ["e_mean", "e_variance", "e_truth", "e_obs", "e_map"]
+PLAIN = ["4dvar", "3dvar", "fdf", "lrexkf", "enkf"]
+PAIRS = [name + suffix for name in ("3dvar", "lrexkf", "enkf") for suffix in ("", "-stabilised")]
+
+_PRINTED = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))["set_up"]
+PUBLISHED = {(entry["regime"], entry["h"], entry["T"]): entry["errors"] for entry in _PRINTED}
+SET_UPS = list(PUBLISHED)
+TABLES = {1: SET_UPS[:3], 2: SET_UPS[3:6], 3: SET_UPS[6:], 4: SET_UPS[3:6:2], 5: SET_UPS[6:7], 6: SET_UPS[7:]}
+# Each filter, with its interval. The paper shows the first two.
+LONG_RUNS = [("3dvar", 0.2), ("lrexkf", 0.5), ("enkf", 0.2)]
+
+
+def conduct(study: Any) -> None:
+    """Law and Stuart (2012): evaluating data assimilation algorithms."""
+    set_ups = [SET_UPS[3]] if study.quick else SET_UPS
+    runs = {name: study.part(f"long-{name}", partial(_long_run, study, name, h)) for name, h in LONG_RUNS}
+    errors = {key: study.part("-".join(map(str, key)), partial(_errors, study, *key)) for key in set_ups}
+    for number, keys in TABLES.items():
+        rows = PAIRS + ["fdf"] * (number == 6) if number > 3 else errors[set_ups[0]].index.drop(PAIRS[1::2])
+        if parts := {key[1]: errors[key].loc[rows, ERRORS] for key in keys if key in errors}:
+            study.table(f"table-{number}", pd.concat(parts, names=["h", "method"]))
+    for key, table in errors.items():
+        _number_claims(study, key, table)
+    _general_claims(study, errors)
+    _stability_claims(study, runs)
+    study.figure("long-runs", _long_run_figure(runs))
+
+
+def _errors(study: Any, regime: str, h: float, T: float) -> pd.DataFrame:
+    comparison = study.compare(
+        f"{regime}-{h}-{T}", f"navier-stokes-{regime}", {"data.interval": h, "data.duration": T}
+    )
+    moments, data, smoothed = (
+        comparison.group("moments"),
+        comparison.group("data"),
+        comparison.estimates["4dvar"],
+    )
+
+    def row(end: int, mean: np.ndarray, variance: np.ndarray | None) -> list[float]:
+        targets = [moments["mean"], data["truth"], data["y"], moments["mode"]]
+        values = [_relative(mean, target[end].to_numpy()) for target in targets]
+        whole = (
+            part.reshape(-1, 2).sum(axis=1)
+            for part in (variance, moments["variance"][end].to_numpy())
+            if part is not None
+        )
+        return [values[0], np.nan if variance is None else _relative(*whole), *values[1:]]
+
+    extra = {"4dvar at t = 0": row(0, smoothed["mean"][0].to_numpy(), smoothed["variance"][0].to_numpy())}
+    for label, end in (("0", 0), ("T", -1)):
+        extra[f"mcmc at t = {label}"] = row(
+            end, moments["mean"][end].to_numpy(), moments["variance"][end].to_numpy()
+        )
+        extra[f"truth at t = {label}"] = row(end, data["truth"][end].to_numpy(), None)
+    table = pd.concat(
+        [comparison.scores[[*ERRORS, "kl_marginal"]], pd.DataFrame.from_dict(extra, "index", columns=ERRORS)]
+    )
+    return table.assign(certified=comparison.certified)
+
+
+def _relative(estimate: np.ndarray, target: np.ndarray) -> float:
+    return float(np.linalg.norm(estimate - target) / np.linalg.norm(target))
+
+
+def _long_run(study: Any, name: str, h: float) -> pd.DataFrame:
+    changes = {"data.interval": h, "data.duration": 4.0 if study.quick else 10.0}
+    model, data, methods = study.set_up("navier-stokes-chaotic", changes)
+    result = bda.stability(model, data, {key: methods[key] for key in (name, f"{name}-stabilised")})
+    columns = {"time": result["time"].to_numpy(), "upper": result["upper_bound"][1].to_numpy()}
+    for index, form in enumerate(("plain", "stabilised")):
+        columns |= {
+            form: result["squared_error"][index].to_numpy(),
+            f"{form} lower": result["lower_bound"][index].to_numpy(),
+        }
+    return pd.DataFrame(columns)
+
+
+def _number_claims(study: Any, key: tuple[str, float, float], table: pd.DataFrame) -> None:
+    label = f"{key[0]}, h = {key[1]:g}, T = {key[2]:g}"
+    if not table["certified"].all():
+        study.doubts.append(f"The posterior for {label} is not certified.")
+    # The paper gives one realisation. Frequent observations average out most of the luck in it.
+    factor = 2 if key[1] == 0.02 else 5
+    for method, published in PUBLISHED[key].items():
+        pairs = list(zip(published, table.loc[method, ERRORS[:2]], strict=True))
+        holds = all(np.isnan(value) or value / factor <= found <= value * factor for value, found in pairs)
+        texts = [
+            " / ".join("–" if np.isnan(pair[side]) else f"{pair[side]:.3g}" for pair in pairs)
+            for side in (0, 1)
+        ]
+        study.claim(
+            f"{method}, {label}: e_mean / e_variance", *texts, holds, f"each within a factor of {factor}"
+        )
+    if key[2] == 1:
+        study.claim(
+            f"4dvar, {label}: e_variance",
+            "could not be computed",
+            f"{table['e_variance']['4dvar']:.3g}",
+            None,
+        )
+
+
+def _general_claims(study: Any, errors: dict[tuple[str, float, float], pd.DataFrame]) -> None:
+    first = errors[SET_UPS[3]]
+    study.number(
+        "The truth's distance from the observations, chaotic, h = 0.02",
+        0.340,
+        first["e_obs"]["truth at t = T"],
+        1.2,
+    )
+    for column in ERRORS[:2]:
+        published = sorted(PLAIN, key=lambda name: PUBLISHED[SET_UPS[3]][name][ERRORS.index(column)])
+        measured = list(first[column][PLAIN].sort_values().index)
+        study.claim(
+            f"Order by {column}, chaotic, h = 0.02",
+            " < ".join(published),
+            " < ".join(measured),
+            published == measured,
+            "the same",
+        )
+    study.claim(
+        "Marginal KL from the posterior, chaotic, h = 0.02",
+        "–",
+        ", ".join(f"{name} {first['kl_marginal'][name]:.2g}" for name in PLAIN),
+        None,
+    )
+    for key, helps in ((SET_UPS[3], False), (SET_UPS[7], True)):
+        if key in errors:
+            means = errors[key]["e_mean"].fillna(np.inf)
+            count = sum((means[f"{name}-stabilised"] < means[name]) == helps for name in PAIRS[::2])
+            effect = f"{'improves' if helps else 'worsens'} the mean at h = {key[1]:g}, T = {key[2]:g}"
+            study.claim(
+                f"Stabilising {effect}", "every filter shown", f"{count} of 3", count == 3, "all three"
+            )
+
+
+def _stability_claims(study: Any, runs: dict[str, pd.DataFrame]) -> None:
+    for name, h in LONG_RUNS:
+        late = runs[name].iloc[len(runs[name]) // 2 :].fillna(np.inf).mean()
+        measured = "squared error {plain:.3g}, stabilised {stabilised:.3g}; tr Γ = {upper:.3g}".format(**late)
+        holds = bool(late["stabilised lower"] < late["stabilised"] < late["upper"] < late["plain"])
+        claim = f"{name} at h = {h:g} is unstable over a long run, and its stabilised form is not"
+        band = "means over the second half: one above tr Γ, the other between the bounds"
+        study.claim(claim, *(("–", measured, None) if name == "enkf" else ("yes", measured, holds, band)))
+
+
+def _long_run_figure(runs: dict[str, pd.DataFrame]) -> Figure:
+    figure = Figure(figsize=(9, 3.1), layout="constrained")
+    for ax, (name, h) in zip(figure.subplots(1, len(runs), sharey=True), LONG_RUNS, strict=True):
+        run = runs[name]
+        for form, colour in (("plain", "#d55e00"), ("stabilised", "#0072b2")):
+            ax.plot(run["time"], run[form], color=colour, label=form)
+            ax.plot(run["time"], run[f"{form} lower"], ":", color=colour, label=f"{form}: tr(KΓKᵀ)")
+        ax.plot(run["time"], run["upper"], "k--", linewidth=0.8, label="tr Γ")
+        ax.set(title=f"{name}, h = {h:g}", xlabel="time", yscale="log")
+    figure.axes[0].set_ylabel("squared error from the truth")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure

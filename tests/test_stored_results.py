@@ -1,0 +1,33 @@
+"""Files of every format version, as that version wrote them. They must open whole in every later release."""
+
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import bayesda as bda
+from bayesda.report.sweep_page import page
+
+DATA = Path(__file__).parent / "data"
+
+
+def test_a_comparison_of_version_1(tmp_path):
+    comparison = bda.load(DATA / "comparison-v1.nc")
+    assert_allclose(comparison.scores["kl"], [0.0009608493674517328, 0.1075054254986123])
+    assert_allclose(comparison.ranking["error"], [0.000498249528268705, 0.008793001265095175])
+    assert not comparison.certified and list(comparison.estimates) == ["kalman", "wrong"]
+    assert "1 of 4 times starved" in comparison.report(tmp_path).read_text()
+
+
+def test_a_sweep_of_version_1():
+    result = bda.load(DATA / "sweep-v1.nc")
+    xr.testing.assert_identical(result, xr.load_dataset(DATA / "sweep-v1.nc"))
+    assert_allclose(result["rmse"][0], [[0.26851969, 0.59153622], [0.27400155, 0.49352772]])
+    assert "0.430 [0.349, 0.511]" in page(result)
+
+
+def test_a_later_version_is_refused(tmp_path):
+    xr.load_dataset(DATA / "sweep-v1.nc").assign_attrs(format_version=99).to_netcdf(tmp_path / "later.nc")
+    with pytest.raises(ValueError, match="Upgrade bayesda"):
+        bda.load(tmp_path / "later.nc")
