@@ -1,7 +1,7 @@
 # uv is fetched into a private environment when it is not installed.
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel bench claims
 
 demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
@@ -16,6 +16,11 @@ lint: | $(UV)
 
 bench: | $(UV)
 	$(UV) run --locked --group bench python benchmarks/navier_stokes.py
+
+claims: | $(UV)
+	$(UV) run --locked bayesda reproduce branicki
+	$(UV) run --locked bayesda reproduce law-stuart
+	$(UV) run --locked python benchmarks/claims_page.py results
 
 wheel: | $(UV)
 	$(UV) build --out-dir dist

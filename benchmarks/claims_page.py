@@ -1,0 +1,45 @@
+"""Write docs/claims.md from the folders that `bayesda reproduce` wrote, one for each source."""
+
+import csv
+import sys
+from pathlib import Path
+
+INTRODUCTION = """# Reproduced claims
+
+`bayesda reproduce SOURCE` runs a paper's study, and writes its tables, figures, `claims.csv` and a report.
+It resumes if interrupted, and `--quick` gives a smaller version. `make claims` runs every study in full and
+writes this page.
+
+A verdict is computed from the band beside it: `reproduced`, `differs`, or `new` for what the paper could
+not compute.
+"""
+SOURCES = {
+    "branicki": """## Branicki, Gershgorin and Majda (2012)
+
+Errors of u are RMS errors over the observation error √r, as medians over 20 seeds (5 with a wrong parameter
+or for Figure 23). Records have 1,000 observations (8,000 for Figure 23), where the paper's span 20 forcing
+periods. Unless a claim says otherwise, (interval, r) is (0.6, 0.5), (1, 0.05) and (0.08, 0.0008) in the
+three regimes; divergence is counted at r = 0.05. KL is the median of 3 seeds over 100 observations. See
+also [the model](spekf.md).
+""",
+    "law-stuart": """## Law and Stuart (2012)
+
+Both sides are one realisation, and not the same one, so the bands are wide. A claim also differs when our
+error is smaller than the band allows. See also [the model](navier-stokes.md).
+""",
+}
+
+
+def table(folder: Path) -> str:
+    with (folder / "claims.csv").open(encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    rows = [
+        [f"**{cell}**" if cell == "differs" else cell.replace("|", r"\|") for cell in row] for row in rows
+    ]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+sections = [f"{text}\n{table(Path(sys.argv[1]) / source)}" for source, text in SOURCES.items()]
+(Path(__file__).parents[1] / "docs" / "claims.md").write_text(
+    "\n".join([INTRODUCTION, *sections]), encoding="utf-8"
+)
