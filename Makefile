@@ -7,7 +7,7 @@ demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
 
 test: | $(UV)
-	$(UV) run --locked pytest -n auto --dist loadfile
+	$(UV) run --locked pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: | $(UV)
 	$(UV) run --locked ruff check .

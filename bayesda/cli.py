@@ -1,9 +1,11 @@
 """The command line. Heavy imports wait inside the commands, so that `--help` answers at once."""
 
 import contextlib
+import ctypes
 import io
 import logging
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
 _SHOWN_ROWS = 20
+_M_ARENA_MAX = -8
 
 app = typer.Typer(
     help="Score filters against a certified Bayesian posterior.\n\n"
@@ -55,6 +58,9 @@ def _reporting_bad_input() -> Iterator[None]:
     # Small LAPACK calls are much slower on several threads, and the cores are busy with chains anyway.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_ARENA_MAX" not in os.environ:
+        # Otherwise each of the compiler's threads keeps the memory that it has freed.
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(2, (os.cpu_count() or 1) // 2))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     progress, handler = logging.getLogger("bayesda.core.execution"), logging.StreamHandler()

@@ -8,6 +8,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 from pathlib import Path
 
 import hypothesis
+import jax
 import pytest
 
 import bayesda  # noqa: F401
@@ -16,6 +17,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_compiled_code():
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture
