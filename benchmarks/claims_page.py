@@ -39,7 +39,11 @@ def table(folder: Path) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-sections = [f"{text}\n{table(Path(sys.argv[1]) / source)}" for source, text in SOURCES.items()]
+sections = [
+    f"{text}\n{table(Path(sys.argv[1]) / source)}"
+    for source, text in SOURCES.items()
+    if (Path(sys.argv[1]) / source / "claims.csv").exists()
+]
 (Path(__file__).parents[1] / "docs" / "claims.md").write_text(
     "\n".join([INTRODUCTION, *sections]), encoding="utf-8"
 )
