@@ -17,6 +17,7 @@ if "jax" in sys.modules:
 # Names load on first use, so that `bayesda --help` imports no JAX.
 _HOMES = {
     "Comparison": "comparison",
+    "Flow": "core.flow",
     "GoldStandard": "samplers.settings",
     "InputError": "core.errors",
     "Model": "core.model",
@@ -26,14 +27,17 @@ _HOMES = {
     "assimilate": "filters.estimates",
     "compare": "comparing",
     "fit": "filters.likelihood",
+    "hold_out": "metrics.hold_out",
     "is_concrete": "core.fields",
     "load": "comparison",
     "log_likelihood": "filters.likelihood",
     "observations": "core.data",
     "posterior": "samplers.posterior",
+    "project_tracks": "io.projection",
     "read": "io.read",
+    "read_tracks": "io.tracks",
     "simulate": "core.simulation",
-    "smooth": "filters.estimates",
+    "smooth": "filters.smoothing",
     "stability": "metrics.stability",
     "sweep": "experiments.sweeping",
 }
@@ -51,15 +55,19 @@ if TYPE_CHECKING:
     from .core.fields import NonNegative as NonNegative
     from .core.fields import Positive as Positive
     from .core.fields import is_concrete as is_concrete
+    from .core.flow import Flow as Flow
     from .core.model import SDE as SDE
     from .core.model import Model as Model
     from .core.simulation import simulate as simulate
     from .experiments.sweeping import sweep as sweep
     from .filters.estimates import assimilate as assimilate
-    from .filters.estimates import smooth as smooth
     from .filters.likelihood import fit as fit
     from .filters.likelihood import log_likelihood as log_likelihood
+    from .filters.smoothing import smooth as smooth
+    from .io.projection import project_tracks as project_tracks
     from .io.read import read as read
+    from .io.tracks import read_tracks as read_tracks
+    from .metrics.hold_out import hold_out as hold_out
     from .metrics.stability import stability as stability
     from .samplers.posterior import posterior as posterior
     from .samplers.settings import GoldStandard as GoldStandard

@@ -62,7 +62,8 @@ def compare(
         data: From `observations`, `read` or `simulate`.
         methods: The methods by name. One that diverges is marked so, and the others go on.
         seed: The seed of the methods and the gold standard.
-        variables: The names to score; `u` stands for `u_re` and `u_im`. By default, all that methods share.
+        variables: The names to score; `u` stands for `u_re` and `u_im`. By default, those of the model's
+            `scored_names`, or else all, that the methods share.
         times: The times to score, as a list or a slice of time values. By default, all with a reference.
         gold_standard: How the posterior is computed, and its budget.
         title: The heading of the report.
@@ -118,7 +119,7 @@ def check(
     require_known(model, "compare filters on")
     problem = Problem(model, Record.of(data))
     plan = Plan(problem, settings_or_default(gold_standard), seed)
-    entrants = {name: _Entrant(*prepared) for name, prepared in driver.prepare_each(problem, methods).items()}
+    entrants = {name: _Entrant(*ready) for name, ready in driver.prepare_each(problem, methods, data).items()}
     _available(plan, entrants)
     count, size = len(problem.record.times), problem.state_size
     what = f"Keeping {len(entrants)} estimates of {size:,} variables at {count:,} times"
@@ -140,6 +141,10 @@ def _available(plan: Plan, entrants: dict[str, _Entrant]) -> np.ndarray:
 
 def _scored_names(problem: Problem, entrants: dict[str, _Entrant], wanted: Sequence[str] | None) -> list[str]:
     names = problem.state_names
+    if wanted is None and (usual := problem.model.scored_names) is not None:
+        for name in (name for name in usual if name not in names):
+            raise InputError(unknown_name(f"variable in {problem.name}.scored_names", name, names))
+        names = [name for name in names if name in usual]
     if wanted is not None:
         wanted = [wanted] if isinstance(wanted, str) else list(wanted)
         known = dict.fromkeys([*map(variable_of, names), *names])

@@ -1,9 +1,10 @@
 """Arithmetic that the models of damped complex modes share."""
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 Real = Array | float
 
@@ -30,3 +31,23 @@ def squared_decay_integral(rate: Real, duration: Real) -> Array:
     # The closed form cancels badly for short durations.
     series = g**3 * sum((rate * g) ** j / (j + 3) for j in range(12))
     return jnp.where(rate * g < 0.05, series, (duration - g - rate * g**2 / 2) / rate**2)
+
+
+def as_complex(values: Array) -> Array:
+    """From (Re, Im) of each number in turn."""
+    return lax.complex(*values.reshape(-1, 2).T)
+
+
+def as_real(values: Array) -> Array:
+    return jnp.stack([jnp.real(values), jnp.imag(values)], axis=-1).ravel()
+
+
+def mode_names(letter: str, wavenumbers: np.ndarray, *, is_complex: bool = True) -> list[str]:
+    suffixes = ("_re", "_im") if is_complex else ("",)
+    return [f"{letter}({k1},{k2}){suffix}" for k1, k2 in wavenumbers for suffix in suffixes]
+
+
+def superposition(wavenumbers: np.ndarray, amplitudes: Array, positions: Array) -> Array:
+    """Re Σ_k amplitude_k exp(i k·x), as (point, component), for amplitudes (k, component)."""
+    phases = positions @ wavenumbers.T
+    return jnp.cos(phases) @ jnp.real(amplitudes) - jnp.sin(phases) @ jnp.imag(amplitudes)

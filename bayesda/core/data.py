@@ -113,10 +113,14 @@ def model_times(data: xr.Dataset, clock: xr.Dataset | None = None) -> np.ndarray
 
 
 class Record(NamedTuple):
-    """Model times (time,) and observations (time, obs), with NaN for missing."""
+    """Model times (time,) and observations (time, obs), with NaN for missing.
+
+    `first_times` say when each component of the first row was observed, if a run carried on left it there.
+    """
 
     times: np.ndarray
     y: np.ndarray
+    first_times: np.ndarray | None = None
 
     @staticmethod
     def of(data: xr.Dataset, clock: xr.Dataset | None = None) -> "Record":
@@ -131,7 +135,7 @@ class Record(NamedTuple):
         return Record(model_times(data, clock), y)
 
     def first(self, count: int) -> "Record":
-        return Record(self.times[:count], self.y[:count])
+        return self._replace(times=self.times[:count], y=self.y[:count])
 
 
 def _real_array(values: Any, label: str) -> np.ndarray:
@@ -163,8 +167,12 @@ def _are_codes(y: np.ndarray, codes: Any) -> np.ndarray:
     return found
 
 
+def looks_like_fill(values: np.ndarray) -> np.ndarray:
+    return _are_codes(values, (*_FILL_CODES, _NETCDF_FILL, -_NETCDF_FILL))
+
+
 def _refuse_fill_values(y: np.ndarray, names: Sequence[str]) -> None:
-    suspect = _are_codes(y, (*_FILL_CODES, _NETCDF_FILL, -_NETCDF_FILL))
+    suspect = looks_like_fill(y)
     if suspect.any():
         row, column = np.argwhere(suspect)[0]
         text = repr(float(y[row, column])).removesuffix(".0")

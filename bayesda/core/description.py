@@ -6,10 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .checkpoints import digest
+from .history import History
 from .model import Model, parameter_program
 from .programs import sample
 
@@ -35,11 +37,12 @@ def described(value: Any) -> Any:
     return _without_addresses(getattr(value, "__name__", str(value)))
 
 
-def program_digest(model: Model) -> str:
+def program_digest(model: Model, components: int) -> str:
     """Changes when the arithmetic of the model's programs does, and not when a comment does."""
 
     def draw(key: Array, model: Model, t: Any, dt: Any) -> Any:
         model = sample(key, parameter_program(model)).returned
+        model = History.single(jnp.ones(components), dt).given_to(model) if model.observes_next else model
         x = sample(key, model.step, sample(key, model.initial).state, t, dt).state
         return x, sample(key, model.observe, x, t).values
 

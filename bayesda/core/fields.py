@@ -58,9 +58,10 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
         for name, annotation in annotations.items():
             default = vars(cls).get(name, dataclasses.MISSING)
             hint = _resolve(annotation, cls)
-            if isinstance(default, dataclasses.Field) or ClassVar in (hint, typing.get_origin(hint)):
+            is_no_field = hint is dataclasses.KW_ONLY or ClassVar in (hint, typing.get_origin(hint))
+            if isinstance(default, dataclasses.Field) or is_no_field:
                 continue
-            keyword_only = name in ("max_dt", "model") or name.startswith("_")
+            keyword_only = name.startswith("_") or (name in inherited and inherited[name].kw_only is True)
             setattr(cls, name, _field(f"{cls.__name__}.{name}", hint, default, keyword_only))
 
 
@@ -84,7 +85,7 @@ def _field(label: str, hint: Any, default: Any, keyword_only: bool) -> Any:
     kind = float if float in members else typing.get_origin(kind) or kind
 
     convert: Callable[[Any], Any]
-    if label.endswith(".max_dt"):
+    if label.endswith((".max_dt", ".max_gap")):
         static, optional, convert = True, True, functools.partial(_step_limit, label)
     elif kind in _STATIC_KINDS:
         static, convert = True, functools.partial(_static_value, label, kind, bound, choices)
@@ -103,7 +104,7 @@ def _field(label: str, hint: Any, default: Any, keyword_only: bool) -> Any:
 
 def _step_limit(label: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{label} must be a positive number, or None for one step per gap; got {value!r}.")
+        raise InputError(f"{label} must be a positive number or None, got {value!r}.")
     return float(value)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .linalg import (
     apply_factor,
@@ -19,6 +19,10 @@ from .linalg import (
     solve_lower,
     symmetric,
 )
+
+_FEW_OBSERVATIONS = 24
+# The information form loses about as many digits as the ratio of signal to noise has.
+_MILD_SIGNAL = 1e6
 
 
 class Gaussian(NamedTuple):
@@ -73,6 +77,8 @@ def log_density(residual: Array, factor: Array, seen: Array) -> Array:
 
 def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
     """Condition on the seen components of y ~ law(x). Returns the posterior and log p(y)."""
+    if law.cov.ndim == 1 and y.size > max(2 * prior.mean.size, _FEW_OBSERVATIONS):
+        return _condition_on_many(prior, law, y, seen)
     H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
     residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)
     cross = matmul(H, prior.cov)
@@ -84,6 +90,29 @@ def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaus
     # Joseph form: the shorter P - KHP can turn indefinite when R is tiny.
     cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)
     return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov)), log_density(residual, factor, seen)
+
+
+def _condition_on_many(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
+    """For independent noise, at a cost linear in the number of observations."""
+    root, noise = cholesky(prior.cov), cholesky(hide_missing(law.cov, seen))
+    residual = jnp.where(seen, y - law.matrix @ prior.mean - law.offset, 0.0)
+    white = solve_lower(noise, jnp.where(seen[:, None], law.matrix, 0.0)) @ root
+    signal = white.T @ white
+
+    def information_form() -> tuple[Gaussian, Array]:
+        factor = jnp.linalg.cholesky(jnp.eye(len(signal)) + signal)
+        spread = solve_lower(factor, root.T)
+        explained = solve_lower(factor, solve_lower(noise, residual) @ white)
+        correction = explained @ explained / 2 - jnp.log(diagonal(factor)).sum()
+        posterior = Gaussian(prior.mean + explained @ spread, spread.T @ spread)
+        return posterior, log_density(residual, noise, seen) + correction
+
+    def one_at_a_time() -> tuple[Gaussian, Array]:
+        rows = jax.tree.map(lambda leaf: leaf[:, None], (law, y, seen))
+        posterior, terms = lax.scan(lambda state, row: condition(state, *row), prior, rows)
+        return posterior, terms.sum()
+
+    return lax.cond((noise > 0).all() & (jnp.trace(signal) < _MILD_SIGNAL), information_form, one_at_a_time)
 
 
 def reverse(state: Gaussian, transition: Affine) -> Affine:

@@ -14,6 +14,7 @@ from numpyro.handlers import scope
 
 from .data import Record
 from .errors import InputError
+from .history import aligned
 from .observation import Observation, observation_site
 from .programs import as_state, sample
 from .timeline import Steps
@@ -56,7 +57,9 @@ def require_components(model: "Model", expected: int, record: Record) -> None:
 
 
 def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
-    record = Record.of(data)
+    if model.observes_next and not observed:
+        raise InputError("A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate.")
+    model, record = aligned(model, Record.of(data))
     steps, times = Steps.between(record.times, model.max_dt), jnp.asarray(record.times)
 
     def step(x: Array, when: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jax import Array
 
 from .errors import InputError
 from .fields import Settings
+from .history import History
 from .joint import joint_program
 
 
@@ -26,9 +28,14 @@ class Model(Settings):
         max_dt: The longest step. A longer gap is crossed in equal sub-steps; None means one step per gap.
         has_fixed_step: True refuses gaps that are not whole multiples of `max_dt`.
         conditioning_sites: Sites of `initial` and `step` given which the model is linear-Gaussian.
+        fix_size: With `observe_next`, how many components in a row make one fix, which evolves apart from
+            the other fixes and counts only when it is whole. None makes the whole observation one fix.
     """
 
+    _: dataclasses.KW_ONLY
     max_dt: float | None = None
+    _history: History | None = eqx.field(default=None, repr=False)
+    fix_size: ClassVar[int | None] = None
     has_fixed_step: ClassVar[bool] = False
     conditioning_sites: ClassVar[Sequence[str]] = ()
 
@@ -42,11 +49,50 @@ class Model(Settings):
 
     def observe(self, x: Array, t: Array) -> Array:
         """One sample statement: the observation given the state."""
-        raise InputError(f"{type(self).__name__} needs an `observe(self, x, t)` method.")
+        if self._history is None:
+            raise InputError(f"{type(self).__name__} needs an `observe(self, x, t)` method.")
+        last, span = self._history.at(t)
+        return self.observe_next(x, last, t, span)
+
+    def observe_next(self, x: Array, y: Array, t: Array, dt: Array) -> Array:
+        """In place of `observe`: the observation at `t + dt`, given the state x and observation y at `t`."""
+        raise NotImplementedError
+
+    def first_observation(self) -> Array:
+        """With `observe_next`: the program that starts the observations of a simulation."""
+        raise InputError(f"To be simulated, {type(self).__name__} needs a `first_observation(self)` method.")
+
+    def last_observation(self, t: Array) -> Array:
+        """For the `step` of a model with `observe_next`: the observation at the start of the gap."""
+        if self._history is None or not self._history.is_complete:
+            raise InputError(
+                f"{type(self).__name__}.step uses last_observation, which needs `observe_next`, and data with "
+                "nothing missing. Put that variable in the state instead, and observe it with little noise."
+            )
+        return self._history.at(t)[0]
+
+    @property
+    def observes_next(self) -> bool:
+        return type(self).observe_next is not Model.observe_next
+
+    @property
+    def obs_period(self) -> np.ndarray | float | None:
+        """With `observe_next`: the period of the components, if the data may be wrapped."""
+        return None
+
+    @property
+    def obs_names(self) -> Sequence[str] | None:
+        """A name for each component of a simulation's observations."""
+        return None
 
     @property
     def state_names(self) -> Sequence[str] | None:
         """A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`."""
+        return None
+
+    @property
+    def scored_names(self) -> Sequence[str] | None:
+        """The variables that `compare` scores unless it is told others. None means all."""
         return None
 
     @property
@@ -71,6 +117,10 @@ class Model(Settings):
     def twin_experiment(self, seed: int) -> tuple["Model", np.ndarray | None]:
         """The model and the true initial state for an experiment's simulated data. None draws it."""
         return self, None
+
+    def for_data(self, data: xr.Dataset) -> Self:
+        """The model with the fields that depend on the data filled in. Experiments call it on a file's."""
+        return self
 
     def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
         """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).

@@ -1,6 +1,7 @@
 """A model and a record, checked against each other once, before any long work."""
 
 import functools
+import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,13 +16,16 @@ from .conditional import Split, find_split
 from .data import Record
 from .errors import InputError, unknown_name
 from .execution import jit_for_one_use
+from .history import History, aligned
 from .joint import require_components
 from .memory import require_memory
 from .model import Model, at_prior_quantile, unknowns
 from .observation import observation_site
-from .programs import Run, means, sample
+from .programs import Run, means, sample, zeros
 from .sites import Site
 from .timeline import Steps, substep_counts
+
+_log = logging.getLogger(__name__)
 
 
 class SiteFacts(eqx.Module):
@@ -102,12 +106,40 @@ def _selection(model: Model, like: Array, times: Array) -> Array:
     return jnp.where(is_diagonal, lax.scan(merge, _directly_observed(model, like, times[0]), times)[0], -1)
 
 
+def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tuple[Model, Record]:
+    name = type(model).__name__
+    if not model.observes_next:
+        return model, record
+    if type(model).observe is not Model.observe:
+        raise InputError(f"{name} has both `observe` and `observe_next`. Keep one.")
+    if not has_data or type(model).first_observation is not Model.first_observation:
+        first = jax.eval_shape(lambda: Run(zeros, model.first_observation).state)
+        if not has_data:
+            return History.single(_first_observation(model), dt).given_to(model), record
+        require_components(model, first.size, record)
+    model, shifted = aligned(model, record)
+    repeated = np.maximum((~np.isnan(record.y)).sum(axis=0) - 1, 0).sum()
+    if 2 * (used := (~np.isnan(shifted.y)).sum()) < repeated:
+        _log.warning(
+            "Only %d of %d observations follow a fix at the time before, and the rest serve only as new "
+            "starts. If the fixes are not synchronised, set %s.max_gap.",
+            *(used, repeated, name),
+        )
+    return model, shifted
+
+
+@jit_for_one_use
+def _first_observation(model: Model) -> Array:
+    return sample(jax.random.key(0), model.first_observation).state
+
+
 class Problem:
     """What a method may ask about the model and the data before it runs.
 
     Attributes:
-        model: The model, with every parameter known.
+        model: The model, with every parameter known, and its history if it has `observe_next`.
         record: The times and observations.
+        aligned: The same, with each observation at the time of the state that it depends on.
         state_names: A name for each coordinate of the state.
         observed_names: For each component of y, the coordinate that it observes directly, or "".
         sites: The facts about each site; the observation's come last.
@@ -126,8 +158,7 @@ class Problem:
 
         `variants` are the model at other values of its unknown parameters. They must share its structure.
         """
-        self._has_values, self._variants = has_values, variants
-        self.model, self.record, self.name = model, record, type(model).__name__
+        self._has_values, self.record, self.name = has_values, record, type(model).__name__
         gaps = np.diff(record.times)
         counts = substep_counts(gaps, model.max_dt)
         if model.has_fixed_step and model.max_dt:
@@ -141,6 +172,7 @@ class Problem:
                 )
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
+            model, self.aligned = _with_history(model, record, dt, has_data)
             probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt), record.y))
         except InputError:
             raise
@@ -150,10 +182,12 @@ class Problem:
                 f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
                 "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
             ) from error
-        self.sites: list[SiteFacts] = probe.sites
+        self.model, self.sites = model, probe.sites
+        self._variants = [aligned(other, record)[0] for other in variants]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
         self.state_names = self._state_names()
-        self.observed_names = [self.state_names[index] if index >= 0 else "" for index in probe.observed]
+        direct = np.full(self.obs_size, -1) if model.observes_next else probe.observed
+        self.observed_names = [self.state_names[index] if index >= 0 else "" for index in direct]
         self._check_programs(probe)
         if has_data:
             self._check_data(probe)

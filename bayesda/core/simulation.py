@@ -1,5 +1,6 @@
 """Drawing a truth and its observations from a model."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import Array, lax
 
 from .data import Record, model_times, time_axis
 from .errors import InputError
+from .history import History
 from .keys import key_for
 from .memory import require_memory
 from .model import Model, require_known
@@ -24,26 +26,32 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
     initial_key, step_key, observe_key = jax.random.split(key, 3)
 
     # Keys go by index, so a longer run begins with the shorter one.
-    def step(x: Array, inputs: tuple) -> tuple[Array, tuple]:
-        index, t, dt = inputs
-        run = sample(jax.random.fold_in(step_key, index), model.step, x, t, dt)
-        return run.state, (run.state, run.values)
-
-    def observe(index: Array, x: Array, t: Array) -> Array:
+    def observe(model: Model, index: Array, x: Array, t: Array) -> Array:
         (value,) = sample(jax.random.fold_in(observe_key, index), model.observe, x, t).values.values()
         return value.ravel().astype(float)
 
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        (x, last, y), (index, t, dt, gap), own = carry, inputs, model
+        if model.observes_next:
+            begins = steps.done[gap] == index
+            last = jnp.where(begins, y, last)
+            own = History.single(last, times[gap + 1] - times[gap]).given_to(model)
+            y = jnp.where(begins, observe(own, gap + 1, x, t), y)
+        run = sample(jax.random.fold_in(step_key, index), own.step, x, t, dt)
+        return (run.state, last, y), (run.state, run.values, y)
+
     initial = sample(initial_key, model.initial)
     first, drawn = (initial.state, initial.values) if given is None else (given, {})
-    _, (states, values) = lax.scan(step, first, (jnp.arange(len(steps.t)), steps.t, steps.dt))
-    truth = jnp.concatenate([first[None], states])[steps.done]
-    return (
-        truth,
-        jax.vmap(observe)(jnp.arange(len(times)), truth, times),
-        drawn,
-        values,
-        jnp.isfinite(states).all(axis=1),
-    )
+    start = jnp.zeros(0)
+    if model.observes_next:
+        start = sample(jax.random.fold_in(observe_key, 0), model.first_observation).state
+    indices = jnp.arange(len(steps.t))
+    inputs = (indices, steps.t, steps.dt, jnp.searchsorted(steps.done, indices, side="right") - 1)
+    _, (states, values, later) = lax.scan(step, (first, start, start), inputs)
+    truth, y = (jnp.concatenate([a[None], b])[steps.done] for a, b in ((first, states), (start, later)))
+    if not model.observes_next:
+        y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), truth, times)
+    return truth, y, drawn, values, jnp.isfinite(states).all(axis=1)
 
 
 def simulate(
@@ -73,7 +81,7 @@ def simulate(
         )
     what = f"Simulating {len(steps.t):,} steps of {problem.state_size:,} variables"
     require_memory(
-        3 * (len(steps.t) + len(numbers)) * problem.state_size,
+        3 * (len(steps.t) + len(numbers)) * (problem.state_size + problem.obs_size * model.observes_next),
         what,
         "Shorten it, or make it in parts with initial=.",
     )
@@ -96,7 +104,8 @@ def simulate(
             ("time", "substep", *_axes("step", name, value.ndim - 1)),
             padded[indices],
         )
-    return data.assign_coords(obs=[f"y{i}" for i in range(y.shape[1])], state=problem.state_names)
+    names = model.obs_names or [f"y{i}" for i in range(y.shape[1])]
+    return data.assign_coords(obs=list(names), state=problem.state_names)
 
 
 def _label(method: str, site: str) -> str:

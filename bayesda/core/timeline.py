@@ -50,9 +50,9 @@ class Gap(eqx.Module):
         )
 
 
-def gaps_before(times: np.ndarray, previous: float, max_dt: float | None) -> Gap:
-    """The gap that leads to each time, stacked."""
-    starts = np.concatenate([[previous], times[:-1]])
+def gaps_before(times: np.ndarray, max_dt: float | None) -> Gap:
+    """The gap that leads to each time, stacked. The first has no length."""
+    starts = np.concatenate([times[:1], times[:-1]])
     lengths = times - starts
     return Gap(starts, lengths, substep_counts(lengths, max_dt), max_dt is not None)  # type: ignore[arg-type]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .data import Record
+from .history import aligned
 from .model import Model
 from .observation import Observation
 from .programs import FromNoise, Run, means, noise_size
@@ -37,12 +38,13 @@ class Window(eqx.Module):
     def of(
         model: Model, record: Record, *, step_noise: bool = True, model_error: Array | None = None
     ) -> "Window":
+        model, record = aligned(model, record)
         steps = Steps.between(record.times, model.max_dt)
         t, dt = (np.append(values, 0.0)[steps.by_gap()[1:]] for values in (steps.t, steps.dt))
         x = jnp.zeros(jax.eval_shape(lambda: Run(means, model.initial).state).shape)
         step_size = noise_size(model.step, x, jnp.zeros(()), jnp.ones(())) if step_noise else 0
         sizes = (x.size, noise_size(model.initial), step_size)
-        return Window(model, Observation.of(*record), (t, dt), model_error, *sizes, bool((dt == 0).any()))
+        return Window(model, Observation.of(record.times, record.y), (t, dt), model_error, *sizes, bool((dt == 0).any()))
 
     @property
     def times(self) -> int:

@@ -4,6 +4,8 @@ from ..core.gaussian import Gaussian
 from .analytic_enkf import AnalyticEnKF
 from .base import Filter, GaussianFilter
 from .closures import DMF, GCF, SDMF, TEKF
+from .conditional_gaussian import ConditionalGaussian, Idealised
+from .diagonal_kalman import DiagonalKalman
 from .enkf import EnKF
 from .ensemble import Ensemble, EnsembleFilter
 from .etkf import ETKF
@@ -26,6 +28,8 @@ __all__ = [
     "TEKF",
     "UKF",
     "AnalyticEnKF",
+    "ConditionalGaussian",
+    "DiagonalKalman",
     "EnKF",
     "Ensemble",
     "EnsembleFilter",
@@ -35,6 +39,7 @@ __all__ = [
     "FourierDiagonal",
     "Gaussian",
     "GaussianFilter",
+    "Idealised",
     "Kalman",
     "LowRankEKF",
     "Particle",

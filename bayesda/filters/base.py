@@ -1,10 +1,13 @@
 """What a filter is: three pure steps, which the driver calls."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import xarray as xr
 from jax import Array
 
+from ..core.data import Record
 from ..core.errors import InputError
 from ..core.fields import Settings, require_single_numbers
 from ..core.gaussian import Gaussian, condition
@@ -26,12 +29,19 @@ class Filter(Settings):
 
     Attributes:
         model: A model for the filter to use in place of the data's own, to study model error.
+        is_oracle: Whether it reads more of simulated data than the observations. Reports say so.
     """
 
+    _: dataclasses.KW_ONLY
     model: Model | None = None
+    is_oracle: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         require_single_numbers(self)
+
+    def record(self, problem: Problem, data: xr.Dataset) -> Record:
+        """What an oracle observes in place of the record of `problem`, which has the data's own model."""
+        return problem.record
 
     def prepare(self, problem: Problem) -> Self:
         """Raise ValueError if the method does not fit the problem. Returns the method to run."""

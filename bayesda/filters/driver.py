@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError
 from ..core.execution import jit_for_speed
+from ..core.history import aligned
 from ..core.model import Model, require_known
 from ..core.observation import Observation
 from ..core.problem import Problem
@@ -27,9 +29,11 @@ class Schedule(NamedTuple):
     observation: Observation
 
     @staticmethod
-    def of(record: Record, model: Model, previous: float | None = None, done: int = 0) -> "Schedule":
-        gaps = gaps_before(record.times, record.times[0] if previous is None else previous, model.max_dt)
-        return Schedule(done + np.arange(len(record.times)), gaps, Observation.of(*record))
+    def of(record: Record, model: Model, first: int = 0) -> "Schedule":
+        times, y, _ = aligned(model, record)[1]
+        gaps = gaps_before(times, model.max_dt)
+        observations = Observation.of(gaps.t, np.roll(y, 1, axis=0)) if model.observes_next else Observation.of(times, y)
+        return Schedule(first + np.arange(len(times)), gaps, observations)
 
 
 class Keep(eqx.Module):
@@ -59,16 +63,18 @@ class Track(NamedTuple):
     diagnostics: Any = None
 
 
-def prepare(problem: Problem, method: Filter) -> tuple[Filter, Problem]:
+def prepare(problem: Problem, method: Filter, data: xr.Dataset) -> tuple[Filter, Problem]:
     """The method ready to run, and its own problem, which differs if it carries a model."""
     require_method(method)
     if method.model is not None:
         require_known(method.model, "filter")
-        problem = Problem(method.model, problem.record)
+    record = method.record(problem, data)
+    if method.model is not None or record is not problem.record:
+        problem = Problem(problem.model if method.model is None else method.model, record)
     return method.prepare(problem), problem
 
 
-def prepare_each(problem: Problem, methods: Mapping[str, Filter]) -> dict[str, tuple[Filter, Problem]]:
+def prepare_each(problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset) -> dict[str, tuple[Filter, Problem]]:
     if (
         not isinstance(methods, Mapping)
         or not methods
@@ -78,7 +84,7 @@ def prepare_each(problem: Problem, methods: Mapping[str, Filter]) -> dict[str, t
     prepared = {}
     for name, method in methods.items():
         try:
-            prepared[name] = prepare(problem, method)
+            prepared[name] = prepare(problem, method, data)
         except InputError as error:
             raise InputError(f"Method {name!r}: {error}") from error
     return prepared
@@ -105,16 +111,20 @@ def scan_record(
         (state, diverged, draws), ((index, gap, observation), slot) = carry, inputs
         # Keys go by position in the whole record, so a run carried on equals an unbroken one.
         forecast_key, update_key, draw_key = jax.random.split(jax.random.fold_in(step_key, index), 3)
-        state = lax.cond(
-            (gap.count > 0) & ~diverged,
-            lambda: method.forecast(forecast_key, model, state, gap),
-            lambda: state,
-        )
+
+        def forecast(state: Any) -> Any:
+            is_due = (gap.count > 0) & ~diverged
+            return lax.cond(is_due, lambda: method.forecast(forecast_key, model, state, gap), lambda: state)
+
+        # An observation from `observe_next` tells of the state before the gap.
+        state = state if model.observes_next else forecast(state)
         state, log_likelihood = lax.cond(
             observation.seen.any() & ~diverged,
             lambda: method.update(update_key, model, state, observation),
             lambda: (state, jnp.zeros(())),
         )
+        ess = getattr(state, "ess", None)
+        state = forecast(state) if model.observes_next else state
         mean, variance = state.mean, state.variance
         diverged |= ~(
             jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood) & _non_negative(variance)
@@ -123,14 +133,7 @@ def scan_record(
             fresh = lax.cond(slot >= 0, lambda: state.sample(draw_key, keep.draws), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
         covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
-        values = (
-            mean,
-            variance,
-            log_likelihood,
-            covariance,
-            getattr(state, "ess", None),
-            getattr(state, "diagnostics", None),
-        )
+        values = (mean, variance, log_likelihood, covariance, ess, getattr(state, "diagnostics", None))
         mean, variance, log_likelihood, covariance, ess, diagnostics = jax.tree.map(
             lambda value: jnp.where(diverged, jnp.nan, value), values
         )

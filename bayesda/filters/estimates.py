@@ -1,4 +1,4 @@
-"""`assimilate` and `smooth`: from a method and data to a labelled estimate."""
+"""`assimilate`: from a method and data to a labelled estimate."""
 
 import logging
 from typing import Any
@@ -7,16 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
-from jax import lax
 
 from ..core.data import Record, model_times
 from ..core.errors import InputError
-from ..core.gaussian import Gaussian
+from ..core.history import Fixes
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.model import Model, require_known
 from ..core.problem import Problem
-from ..core.timeline import Gap
 from . import driver
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
@@ -52,23 +50,25 @@ def assimilate(
     require_known(model, "filter")
     record = Record.of(data, start if isinstance(start, xr.Dataset) else None)
     if start is None:
-        method, problem = driver.prepare(Problem(model, record), method)
-        schedule, state = Schedule.of(record, problem.model), None
+        method, problem = driver.prepare(Problem(model, record), method, data)
+        schedule, state = Schedule.of(problem.record, problem.model), None
     else:
         previous, seed = _check_start(start, data, record, method, seed)
         # The gap since the earlier estimate belongs to the problem that the method must accept.
-        blank = np.full_like(record.y[:1], np.nan)
-        joined = Record(np.append(previous, record.times), np.concatenate([blank, record.y]))
-        method, problem = driver.prepare(Problem(model, joined), method)
-        schedule = Schedule.of(record, problem.model, previous, int(start.attrs["times_done"]))
+        method, problem = driver.prepare(Problem(model, _joined(start, previous, record)), method, data)
+        schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
+        schedule = jax.tree.map(lambda leaf: leaf[1:], schedule)
         state = _restore(start, method, problem.model)
-    keep = Keep(_stored_coordinates(problem, covariance))
+    keep = Keep(stored_coordinates(problem, covariance))
     if isinstance(method, WindowMethod):
-        return _announced(over_window(method, problem, data, keep))
+        return announced(over_window(method, problem, data, keep))
     track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
     estimate = as_estimate(track, data, problem, method, keep)
     for name, leaf in _named_leaves(state).items():
         estimate[name] = ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
+    if problem.model.observes_next:
+        fixes = Fixes.of(problem.model, problem.record)
+        estimate = estimate.assign(last_fix=("obs", fixes.values[-1]), last_fix_time=("obs", fixes.times[-1]))
     estimate.attrs |= {
         "seed": seed,
         "times_done": int(schedule.position[-1]) + 1,
@@ -76,49 +76,7 @@ def assimilate(
     }
     if start is not None:
         estimate["time"].attrs = _clock(start)
-    return _announced(estimate)
-
-
-def smooth(
-    model: Model, data: xr.Dataset, method: Filter, seed: int = 0, *, covariance: bool | None = None
-) -> xr.Dataset:
-    """Estimate the state at each time from all the data, with `Kalman()`, `EKF()` or 4DVAR.
-
-    The arguments and the result are those of `assimilate`. `log_likelihood` is the forward filter's.
-    """
-    require_known(model, "smooth")
-    method, problem = driver.prepare(Problem(model, Record.of(data)), method)
-    keep = Keep(_stored_coordinates(problem, covariance))
-    if isinstance(method, WindowMethod):
-        return _announced(over_window(method, problem, data, keep))
-    if not hasattr(method, "smooth"):
-        raise InputError(
-            f"{type(method).__name__} has no smoother. Use Kalman(), EKF(), "
-            "WeakFourDVar() or bayesda.posterior."
-        )
-    schedule, everything = Schedule.of(problem.record, problem.model), Keep(tuple(range(problem.state_size)))
-    track, _ = driver.run(key_for(seed, "filter"), method, problem.model, schedule, everything)
-    filtered = Gaussian(track.mean, track.covariance)
-    mean, cov = jax.device_get(_sweep_back(method, problem.model, filtered, schedule.gap))
-    # A divergence at any time spoils the smoother at every time.
-    track = track._replace(
-        diverged=np.isnan(mean).any(axis=1),
-        mean=mean,
-        variance=np.diagonal(cov, axis1=1, axis2=2).copy(),
-        covariance=cov,
-    )
-    return _announced(as_estimate(track, data, problem, method, keep))
-
-
-@eqx.filter_jit
-def _sweep_back(method: Any, model: Model, filtered: Gaussian, gaps: Gap) -> Gaussian:
-    def step(later: Gaussian, inputs: tuple[Gaussian, Gap]) -> tuple[Gaussian, Gaussian]:
-        return method.smooth(model, inputs[0], later, inputs[1]), later
-
-    last = jax.tree.map(lambda leaf: leaf[-1], filtered)
-    inputs = (jax.tree.map(lambda leaf: leaf[:-1], filtered), jax.tree.map(lambda leaf: leaf[1:], gaps))
-    first, rest = lax.scan(step, last, inputs, reverse=True)
-    return jax.tree.map(lambda head, tail: jax.numpy.concatenate([head[None], tail]), first, rest)
+    return announced(estimate)
 
 
 def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: Keep) -> xr.Dataset:
@@ -148,7 +106,7 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
             "diverged": ("time", track.diverged),
         },
         coords={"time": ("time", data["time"].to_numpy(), _clock(data)), "state": problem.state_names},
-        attrs={"method": type(method).__name__},
+        attrs={"method": type(method).__name__} | ({"oracle": 1} if method.is_oracle else {}),
     )
     if keep.covariance:
         names = [problem.state_names[index] for index in keep.covariance]
@@ -166,7 +124,7 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
     return estimate
 
 
-def _announced(estimate: xr.Dataset) -> xr.Dataset:
+def announced(estimate: xr.Dataset) -> xr.Dataset:
     if "warning" in estimate.attrs:
         _log.warning("%(method)s: %(warning)s", estimate.attrs)
     if "diverged_at" in estimate.attrs:
@@ -184,7 +142,7 @@ def _clock(data: xr.Dataset) -> dict[str, str]:
     return {"time_unit": data["time"].attrs.get("time_unit", "day"), "time_origin": origin}
 
 
-def _stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:
+def stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:
     size, count = problem.state_size, len(problem.record.times)
     what = f"An estimate of {size:,} variables at {count:,} times" + (", with covariances," if wanted else "")
     require_memory(
@@ -203,7 +161,7 @@ def _check_start(
     start: Any, data: xr.Dataset, record: Record, method: Filter, seed: int
 ) -> tuple[float, int]:
     driver.require_method(method)
-    if isinstance(method, WindowMethod):
+    if isinstance(method, WindowMethod) or method.is_oracle:
         raise InputError(
             f"{type(method).__name__} takes a whole record at once. Pass all the data, and no start."
         )
@@ -234,6 +192,16 @@ def _check_start(
             "Pass only later observations."
         )
     return float(attrs["last_time"]), int(attrs["seed"])
+
+
+def _joined(start: xr.Dataset, previous: float, record: Record) -> Record:
+    """The record with the earlier estimate's last time before it, and there its last fixes if it has any."""
+    last, when = np.full_like(record.y[0], np.nan), None
+    if "last_fix" in start:
+        last, when = start["last_fix"].to_numpy(), start["last_fix_time"].to_numpy()
+        if last.shape != record.y[0].shape:
+            raise InputError(f"start observed {last.size} components, and the data have {record.y[0].size}. Keep every column.")
+    return Record(np.append(previous, record.times), np.concatenate([last[None], record.y]), when)
 
 
 def _restore(start: xr.Dataset, method: Filter, model: Model) -> Any:

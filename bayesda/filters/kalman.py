@@ -23,22 +23,22 @@ class EKF(GaussianFilter):
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
         return gap.fold(lambda state, t, dt, _: linearised_step(model, state.mean, t, dt).push(state), state)
 
-    def smooth(self, model: Model, filtered: Gaussian, later: Gaussian, gap: Gap) -> Gaussian:
-        """The smoothed state before the gap, from the filtered one and the smoothed one after it."""
+    def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:
+        """The law of the state before the gap, given the state after it: the step of the smoother."""
 
         def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
             return linearised_step(model, so_far.push(filtered).mean, t, dt).after(so_far)
 
-        return reverse(filtered, gap.fold(extend, Affine.identity(filtered.mean.size))).push(later)
+        return reverse(filtered, gap.fold(extend, Affine.identity(filtered.mean.size)))
 
 
 class Kalman(EKF):
     """The exact filter for a linear-Gaussian model. It refuses any other."""
 
     def prepare(self, problem: Problem) -> Self:
+        refusal = f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
         if problem.linear_split is None:
-            raise InputError(
-                f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
-                "Use EKF() or UKF() for a Gaussian approximation, or Particle()."
-            )
+            raise InputError(refusal + "Use EKF() or UKF() for a Gaussian approximation, or Particle().")
+        if problem.model.observes_next:
+            raise InputError(refusal + "It is one given the observations, so use ConditionalGaussian().")
         return super().prepare(problem)

@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from ..core.data import Record
 from ..core.errors import InputError
 from ..core.fields import is_concrete
+from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, require_known, require_model, unknowns, with_values
 from ..core.problem import Problem
@@ -88,7 +89,8 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     with jax.core.eval_context():
         known = is_concrete(model)
         method = method.prepare(Problem(model if known else _stand_in(model), record, has_values=known))
-    return _total(model, key=key_for(seed, "filter"), method=method, schedule=Schedule.of(record, model))
+        model, schedule = aligned(model, record)[0], Schedule.of(record, model)
+    return _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
 
 
 def _stand_in(model: Model) -> Model:
@@ -109,6 +111,18 @@ def _stand_in(model: Model) -> Model:
             for f in fields
         },
     )
+
+
+def _constrained(free: dict[str, Array], priors: dict[str, dist.Distribution]) -> dict[str, Array]:
+    return {name: dist.biject_to(priors[name].support)(value) for name, value in free.items()}
+
+
+@eqx.filter_jit
+@eqx.filter_value_and_grad
+def _loss(free: dict, priors: dict, model: Model, key: Array, method: Filter, schedule: Schedule) -> Array:
+    values = _constrained(free, priors)
+    log_prior = sum(priors[name].log_prob(value).sum() for name, value in values.items())
+    return -log_prior - _total(with_values(model, values), key=key, method=method, schedule=schedule)
 
 
 def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> M:
@@ -135,16 +149,12 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
         {name: dist.biject_to(prior.support).inv(getattr(typical, name)) for name, prior in priors.items()}
     )
 
-    def values(free: Array) -> dict[str, Array]:
-        return {name: dist.biject_to(priors[name].support)(value) for name, value in unravel(free).items()}
+    def values(free: np.ndarray) -> dict[str, Array]:
+        return _constrained(unravel(free), priors)
 
-    @jax.jit
-    @jax.value_and_grad
-    def loss(free: Array) -> Array:
-        log_prior = sum(priors[name].log_prob(value).sum() for name, value in values(free).items())
-        return -log_prior - _total(
-            with_values(typical, values(free)), key=key, method=method, schedule=schedule
-        )
+    def loss(free: np.ndarray) -> tuple[Array, Array]:
+        value, gradient = _loss(unravel(free), priors, typical, key, method, schedule)
+        return value, ravel_pytree(gradient)[0]
 
     def finite_loss(free: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = jax.device_get(loss(free))

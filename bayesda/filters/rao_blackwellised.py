@@ -1,7 +1,6 @@
 """The Rao-Blackwellised particle filter (Doucet, de Freitas, Murphy and Russell 2000)."""
 
 import dataclasses
-import functools
 from typing import Annotated, Self
 
 import equinox as eqx
@@ -10,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import weights
+from ..core import bank, weights
 from ..core.conditional import Split
 from ..core.errors import InputError
-from ..core.gaussian import Gaussian, condition, draw
+from ..core.gaussian import Affine, Gaussian, draw
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
@@ -21,9 +20,6 @@ from ..core.programs import Program, Sampled, noise_size
 from ..core.timeline import Gap
 from .base import Filter
 from .particle import Particles, rejuvenate
-
-# With the particles along the last axis, the small matrix arithmetic vectorises across them.
-_each_particle = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
 
 
 class Mixture(eqx.Module):
@@ -88,7 +84,7 @@ class RaoBlackwellised(Filter):
         return dataclasses.replace(self, _split=problem.conditional_split)
 
     def initialise(self, key: Array, model: Model) -> Mixture:
-        start = _each_particle(lambda key, noise: self._split.initial(model, Sampled(key, noise)))
+        start = bank.each(lambda key, noise: self._split.initial(model, Sampled(key, noise)))
         sampled, linear = start(*self._randomness(key, model.initial))
         return Mixture(sampled, linear, weights.equal(self.particles), self._split)
 
@@ -99,13 +95,13 @@ class RaoBlackwellised(Filter):
         def step(
             cloud: tuple[Array, Gaussian], t: Array, dt: Array, index: Array | int
         ) -> tuple[Array, Gaussian]:
-            def move(key: Array, noise: Array, sampled: Array, linear: Gaussian) -> tuple[Array, Gaussian]:
+            def move(key: Array, noise: Array, sampled: Array) -> tuple[Array, Affine]:
                 run = split.advance(model, Sampled(key, noise), sampled, t, dt)
-                law = split.transition(model, run.values, sampled, t, dt)
-                return split.sampled_part(run.state), law.push(linear)
+                return split.sampled_part(run.state), split.transition(model, run.values, sampled, t, dt)
 
             randomness = self._randomness(jax.random.fold_in(key, index), model.step, state.mean, t, dt)
-            return _each_particle(move)(*randomness, *cloud)
+            sampled, law = bank.each(move)(*randomness, cloud[0])
+            return sampled, bank.push(law, cloud[1])
 
         cloud, log_weights = rejuvenate(
             resample_key, (state.sampled, state.linear), state.log_weights, axis=-1
@@ -115,11 +111,8 @@ class RaoBlackwellised(Filter):
     def update(
         self, key: Array, model: Model, state: Mixture, observation: Observation
     ) -> tuple[Mixture, Array]:
-        def one(sampled: Array, linear: Gaussian) -> tuple[Gaussian, Array]:
-            law = self._split.observation(model, sampled, observation)
-            return condition(linear, law, observation.y, observation.seen)
-
-        linear, log_likelihoods = _each_particle(one)(state.sampled, state.linear)
+        law = bank.each(lambda sampled: self._split.observation(model, sampled, observation))(state.sampled)
+        linear, log_likelihoods = bank.condition(state.linear, law, observation.y, observation.seen)
         log_weights, evidence = weights.reweight(state.log_weights, log_likelihoods)
         return Mixture(state.sampled, linear, log_weights, self._split), evidence
 

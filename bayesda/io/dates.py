@@ -87,3 +87,14 @@ def check_part_names(names: list[str]) -> None:
                 f"columns as {', '.join(_PARTS)}, "
                 "or give their spelling, as in date_format='%Y %j'."
             )
+
+
+def span(moment: object, date_format: str | None = None) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """Its first and last instants. A year, a month or a day with no clock time stands for the whole of it."""
+    text = str(moment).removesuffix(".0")
+    is_iso = re.match(r"\d{4}(-\d\d|$)", text)
+    (first,) = from_text([text], None if is_iso else date_format)
+    if is_iso and len(text) <= 10:
+        return first, pd.Period(text).end_time
+    is_day = first == first.normalize() and ":" not in text and not is_iso and "%H" not in (date_format or "")
+    return first, first.to_period("D").end_time if is_day else first

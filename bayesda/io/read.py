@@ -11,10 +11,10 @@ import xarray as xr
 from ..core.data import observations
 from ..core.errors import InputError, unknown_name
 from . import dates, tables
+from .sources import opened
 
 Column = str | int
 _TIME_NAMES = ("time", "date")
-_NETCDF_ENGINES: dict[bytes, Any] = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
 
 
 def read(
@@ -37,27 +37,15 @@ def read(
         date_format: The spelling of the dates in `strptime` codes, where it is unusual or ambiguous.
         missing: Codes that mean missing; see `observations`.
     """
-    path = Path(path).expanduser()
-    try:
-        with path.open("rb") as file:
-            engine = _NETCDF_ENGINES.get(signature := file.read(4))
-            content = b"" if engine else signature + file.read()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
-    try:
-        if engine:
-            times, y, names, stored_unit = _from_netcdf(
-                path, engine, _listed(time), _listed(columns), date_format
-            )
-            time_unit = time_unit or stored_unit
+    with opened(path) as source:
+        chosen = (_listed(time), _listed(columns), date_format)
+        if isinstance(source, tables.Table):
+            times, y, names = _from_table(source, *chosen)
         else:
-            times, y, names = _from_table(
-                tables.parse(path, content), _listed(time), _listed(columns), date_format
-            )
+            times, y, names, stored_unit = _from_netcdf(source, *chosen)
+            time_unit = time_unit or stored_unit
         order = np.argsort(times, kind="stable")
         return observations(times[order], y[order], names=names, time_unit=time_unit, missing=missing)
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
 
 
 def _listed(columns: Any) -> list[Column] | None:
@@ -146,17 +134,10 @@ def _from_table(
 
 
 def _from_netcdf(
-    path: Path, engine: Any, time: list | None, columns: list | None, date_format: str | None
+    dataset: xr.Dataset, time: list | None, columns: list | None, date_format: str | None
 ) -> tuple:
     if date_format:
         raise InputError("date_format is for text tables, and netCDF carries its own calendar. Leave it out.")
-    try:
-        dataset = xr.load_dataset(path, engine=engine, decode_timedelta=False)
-    except Exception as error:  # The engines raise many kinds of error on a damaged file.
-        raise InputError(
-            f"this netCDF file cannot be read ({error}). It may be damaged, or "
-            "use a calendar that NumPy lacks."
-        ) from error
     names = [str(name) for name in (*dataset.coords, *dataset.data_vars)]
     if time is None and not any(name.casefold() in _TIME_NAMES for name in names):
         raise InputError(f"no variable is named time or date. Choose one with time=, from {names}.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.errors import InputError
 
-_MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--"})
+MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--"})
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _DATE = re.compile(
     r"\d+[-/.: ]\w+[-/.: ,]|\d+[-:]\d+$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d",
@@ -33,7 +33,7 @@ class Table(NamedTuple):
         return [row[column] for row in self.rows]
 
     def is_numeric(self, column: int) -> bool:
-        return all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in self.cells(column))
+        return all(_NUMBER.fullmatch(cell) or cell.lower() in MISSING for cell in self.cells(column))
 
     def _has_mark(self, mark: str) -> bool:
         return any(mark in cell and _NUMBER.fullmatch(cell) for row in self.rows for cell in row)
@@ -41,7 +41,7 @@ class Table(NamedTuple):
     def numbers(self, column: int, label: str) -> np.ndarray:
         cells = self.cells(column)
         for line, cell in zip(self.lines, cells, strict=True):
-            if not (_NUMBER.fullmatch(cell) or cell.lower() in _MISSING):
+            if not (_NUMBER.fullmatch(cell) or cell.lower() in MISSING):
                 raise InputError(
                     f"{self.path}, line {line}: column {label} holds {cell!r}, which is not a number. "
                     "Correct it, or leave it empty if it is missing."
@@ -59,7 +59,7 @@ class Table(NamedTuple):
                 "decimal commas. Remove them."
             )
         return np.array(
-            [np.nan if cell.lower() in _MISSING else float(cell.replace(",", ".")) for cell in cells]
+            [np.nan if cell.lower() in MISSING else float(cell.replace(",", ".")) for cell in cells]
         )
 
 

@@ -87,7 +87,7 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
         raise InputError(
             "The stability bounds need a truth, and every variable observed directly at every time."
         )
-    prepared = driver.prepare_each(problem, methods)
+    prepared = driver.prepare_each(problem, methods, data)
     for name, (method, own) in prepared.items():
         if isinstance(method, WindowMethod) or own.state_names != problem.state_names:
             raise InputError(

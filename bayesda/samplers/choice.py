@@ -7,6 +7,7 @@ from ..core import laplace
 from ..core.conditional import Split
 from ..core.errors import InputError
 from ..core.execution import parallel_map
+from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.mode import Mode, find_mode, prior_path
@@ -126,9 +127,8 @@ class Choice:
     def _nuts(self, *, collapsed: bool) -> Sampler:
         steps = Steps.between(self._record.times, self._model.max_dt)
         split = self._split() if collapsed else None
-        return NoUTurn(
-            self._key, Target(self._model, Observation.of(*self._record), steps, steps.by_gap(), split)
-        )
+        model, (times, y, _) = aligned(self._model, self._record)
+        return NoUTurn(self._key, Target(model, Observation.of(times, y), steps, steps.by_gap(), split))
 
     def _best_mode(self) -> tuple[Mode, bool]:
         window = self._window

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.execution import parallel_map
 from ..core.keys import key_for
 from ..core.problem import Problem
-from ..filters import Kalman, driver
+from ..filters import ConditionalGaussian, Kalman, driver
 from ..filters.driver import Keep, Schedule
 from .certificate import Certificate, Check, agreement_check
 from .choice import Choice, discrete_site
@@ -43,6 +43,7 @@ class Plan:
 
     def __init__(self, problem: Problem, settings: GoldStandard, seed: int):
         self._problem, self._settings = problem, settings
+        self._exact = ConditionalGaussian() if problem.model.observes_next else Kalman()
         self.kind, count = self._choose(), len(problem.record.times)
         if self.kind != "particles":
             settings.refuse_unused(PARTICLE_SETTINGS, f"the reference is {self.kind!r}, not particles")
@@ -98,7 +99,7 @@ class Plan:
     def _choose(self) -> str:
         problem, wanted = self._problem, self._settings.reference
         if wanted == "kalman" or (wanted == "auto" and problem.linear_split is not None):
-            Kalman().prepare(problem)
+            self._exact.prepare(problem)
             return "kalman"
         if wanted != "auto":
             return wanted
@@ -129,17 +130,18 @@ class Plan:
     def _kalman(self, scope: Scope) -> tuple[Reference, Certificate]:
         problem, keep = self._problem, Keep(tuple(scope.joint.tolist()))
         schedule = Schedule.of(problem.record, problem.model)
-        track = jax.device_get(driver.run(key_for(0, "filter"), Kalman(), problem.model, schedule, keep)[0])
+        track = jax.device_get(driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0])
         moments = jax.tree.map(lambda leaf: leaf[None], Moments(track.mean, track.variance, track.covariance))
         failures = int(track.diverged.sum())
         remedy = (
             "The state overflows, or an observation with no noise repeats what is known. Check the model."
         )
+        name = "conditional Gaussian filter" if problem.model.observes_next else "Kalman filter"
         check = Check(
-            "Kalman filter", not failures, f"{failures} times not finite", "finite throughout", remedy
+            name[0].upper() + name[1:], not failures, f"{failures} times not finite", "finite throughout", remedy
         )
         reference = Reference(self.times, scope.variables, scope.joint, moments, track.diverged)
-        return reference, Certificate("The Kalman filter, which is exact for this model.", (check,))
+        return reference, Certificate(f"The {name}, which is exact for this model.", (check,))
 
     def _particles(self, scope: Scope) -> tuple[Reference, Certificate]:
         runs = self._runs

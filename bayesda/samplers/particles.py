@@ -74,21 +74,23 @@ class ParticleRuns:
     ) -> tuple[Reference, list[int]]:
         """The reference at the first `count` times, and the particles used in each stretch."""
         schedule = Schedule.of(self._problem.record.first(count), self._problem.model)
-        stretches = -(-count // _STRETCH)
+        # A long record has short gaps, so trouble in it builds up over more times.
+        length = _STRETCH * max(count // 1000, 1)
+        stretches = -(-count // length)
         starts: dict[int, list] = {0: [None] * self._runs}
         tracks: dict[int, Track] = {}
         used: dict[int, int] = {}
         index = level = furthest = 0
         with progress(f"{self._runs} {self._name} particle filters", stretches) as advance:
             while index < stretches:
-                covariance = tuple(joint.tolist())
-                track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], covariance)
-                kept = np.isin(index * _STRETCH + np.arange(_STRETCH), snapshots)
+                kept = np.isin(index * length + np.arange(length), snapshots)
+                keep = Keep(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, np.where(kept, np.arange(length), -1))
+                track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], keep)
                 tracks[index], used[index] = (
                     track._replace(draws=track.draws[:, kept][..., scored]),
                     self._sizes[level],
                 )
-                lowest = effective_sizes(track, scored)[: count - index * _STRETCH].min()
+                lowest = effective_sizes(track, scored)[: count - index * length].min()
                 if lowest < MIN_ESS and level + 1 < len(self._sizes):
                     level, index = level + 1, max(furthest - 1, 0)
                     advance(0)
@@ -121,17 +123,17 @@ class ParticleRuns:
         return Certificate(f"{self._runs} {self._name} particle filters of {sizes} particles.", (check,))
 
     def _stretch(
-        self, schedule: Schedule, index: int, level: int, states: list, covariance: tuple[int, ...]
+        self, schedule: Schedule, index: int, level: int, states: list, keep: Keep
     ) -> tuple[Track, list]:
         size, model = self._sizes[level], self._problem.model
         method = dataclasses.replace(self._method, particles=size)
-        keep = Keep(covariance, DRAWS_PER_REPLICATE, _STRETCH, np.arange(_STRETCH))
+        length = keep.snapshots
 
         def cut(leaf: np.ndarray) -> np.ndarray:
             # Zeros pad the last stretch with times that have no gap and no observation.
-            piece = leaf[index * _STRETCH : (index + 1) * _STRETCH]
+            piece = leaf[index * length : (index + 1) * length]
             return np.concatenate(
-                [piece, np.zeros_like(leaf, shape=(_STRETCH - len(piece), *leaf.shape[1:]))]
+                [piece, np.zeros_like(leaf, shape=(length - len(piece), *leaf.shape[1:]))]
             )
 
         piece = jax.tree.map(cut, schedule)

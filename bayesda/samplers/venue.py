@@ -44,7 +44,7 @@ class Venue:
             },
             "seed": seed,
             "the digest of the data": digest(record.times.tobytes(), record.y.tobytes()),
-            "the digest of the model's programs": program_digest(model),
+            "the digest of the model's programs": program_digest(model, record.y.shape[1]),
             "version": {name: importlib.metadata.version(name) for name in ("bayesda", "numpyro")},
         }
         return Venue(Checkpoints(checkpoint, identity), client)

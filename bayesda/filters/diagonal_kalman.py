@@ -1,0 +1,74 @@
+"""The Kalman filter with its covariance held diagonal (Chen and Majda 2016, appendix B)."""
+
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.fields import Positive
+from ..core.flow import Flow, grid, velocity_basis
+from ..core.gaussian import Gaussian, condition, hide_missing
+from ..core.linalg import cholesky, dense, diagonal, solve_lower
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.programs import linearise, moments
+from ..core.timeline import Gap
+from .base import GaussianFilter
+from .kalman import linearised_step
+
+# The mean of a squared Fourier mode over this grid is exact below wavenumber 32.
+_GRID = 64
+
+
+class DiagonalKalman(GaussianFilter):
+    """Each variance follows its own Riccati equation, and the mean takes the Kalman gain of those variances.
+
+    Attributes:
+        averaged: For a `Flow`: count each tracer's information as its mean over the domain, as the paper
+            does. The variances then settle to constants, as in 3DVAR.
+        inflation: Multiplies the covariance, in the gain and in the result. The Riccati equations do not
+            see it.
+    """
+
+    averaged: bool = False
+    inflation: Positive = 1.0
+    _mean_squares: Array | None = None
+
+    def prepare(self, problem: Problem) -> Self:
+        super().prepare(problem)
+        if not self.averaged:
+            return self
+        if not isinstance(flow := problem.model, Flow):
+            raise InputError(f"averaged=True is for a bayesda.Flow, and {problem.name} is not one. Remove it.")
+        basis = velocity_basis(flow, problem.state_size, grid(flow, _GRID), problem.record.times[0])
+        return dataclasses.replace(self, _mean_squares=(basis**2).mean(axis=(0, 1)))
+
+    def initialise(self, key: Array, model: Model) -> Gaussian:
+        prior = moments(model.initial)
+        return Gaussian(prior.mean, self.inflation * prior.variance)
+
+    def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
+        def step(state: Gaussian, t: Array, dt: Array, _: object) -> Gaussian:
+            law = linearised_step(model, state.mean, t, dt)
+            variance = law.matrix**2 @ state.cov + self.inflation * diagonal(law.cov)
+            return Gaussian(law.matrix @ state.mean + law.offset, variance)
+
+        return gap.fold(step, state)
+
+    def update(
+        self, key: Array, model: Model, state: Gaussian, observation: Observation
+    ) -> tuple[Gaussian, Array]:
+        law, seen = linearise(lambda x: observation.moments(model, x), state.mean), observation.seen
+        posterior, log_likelihood = condition(Gaussian(state.mean, dense(state.cov)), law, observation.y, seen)
+        if self._mean_squares is None or model._history is None:
+            white = solve_lower(cholesky(hide_missing(law.cov, seen)), law.matrix * seen[:, None])
+            is_exact = (seen & (diagonal(law.cov) == 0)) @ (law.matrix != 0)
+            information = jnp.where(is_exact, jnp.inf, (white**2).sum(axis=0))
+        else:
+            weights = seen * model._history.at(observation.t)[1] ** 2 / law.cov
+            information = weights.reshape(-1, 2).sum(axis=0) @ self._mean_squares
+        shrunk = state.cov / (1 + state.cov / self.inflation * information)
+        return Gaussian(posterior.mean, jnp.where(state.cov == 0, 0.0, shrunk)), log_likelihood

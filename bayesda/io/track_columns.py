@@ -1,0 +1,205 @@
+"""Finding the drifter, time and position of each row in a table or a CF trajectory file."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.data import looks_like_fill
+from ..core.errors import InputError, unknown_name
+from . import dates
+from .tables import MISSING, Table
+
+# Best first.
+_WORDS = {
+    "lon": ("longitude", "lon", "long", "lng", "lon360"),
+    "lat": ("latitude", "lat"),
+    "time": ("time", "datetime", "timestamp", "date"),
+    "trajectory": (
+        *("trajectory", "traj", "drifter", "buoy", "platform", "float", "track", "id", "ids"),
+        *("imei", "wmo", "serial", "device", "name", "number"),
+    ),
+}
+_QUALIFIERS = {"utc", "gmt", "iso", "gps", "position", "deg", "degree", "degrees", "dd", "decimal"}
+_QUALIFIERS |= {"n", "north", "e", "east"}
+_LABELS = {"code", "no", "nr", "num", *_WORDS["trajectory"]}
+_STANDARD_NAMES = {"lon": "longitude", "lat": "latitude", "time": "time", "trajectory": "trajectory_id"}
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+
+def _merit(role: str, name: str) -> int | None:
+    """Lower is better. Names like deploy_lat or drogue_lost_date have none."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", name).casefold()
+    words = [word for word in re.findall(r"[a-z0-9]+", spaced) if word not in _QUALIFIERS]
+    words = ["".join(words)] if "".join(words) in _WORDS[role] else words
+    if role == "trajectory":
+        fits = words and words[-1] in _LABELS and all(word in _LABELS or len(word) == 1 for word in words)
+    else:
+        fits = len(words) == 1
+    ranks = [_WORDS[role].index(word) for word in words if word in _WORDS[role]]
+    return min(ranks) if fits and ranks else None
+
+
+def _choose(names: list[str], given: Mapping[str, str | None], marked: Mapping[str, list[str]]) -> dict:
+    """The name in each role. `marked` has those that a netCDF file's attributes put forward."""
+    chosen = {}
+    for role, name in given.items():
+        if name is not None and name not in names:
+            raise InputError(unknown_name("column", name, names))
+        merits = {other: merit for other in names if (merit := _merit(role, other)) is not None}
+        best = [other for other in names if merits.get(other, -1) == min(merits.values(), default=0)]
+        own = marked.get(role, [])
+        best = [name] * names.count(name) if name else own if len(own) == 1 or not best else best
+        if len(best) > 1:
+            raise InputError(f"the columns {best} could each be the {role}. Choose one with {role}=.")
+        chosen[role] = best[0] if best else None
+    if absent := [role for role in ("lon", "lat", "time") if chosen[role] is None]:
+        raise InputError(
+            f"no column looks like the {' or '.join(absent)}. It has {', '.join(map(repr, names))}. "
+            f"Choose with {', '.join(f'{role}=' for role in absent)}."
+        )
+    return chosen
+
+
+def from_table(table: Table, given: Mapping[str, str | None], date_format: str | None) -> pd.DataFrame:
+    """The columns trajectory (if the file has one), time, lon, lat and row."""
+    if not table.headers:
+        raise InputError(
+            f"there is no header above the first row, {table.rows[0]}. Add a line that names the time, "
+            "longitude and latitude."
+        )
+    names = max(
+        table.headers,
+        key=lambda row: sum(any(_merit(role, cell) is not None or cell == given[role] for cell in row) for role in _WORDS),
+    )
+    folded = [name.casefold() for name in names]
+    parts = [folded.index(part) for part in _DATE_PARTS if part in folded]
+    in_parts = given["time"] is None and [folded[index] for index in parts] == list(_DATE_PARTS[: len(parts)])
+    in_parts &= len(parts) > 3
+    chosen = _choose(names, {**given, "time": names[parts[0]]} if in_parts else given, {})
+    at = {role: names.index(name) for role, name in chosen.items() if name is not None}
+    rows = pd.DataFrame({role: table.numbers(at[role], repr(chosen[role])) for role in ("lon", "lat")})
+    if in_parts:
+        rows["time"] = dates.from_parts([table.numbers(index, repr(names[index])) for index in parts])
+    else:
+        rows["time"] = _table_times(table, names, at["time"], date_format)
+    if "trajectory" in at:
+        rows["trajectory"] = table.cells(at["trajectory"])
+    return rows.assign(row=table.lines)
+
+
+def _table_times(table: Table, names: list[str], column: int, date_format: str | None) -> np.ndarray:
+    cells = np.array(table.cells(column), object)
+    known = np.array([cell.lower() not in {*MISSING, "nat"} for cell in cells])
+    if not known.any():
+        raise InputError(f"the column {names[column]!r} is empty. Choose another with time=.")
+    days = [index for index, name in enumerate(names) if _merit("time", name) == _WORDS["time"].index("date")]
+    if re.fullmatch(r"\d\d?:\d\d.*", cells[known][0]) and len(days) == 1:
+        cells = np.array(table.cells(days[0]), object) + " " + cells
+    elif not date_format and table.is_numeric(column) and not dates.compact_spelling(list(cells[known])):
+        found = (re.search(r"\w+ since [^)\]]+", row[column]) for row in table.headers)
+        units = next((match[0] for match in found if match), "")
+        return _decoded(table.numbers(column, repr(names[column])), {"units": units}, names[column])
+    times, text = np.full(len(cells), "NaT", "M8[ns]"), list(cells[known])
+    times[known] = dates.from_text(text, date_format or dates.compact_spelling(text))
+    return times
+
+
+def _decoded(numbers: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.ndarray:
+    if " since " not in str(attrs.get("units", "")):
+        raise InputError(
+            f"the time {name!r} holds numbers with no origin. Give it units like "
+            "'seconds since 1970-01-01', in a units row or attribute, or write dates."
+        )
+    with np.errstate(invalid="ignore"):
+        known = np.isfinite(numbers) & ~looks_like_fill(numbers) & (abs(numbers * 1.0) < 9e18)
+    times = np.full(numbers.shape, "NaT", "M8[ns]")
+    clock = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+    try:
+        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
+        times[known] = coder.decode(xr.Variable("row", numbers[known], clock)).to_numpy() if known.any() else []
+    except (ValueError, OverflowError, TypeError):
+        raise InputError(
+            f"the time {name!r}, with {clock}, does not give dates from 1678 to 2261 in the standard "
+            "calendar. Check its units and its fill value."
+        ) from None
+    return times
+
+
+def from_netcdf(dataset: xr.Dataset, given: Mapping[str, str | None], date_format: str | None) -> pd.DataFrame:
+    """As `from_table`, for the flat, ragged and padded layouts of CF."""
+    marked = {
+        role: [
+            str(name)
+            for name, variable in dataset.variables.items()
+            if word in (variable.attrs.get("standard_name"), variable.attrs.get("cf_role"))
+            and (role == "trajectory" or variable.size == max(v.size for v in dataset.variables.values()))
+        ]
+        for role, word in _STANDARD_NAMES.items()
+    }
+    chosen = _choose([str(name) for name in dataset.variables], given, marked)
+    lon, lat, time = (dataset[chosen[role]].variable for role in ("lon", "lat", "time"))
+    is_numeric = lon.dtype.kind in "fiu" and lat.dtype.kind in "fiu"
+    if not is_numeric or set(lon.dims) != set(lat.dims) or not set(time.dims) <= set(lon.dims) or not time.ndim or lon.ndim > 2:
+        raise InputError(
+            f"{chosen['lon']}{lon.dims}, {chosen['lat']}{lat.dims} and {chosen['time']}{time.dims} are not "
+            "numbers over the same fixes. Choose others with lon=, lat= and time=."
+        )
+    if time.dtype.kind in "SUO":
+        times = dates.from_text(_text(time.to_numpy()).ravel().tolist(), date_format).to_numpy()
+    elif date_format:
+        raise InputError("date_format is for dates in text, and this file's are numbers. Leave it out.")
+    else:
+        times = _decoded(time.to_numpy(), time.attrs, chosen["time"])
+    columns = {"lon": lon, "lat": lat, "time": xr.Variable(time.dims, times.reshape(time.shape))}
+    if (labels := _labels(dataset, chosen["trajectory"], lon, time)) is not None:
+        columns["trajectory"] = labels
+    rows = pd.DataFrame({role: part.set_dims(lon.sizes).to_numpy().ravel() for role, part in columns.items()})
+    rows = rows.astype({"lon": float, "lat": float}).assign(row=np.arange(len(rows)))
+    if lon.ndim == 1:
+        return rows
+    has_position = rows[["lon", "lat"]].notna() & ~looks_like_fill(rows[["lon", "lat"]].to_numpy())
+    return rows[has_position.any(axis=1) | (rows["time"].notna() & (time.ndim == 2))]
+
+
+def _labels(dataset: xr.Dataset, name: str | None, lon: xr.Variable, time: xr.Variable) -> xr.Variable | None:
+    """Each fix's drifter, over some of the dimensions of `lon`."""
+    own = None if name is None else xr.Variable(dataset[name].dims, _text(dataset[name].to_numpy()))
+    if own is not None and set(own.dims) <= set(lon.dims) and (own.ndim or lon.ndim == 1):
+        return own
+    if lon.ndim == 2:
+        across = next(dim for dim in lon.dims if time.ndim == 2 or dim not in time.dims)
+        across = next((dim for dim in lon.dims if _merit("trajectory", str(dim)) is not None), across)
+        return xr.Variable(across, np.arange(lon.sizes[across]).astype(str))
+    for label, variable in dataset.variables.items():
+        values = variable.to_numpy()
+        if "sample_dimension" in variable.attrs or str(label).casefold() in ("rowsize", "row_size"):
+            if variable.ndim != 1 or not (values >= 0).all() or values.sum() != lon.size:
+                raise InputError(f"the counts in {label} do not add up to its {lon.size} fixes. Mend the file.")
+            index, count = np.repeat(np.arange(len(values)), values.astype(int)), len(values)
+        elif "instance_dimension" in variable.attrs and variable.dims == lon.dims:
+            count = dataset.sizes.get(variable.attrs["instance_dimension"], lon.size)
+            index = np.where((values >= 0) & (values < count), values, count).astype(int)
+        else:
+            continue
+        names = own.to_numpy() if own is not None and own.shape == (count,) else np.arange(count).astype(str)
+        return xr.Variable(lon.dims, np.append(names, "")[index])
+    if own is not None and own.size > 1:
+        raise InputError(
+            f"{name} lists {own.size} drifters, but nothing says which fixes are whose. Add a variable "
+            "rowsize, with each one's number of fixes."
+        )
+    return None if own is None else own.squeeze()
+
+
+def _text(values: np.ndarray) -> np.ndarray:
+    def one(value: Any) -> str:
+        if isinstance(value, bytes):
+            return value.decode("utf-8", "replace").strip()
+        return ("" if np.isnan(value) else f"{value:.17g}") if isinstance(value, float) else str(value).strip()
+
+    codes, unique = pd.factorize(values.ravel().astype(object), use_na_sentinel=False)
+    return np.array([one(value) for value in unique], object)[codes].reshape(values.shape)
