@@ -169,7 +169,7 @@ def sweep(
 
 @app.command()
 def reproduce(
-    source: Annotated[str, typer.Argument(help="The paper: branicki or law-stuart.")],
+    source: Annotated[str, typer.Argument(help="The paper: branicki, chen-majda or law-stuart.")],
     quick: Annotated[bool, typer.Option("--quick", help="A smaller version, in a few minutes.")] = False,
     out: Annotated[
         Path | None, typer.Option(help="The folder for the results; results/SOURCE by default.")
@@ -194,6 +194,9 @@ def reproduce(
 @app.command()
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    animation: Annotated[
+        bool, typer.Option("--animation", help="Also write a GIF of a flow and its tracers.")
+    ] = False,
 ) -> None:
     """Rebuild the report from stored results."""
     with _reporting_bad_input():
@@ -204,6 +207,12 @@ def report(
             load(folder),
             folder / "report.html" if folder.is_dir() else folder.with_suffix(".html"),
         )
+        if animation:
+            if not isinstance(result, Comparison):
+                raise InputError("A sweep keeps no flow to animate. Give the folder of a run.")
+            _console().print(
+                f"Animation: {result.animate(path.with_suffix('.gif'), overwrite=True)}", soft_wrap=True
+            )
         if isinstance(result, Comparison):
             _conclude(result, result.report(path, overwrite=True))
         else:
@@ -247,6 +256,9 @@ def _conclude(comparison: "Comparison", report: Path) -> None:
 
     table = _table(*verdict.brief_table(comparison))
     console, certificate = _console(), comparison.certificate
+    if held_out := verdict.held_out(comparison):
+        console.print(held_out[0], style="bold")
+        console.print(_table(*held_out[1:]))
     console.print(verdict.headline(comparison), style="bold")
     console.print(table, *verdict.notes(comparison), sep="\n")
     console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)

@@ -24,7 +24,7 @@ from .filters.base import WindowMethod
 from .filters.driver import Keep, Schedule
 from .filters.estimates import as_estimate, over_window
 from .io import results
-from .io.groups import physical_groups, reference_group
+from .io.groups import flow_group, physical_groups, reference_group
 from .metrics.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
 from .samplers.gold_standard import Gold, Plan, Scope
 from .samplers.posterior import arviz_groups, certificate_attributes
@@ -92,7 +92,7 @@ def compare(
     if gold.posterior is not None:
         groups |= arviz_groups(gold.posterior, data, problem)
     estimates = {name: estimate for name, (estimate, _) in outcomes.items()}
-    groups |= physical_groups(problem, groups, estimates)
+    groups |= physical_groups(problem, groups, estimates) | flow_group(problem, names)
     groups |= {results.estimate_group(name): estimate for name, estimate in estimates.items()}
     described = {
         "model": model,
@@ -264,11 +264,13 @@ def skill_only(
     methods: Mapping[str, Filter],
     seed: int,
     variables: Sequence[str] | None,
+    times: Any,
     gold_standard: GoldStandard,
 ) -> pd.DataFrame:
     """The scores that `compare` gives with no reference, without the cost of its labelled results."""
     problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
-    targets, key = _targets(problem, names, plan.times, _truth(data, names)), key_for(seed, "filter")
+    times = _scored_times(data, plan.times, times)
+    targets, key = _targets(problem, names, times, _truth(data, names)), key_for(seed, "filter")
     seen, rows = ~np.isnan(problem.record.y).all(axis=1), {}
     for name, (method, own) in entrants.items():
         columns, began = _columns(own, names), time.perf_counter()
@@ -279,7 +281,7 @@ def skill_only(
         candidate = Candidate(
             Moments(track.mean[:, columns], track.variance[:, columns], None), track.log_likelihood, None
         )
-        rows[name] = skill_scores(candidate, plan.times, seen, targets, np.ones(len(names), bool)) | run
+        rows[name] = skill_scores(candidate, times, seen, targets, np.ones(len(names), bool)) | run
     return pd.DataFrame.from_dict(rows, orient="index")
 
 

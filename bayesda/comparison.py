@@ -70,7 +70,7 @@ class Comparison:
         """One of the report's figures, by a name that `figures` gives.
 
         "bands" takes `variables` (names) and `times` (a slice); "densities" and "histograms" take
-        `variables`; "fields" takes `field`.
+        `variables`, as "power_spectra" does; "fields" takes `field`; "streamlines" and "velocity" take `time`.
         """
         from .report.catalogue import draw
 
@@ -89,6 +89,14 @@ class Comparison:
         return write_text(
             Path(path) / "report.html" if Path(path).is_dir() else path, page(self), overwrite=overwrite
         )
+
+    def animate(
+        self, path: str | Path, times: slice | None = None, *, frames: int = 60, overwrite: bool = False
+    ) -> Path:
+        """Write a GIF of a flow and its tracers over a slice of times, by default the last 2,000 scored."""
+        from .report.flow_figures import animate
+
+        return animate(self, Path(path), times, frames, overwrite)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write `results` as netCDF, for `bayesda.load`. A folder gets `results.nc`."""

@@ -51,15 +51,21 @@ class OceanFlow(Flow):
     tracer_noise: Positive = 1.0
 
     def __check_init__(self) -> None:
-        if self.box_km is not None and (np.shape(self.box_km) != (2,) or not np.all(np.greater(self.box_km, 0))):
+        if self.box_km is not None and (
+            np.shape(self.box_km) != (2,) or not np.all(np.greater(self.box_km, 0))
+        ):
             raise InputError(f"OceanFlow.box_km must be a positive width and height, got {self.box_km!r}.")
 
     def for_data(self, data: xr.Dataset) -> Self:
         if "latitude" not in data.attrs:
-            raise InputError("OceanFlow needs drifters on a plane. Make the data with bayesda.project_tracks.")
+            raise InputError(
+                "OceanFlow needs drifters on a plane. Make the data with bayesda.project_tracks."
+            )
         extent = 2 * np.nanmax(abs(data["y"].to_numpy().reshape(-1, 2)), axis=0) / _KILOMETRE
         if self.box_km is not None and np.any(extent > self.box_km):
-            raise InputError(f"The drifters span {extent[0]:.3g} by {extent[1]:.3g} km. Widen OceanFlow.box_km.")
+            raise InputError(
+                f"The drifters span {extent[0]:.3g} by {extent[1]:.3g} km. Widen OceanFlow.box_km."
+            )
         found = {
             "box_km": tuple(float(f"{side:.3g}") for side in extent + _MARGIN * max(*extent, 1e-3)),
             "latitude": data.attrs["latitude"],
@@ -70,7 +76,9 @@ class OceanFlow(Flow):
     @property
     def domain(self) -> tuple[float, float]:
         if self.box_km is None or self.latitude is None or self.tracers is None:
-            raise InputError("OceanFlow needs box_km, latitude and tracers. Give them, or use model.for_data(data).")
+            raise InputError(
+                "OceanFlow needs box_km, latitude and tracers. Give them, or use model.for_data(data)."
+            )
         return _KILOMETRE * self.box_km[0], _KILOMETRE * self.box_km[1]
 
     @property
@@ -86,7 +94,9 @@ class OceanFlow(Flow):
         coriolis = 2 * _EARTH_ROTATION * jnp.sin(jnp.radians(jnp.asarray(self.latitude)))
         decay, turn = dt / (_HOUR * hours), -coriolis * dt * (np.arange(len(hours)) == 1)
         spread = jnp.sqrt(-jnp.expm1(-2 * decay) * self._energies / 2).repeat(2)
-        return numpyro.sample("flow", dist.Normal(as_real(jnp.exp(-decay + 1j * turn) * as_complex(x)), spread))
+        return numpyro.sample(
+            "flow", dist.Normal(as_real(jnp.exp(-decay + 1j * turn) * as_complex(x)), spread)
+        )
 
     def velocity(self, x: Array, positions: Array, t: Array) -> Array:
         k = self._wavenumbers

@@ -66,7 +66,9 @@ class ShallowWater(Flow):
                     f"wavenumbers; got shape {np.shape(value)}."
                 )
             if name in _BALANCED_FIELDS and not np.array_equal(value, np.asarray(value)[opposite]):
-                raise InputError(f"ShallowWater.{name} must be the same at k and -k, or the flow is not real.")
+                raise InputError(
+                    f"ShallowWater.{name} must be the same at k and -k, or the flow is not real."
+                )
 
     @property
     def scored_names(self) -> list[str]:
@@ -133,7 +135,9 @@ class ShallowWater(Flow):
         own = as_complex(x[:count]) if self.complex_balanced else x[:count]
         source = np.full(len(k), 2 * len(half))
         source[half], source[opposite[half]] = np.arange(2 * len(half)).reshape(2, -1)
-        values = jnp.concatenate([own, own.conj(), self._forced_balance(t)[np.argmin(abs(k).sum(axis=1)), None]])
+        values = jnp.concatenate(
+            [own, own.conj(), self._forced_balance(t)[np.argmin(abs(k).sum(axis=1)), None]]
+        )
         return jnp.stack([values[index] for index in source]), as_complex(x[count:])
 
     def _joined(self, b: Array, g: Array | None = None) -> Array:
@@ -144,7 +148,9 @@ class ShallowWater(Flow):
         """The periodic response of b to its forcing."""
         d, phi, response = self._each(self.balanced_damping), self.forcing_frequency, self._each(0.0)
         if self.balanced_forcing is not None:
-            response += self.balanced_forcing * (d * jnp.cos(phi * t) + phi * jnp.sin(phi * t)) / (d**2 + phi**2)
+            response += (
+                self.balanced_forcing * (d * jnp.cos(phi * t) + phi * jnp.sin(phi * t)) / (d**2 + phi**2)
+            )
         return response if self.steady_forcing is None else response + self.steady_forcing / d
 
     def _balanced_noise(self, share: Array | float) -> Array:
@@ -174,6 +180,8 @@ def _layout(wavenumbers: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         )
     positions = {k: index for index, k in enumerate(wavenumbers)}
     for k1, k2 in (k for k in wavenumbers if (-k[0], -k[1]) not in positions):
-        raise InputError(f"ShallowWater.wavenumbers has ({k1}, {k2}). Add ({-k1}, {-k2}), so that the flow is real.")
+        raise InputError(
+            f"ShallowWater.wavenumbers has ({k1}, {k2}). Add ({-k1}, {-k2}), so that the flow is real."
+        )
     half = [index for k, index in positions.items() if k > (0, 0)]
     return np.array(wavenumbers), np.array([positions[-k1, -k2] for k1, k2 in wavenumbers]), np.array(half)

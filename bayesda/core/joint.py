@@ -58,7 +58,9 @@ def require_components(model: "Model", expected: int, record: Record) -> None:
 
 def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
     if model.observes_next and not observed:
-        raise InputError("A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate.")
+        raise InputError(
+            "A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate."
+        )
     model, record = aligned(model, Record.of(data))
     steps, times = Steps.between(record.times, model.max_dt), jnp.asarray(record.times)
 

@@ -44,7 +44,9 @@ class Window(eqx.Module):
         x = jnp.zeros(jax.eval_shape(lambda: Run(means, model.initial).state).shape)
         step_size = noise_size(model.step, x, jnp.zeros(()), jnp.ones(())) if step_noise else 0
         sizes = (x.size, noise_size(model.initial), step_size)
-        return Window(model, Observation.of(record.times, record.y), (t, dt), model_error, *sizes, bool((dt == 0).any()))
+        return Window(
+            model, Observation.of(record.times, record.y), (t, dt), model_error, *sizes, bool((dt == 0).any())
+        )
 
     @property
     def times(self) -> int:

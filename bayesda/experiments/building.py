@@ -1,10 +1,9 @@
-"""From an experiment's settings to a model, data and methods."""
+"""From an experiment's settings to a model and methods."""
 
 import dataclasses
 import functools
 import importlib.metadata
 import importlib.util
-import re
 import sys
 import traceback
 import zlib
@@ -12,18 +11,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-import xarray as xr
+
+import numpyro.distributions as dist
 
 from .. import filters
-from ..core.data import Record, observations, time_axis
 from ..core.errors import InputError, unknown_name
 from ..core.model import Model
-from ..core.problem import Problem
-from ..core.simulation import simulate
-from ..io import dates
-from ..io.read import read
-from .settings import Experiment, SimulatedData
+from .settings import Experiment
 
 # On a worker: where each of the user's files was copied to.
 COPIES: dict[Path, Path] = {}
@@ -47,9 +41,21 @@ def build_model(settings: dict[str, Any], base: Model | None = None) -> Model:
     """The model that the settings name, or without a `class`, the base model with those changes."""
     if not isinstance(settings, dict):
         raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
+    settings = {name: _prior(name, value) if _is_prior(value) else value for name, value in settings.items()}
     if base is not None and "class" not in settings:
         return _construct(functools.partial(dataclasses.replace, base), settings)
     return _build(settings, Model, "model", _model_loaders())
+
+
+def _is_prior(value: Any) -> bool:
+    return isinstance(value, dict) and "prior" in value
+
+
+def _prior(field: str, settings: dict[str, Any]) -> dist.Distribution:
+    family, arguments = settings["prior"], {key: value for key, value in settings.items() if key != "prior"}
+    if family not in dist.__all__ or not isinstance(getattr(dist, family), type):
+        raise InputError(unknown_name(f"prior for {field}", family, dist.__all__))
+    return _construct(functools.partial(getattr(dist, family), validate_args=True), arguments)
 
 
 def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Filter]:
@@ -68,63 +74,6 @@ def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Fil
     ):
         raise InputError("filter_model has no use, as every method names a model of its own. Remove it.")
     return methods
-
-
-def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
-    """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
-    times = np.array(source.times())
-    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
-    return time_axis(times).assign(
-        y=(("time", "obs"), np.broadcast_to(np.nan, (len(times), problem.obs_size)))
-    )
-
-
-def build_data(experiment: Experiment, model: Model) -> tuple[Model, xr.Dataset]:
-    """The data, and the model for them: a twin experiment may centre its prior on the truth."""
-    source = experiment.data
-    if isinstance(source, SimulatedData):
-        model, initial = model.twin_experiment(experiment.seed)
-        return model, simulate(model, source.times(), experiment.seed, initial=initial)
-    if source.path is None:
-        raise InputError(
-            f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()
-        )
-    data = read(
-        COPIES.get(Path(source.path), source.path),
-        **source.model_dump(exclude={"path", "source", "start", "end"}),
-    )
-    is_dated, span = data["time"].dtype.kind == "M", data["time"].to_numpy()[[0, -1]]
-    window = data.sel(
-        time=slice(*(_window_end(end, is_dated, source.date_format) for end in (source.start, source.end)))
-    )
-    if not window.sizes["time"]:
-        raise InputError(
-            f"{source.path} runs from {span[0]} to {span[1]}, and has no time from {source.start} to "
-            f"{source.end}. Set data.start and data.end."
-        )
-    # The model's clock starts with the window.
-    return model, observations(
-        window["time"],
-        window["y"],
-        names=window["obs"].to_numpy().tolist(),
-        time_unit=data["time"].attrs.get("time_unit"),
-        missing=[],
-    )
-
-
-def _window_end(end: Any, is_dated: bool, date_format: str | None) -> Any:
-    if end is None or (isinstance(end, float) and not is_dated):
-        return end
-    if not is_dated:
-        raise InputError(
-            f"The file's times are numbers, so data.start and data.end must be too; got {end!r}."
-        )
-    text = str(end).removesuffix(".0")
-    (moment,) = dates.from_text(
-        [text], None if (is_iso := re.match(r"\d{4}(-\d\d|$)", text)) else date_format
-    )
-    # A year, month or day stands for the whole of it.
-    return text if is_iso and len(text) <= 10 else moment
 
 
 def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any]) -> Any:

@@ -12,7 +12,7 @@ from ..metrics.scores import SKILL
 from ..metrics.sweeps import Cell
 from ..samplers.settings import GoldStandard
 from . import running
-from .building import build_data, build_methods, build_model
+from .setting_up import set_up
 from .settings import Experiment
 
 
@@ -33,12 +33,15 @@ def run_cell(experiment: Experiment) -> Cell | str:
 
 
 def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
+    # A cell has no place for the hold-out scores.
+    experiment = experiment.model_copy(update={"hold_out": None})
     if not has_gold_standard(experiment):
-        model, data = build_data(experiment, build_model(experiment.model))
-        methods = build_methods(experiment, model)
+        model, data, methods, times, _ = set_up(experiment)
         if not any(isinstance(method, WindowMethod) for method in methods.values()):
             settings = GoldStandard(**experiment.gold_standard or {})
-            return skill_only(model, data, methods, experiment.seed, experiment.variables, settings), {}
+            return skill_only(
+                model, data, methods, experiment.seed, experiment.variables, times, settings
+            ), {}
     comparison = running.run(experiment)
     if not has_gold_standard(experiment):
         return comparison.scores[[*SKILL, "diverged", "seconds"]], {}

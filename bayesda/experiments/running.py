@@ -7,19 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..comparing import check, compare
 from ..comparison import Comparison
 from ..core.checkpoints import MANIFEST
 from ..core.errors import ExistingResultsError, InputError
 from ..core.files import write_csv, write_text
+from ..core.model import unknowns
 from ..io.results import FILE_NAME
+from ..metrics.hold_out import TooFewTracersError, hold_out, summary
 from ..samplers.settings import GoldStandard
-from .building import blank_data, build_data, build_methods, build_model
+from .building import build_methods, build_model
+from .setting_up import blank_data, set_up
 from .settings import Experiment, SimulatedData
 
 CHECKPOINT = "chains"
-FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml")
+FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml", "hold-out.csv")
 
 
 def use_compilation_cache() -> None:
@@ -52,29 +56,36 @@ def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
 
 
 def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = None) -> Comparison:
-    model = build_model(experiment.model)
-    methods, gold_standard = build_methods(experiment, model), GoldStandard(**experiment.gold_standard or {})
+    gold_standard = GoldStandard(**experiment.gold_standard or {})
     if isinstance(experiment.data, SimulatedData):
-        check(
-            model,
-            blank_data(experiment.data, model),
-            methods,
-            experiment.seed,
-            experiment.variables,
-            gold_standard,
-        )
-    model, data = build_data(experiment, model)
-    methods = build_methods(experiment, model)
+        model = build_model(experiment.model)
+        blank, methods = blank_data(experiment.data, model), build_methods(experiment, model)
+        check(model, blank, methods, experiment.seed, experiment.variables, gold_standard)
+    model, data, methods, times, prior_model = set_up(experiment)
+    held_out, notes = None, [data.attrs.get("notes", "")]
+    if fitted := [
+        f"{name} = {np.array2string(np.asarray(getattr(model, name)), formatter={'all': '{:.3g}'.format})}"
+        for name in unknowns(prior_model)
+    ]:
+        notes.append(f"Fitted through the likelihood of {experiment.fit}: {', '.join(fitted)}.")
+    if experiment.hold_out is not None:
+        try:
+            held_out = hold_out(prior_model, data, methods[experiment.hold_out])  # type: ignore[arg-type]
+        except TooFewTracersError:
+            notes.append("No two tracers move at the same time, so none was predicted from the others.")
     options = {
         "gold_standard": gold_standard,
         "title": experiment.title,
         "checkpoint": checkpoint,
         "client": client,
     }
-    comparison = compare(model, data, methods, experiment.seed, experiment.variables, **options)
+    comparison = compare(model, data, methods, experiment.seed, experiment.variables, times, **options)
+    if held_out is not None:
+        comparison.results["hold_out"] = held_out
     comparison.results.attrs |= {
         "experiment": experiment.to_toml(),
         "description": experiment.description or "",
+        "notes": " ".join(notes).strip(),
     }
     return comparison
 
@@ -85,5 +96,9 @@ def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
     if (folder / CHECKPOINT / MANIFEST).exists():
         shutil.rmtree(folder / CHECKPOINT)
     write_csv(folder / "scores.csv", comparison.scores, overwrite=overwrite)
+    if "hold_out" in comparison.results.children:
+        write_csv(folder / "hold-out.csv", summary(comparison.group("hold_out")), overwrite=overwrite)
+    elif overwrite:
+        (folder / "hold-out.csv").unlink(missing_ok=True)
     write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=overwrite)
     comparison.report(folder / "report.html", overwrite=overwrite)

@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pydantic
 import tomli_w
@@ -54,14 +54,35 @@ class FileData(_Section):
     end: Moment | None = None
 
 
+class TrackData(_Section):
+    """`path`, the `drifters` to keep, and the arguments of `bayesda.read_tracks` and `project_tracks`."""
+
+    kind: Literal["tracks"]
+    path: str | None = None
+    source: str | None = None
+    time: str | None = None
+    lon: str | None = None
+    lat: str | None = None
+    trajectory: str | None = None
+    date_format: str | None = None
+    drifters: list[str | int] | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+    interval: float | None = None
+    max_speed: float | None = None
+
+
 class Experiment(_Section):
     title: str | None = None
     description: str | None = None
     seed: int = pydantic.Field(0, ge=0)
     variables: list[str] | None = None
+    spin_up: float | None = pydantic.Field(None, ge=0, allow_inf_nan=False)
+    fit: str | None = None
+    hold_out: str | None = None
     model: dict[str, Any]
     filter_model: dict[str, Any] | None = None
-    data: SimulatedData | FileData
+    data: SimulatedData | FileData | TrackData
     methods: dict[str, dict[str, Any]]
     gold_standard: dict[str, Any] | None = None
 
@@ -133,7 +154,8 @@ def _parsed(text: str) -> Any:
 def _experiment(settings: dict[str, Any]) -> Experiment:
     if isinstance(section := settings.get("data"), dict):
         is_simulated = "path" not in section and section.keys() & SimulatedData.model_fields.keys()
-        settings["data"] = _validated(SimulatedData if is_simulated else FileData, section, "data.")
+        schema = TrackData if "kind" in section else SimulatedData if is_simulated else FileData
+        settings["data"] = _validated(schema, section, "data.")
     return _validated(Experiment, settings, "")
 
 
@@ -153,7 +175,7 @@ def _validated[Schema: _Section](schema: type[Schema], settings: dict[str, Any],
 
 
 def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
-    if key == "data.path" and isinstance(settings.get("data"), dict):
+    if key == "data.path" and isinstance(settings.get("data"), dict) and "kind" not in settings["data"]:
         # A file takes the place of a simulation.
         settings["data"] = {
             name: item for name, item in settings["data"].items() if name not in SimulatedData.model_fields

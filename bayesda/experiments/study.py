@@ -18,7 +18,8 @@ from ..core.files import write_csv, write_file, write_text
 from ..core.model import Model
 from ..filters import Filter
 from ..metrics.sweeps import shortfalls
-from . import building, catalogue, running, settings
+from . import catalogue, running, settings
+from .setting_up import set_up
 from .sweeping import sweep
 
 if TYPE_CHECKING:
@@ -52,9 +53,7 @@ class Study:
     def set_up(
         self, experiment: str, changes: Mapping[str, Any]
     ) -> tuple[Model, xr.Dataset, dict[str, Filter]]:
-        loaded = settings.load(catalogue.locate(experiment), changes)
-        model, data = building.build_data(loaded, building.build_model(loaded.model))
-        return model, data, building.build_methods(loaded, model)
+        return set_up(settings.load(catalogue.locate(experiment), changes))[:3]
 
     def compare(self, name: str, experiment: str, changes: Mapping[str, Any]) -> Comparison:
         chains = self.folder / "parts" / f"{name}-chains"

@@ -42,7 +42,9 @@ class DiagonalKalman(GaussianFilter):
         if not self.averaged:
             return self
         if not isinstance(flow := problem.model, Flow):
-            raise InputError(f"averaged=True is for a bayesda.Flow, and {problem.name} is not one. Remove it.")
+            raise InputError(
+                f"averaged=True is for a bayesda.Flow, and {problem.name} is not one. Remove it."
+            )
         basis = velocity_basis(flow, problem.state_size, grid(flow, _GRID), problem.record.times[0])
         return dataclasses.replace(self, _mean_squares=(basis**2).mean(axis=(0, 1)))
 
@@ -62,7 +64,9 @@ class DiagonalKalman(GaussianFilter):
         self, key: Array, model: Model, state: Gaussian, observation: Observation
     ) -> tuple[Gaussian, Array]:
         law, seen = linearise(lambda x: observation.moments(model, x), state.mean), observation.seen
-        posterior, log_likelihood = condition(Gaussian(state.mean, dense(state.cov)), law, observation.y, seen)
+        posterior, log_likelihood = condition(
+            Gaussian(state.mean, dense(state.cov)), law, observation.y, seen
+        )
         if self._mean_squares is None or model._history is None:
             white = solve_lower(cholesky(hide_missing(law.cov, seen)), law.matrix * seen[:, None])
             is_exact = (seen & (diagonal(law.cov) == 0)) @ (law.matrix != 0)

@@ -32,7 +32,9 @@ class Schedule(NamedTuple):
     def of(record: Record, model: Model, first: int = 0) -> "Schedule":
         times, y, _ = aligned(model, record)[1]
         gaps = gaps_before(times, model.max_dt)
-        observations = Observation.of(gaps.t, np.roll(y, 1, axis=0)) if model.observes_next else Observation.of(times, y)
+        observations = (
+            Observation.of(gaps.t, np.roll(y, 1, axis=0)) if model.observes_next else Observation.of(times, y)
+        )
         return Schedule(first + np.arange(len(times)), gaps, observations)
 
 
@@ -74,7 +76,9 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset) -> tuple[Filter,
     return method.prepare(problem), problem
 
 
-def prepare_each(problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset) -> dict[str, tuple[Filter, Problem]]:
+def prepare_each(
+    problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset
+) -> dict[str, tuple[Filter, Problem]]:
     if (
         not isinstance(methods, Mapping)
         or not methods

@@ -1,10 +1,14 @@
 """Labelled groups of the results, so that the report can be drawn without the model."""
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ..core.flow import Flow, grid, velocity_basis
 from ..core.problem import Problem
 from ..samplers.reference import Reference
+
+_FLOW_GRID = 48
 
 
 def reference_group(reference: Reference, data: xr.Dataset, problem: Problem) -> xr.Dataset:
@@ -30,6 +34,33 @@ def reference_group(reference: Reference, data: xr.Dataset, problem: Problem) ->
         group["draws"] = (("snapshot", "sample", "variable"), np.concatenate(list(reference.draws), axis=1))
         group = group.assign_coords(snapshot=times[reference.snapshots])
     return group
+
+
+def flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
+    """The velocity on a grid that each scored variable stands for, if it is linear in the state and steady."""
+    if not isinstance(flow := problem.model, Flow):
+        return {}
+    points, (first, last) = grid(flow, _FLOW_GRID), problem.record.times[[0, -1]]
+    basis = np.asarray(velocity_basis(flow, problem.state_size, points, first))
+    offset, probe = np.zeros(problem.state_size), np.cos(np.arange(problem.state_size))
+    background, moved = (
+        np.reshape(
+            flow.velocity(jnp.asarray(x), jnp.asarray(points.reshape(-1, 2)), jnp.asarray(t)), points.shape
+        )
+        for x, t in ((offset, first), (probe, last))
+    )
+    if not np.allclose(moved, background + basis @ probe, rtol=0, atol=1e-9 * abs(moved).max()):
+        return {}
+    group = xr.Dataset(
+        {
+            "basis": (("y", "x", "component", "variable"), basis[..., np.isin(problem.state_names, names)]),
+            "background": (("y", "x", "component"), background),
+        },
+        {"x": points[0, :, 0], "y": points[:, 0, 1], "component": ["u", "v"], "variable": names},
+    )
+    return {
+        "flow": group.assign_attrs(domain=np.array(flow.domain), is_whole=int(names == problem.state_names))
+    }
 
 
 def physical_groups(

@@ -55,7 +55,9 @@ def project_tracks(
     inside = {name: (first <= track.seconds) & (track.seconds <= last) for name, track in whole.items()}
     gaps = np.concatenate([np.diff(whole[name].seconds[mask]) for name, mask in inside.items()])
     interval = interval or _HOUR * max(round(np.median(gaps) / _HOUR) if gaps.size else 1, 1)
-    grid = _grid(np.concatenate([whole[name].seconds[mask] for name, mask in inside.items()]), first, last, interval)
+    grid = _grid(
+        np.concatenate([whole[name].seconds[mask] for name, mask in inside.items()]), first, last, interval
+    )
     points, faults, idle = {}, [], []
     for name, track in whole.items():
         found, problems = _resampled(track, grid, interval, max_speed)
@@ -67,7 +69,7 @@ def project_tracks(
     notes = []
     if faults:
         named = "; ".join(faults[:_NAMED] + ["..."] * (len(faults) > _NAMED))
-        notes.append(f"Left out {len(faults)} moves faster than {max_speed:g} m/s: {named}.")
+        notes.append(f"Left out {len(faults)} move(s) faster than {max_speed:g} m/s: {named}.")
     if not points:
         raise InputError(
             f"No drifter has positions at two times in a row, {interval:g} s apart, from {_date(first)} to "
@@ -93,7 +95,10 @@ def project_tracks(
 
 def _each_track(tracks: xr.Dataset) -> dict[str, _Track]:
     parts = [tracks.get(name) if isinstance(tracks, xr.Dataset) else None for name in ("time", "lon", "lat")]
-    if any(part is None or set(part.dims) != {"trajectory", "obs"} for part in parts) or tracks["time"].dtype.kind != "M":
+    if (
+        any(part is None or set(part.dims) != {"trajectory", "obs"} for part in parts)
+        or tracks["time"].dtype.kind != "M"
+    ):
         raise InputError(
             "tracks must have time, lon and lat over (trajectory, obs), as bayesda.read_tracks gives. To keep "
             "one drifter, select it in a list: tracks.sel(trajectory=[name])."
@@ -163,7 +168,9 @@ def _on_plane(points: np.ndarray, names: list[str]) -> tuple[np.ndarray, dict[st
     known = points[np.isfinite(points).all(axis=-1)]
     middle = known.mean(axis=0)
     for _ in range(3):
-        lon, lat = np.degrees([np.arctan2(middle[1], middle[0]), np.arctan2(middle[2], np.hypot(*middle[:2]))])
+        lon, lat = np.degrees(
+            [np.arctan2(middle[1], middle[0]), np.arctan2(middle[2], np.hypot(*middle[:2]))]
+        )
         plane = sphere.to_plane(known, lon, lat)
         axes = sphere.unit_vectors(np.array([lon, lon + 90, lon]), np.array([lat, 0, lat + 90]))
         middle = np.append(sphere.RADIUS, (plane.min(axis=0) + plane.max(axis=0)) / 2) @ axes

@@ -73,7 +73,9 @@ def from_table(table: Table, given: Mapping[str, str | None], date_format: str |
         )
     names = max(
         table.headers,
-        key=lambda row: sum(any(_merit(role, cell) is not None or cell == given[role] for cell in row) for role in _WORDS),
+        key=lambda row: sum(
+            any(_merit(role, cell) is not None or cell == given[role] for cell in row) for role in _WORDS
+        ),
     )
     folded = [name.casefold() for name in names]
     parts = [folded.index(part) for part in _DATE_PARTS if part in folded]
@@ -120,7 +122,9 @@ def _decoded(numbers: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.nda
     clock = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
     try:
         coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-        times[known] = coder.decode(xr.Variable("row", numbers[known], clock)).to_numpy() if known.any() else []
+        times[known] = (
+            coder.decode(xr.Variable("row", numbers[known], clock)).to_numpy() if known.any() else []
+        )
     except (ValueError, OverflowError, TypeError):
         raise InputError(
             f"the time {name!r}, with {clock}, does not give dates from 1678 to 2261 in the standard "
@@ -129,7 +133,9 @@ def _decoded(numbers: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.nda
     return times
 
 
-def from_netcdf(dataset: xr.Dataset, given: Mapping[str, str | None], date_format: str | None) -> pd.DataFrame:
+def from_netcdf(
+    dataset: xr.Dataset, given: Mapping[str, str | None], date_format: str | None
+) -> pd.DataFrame:
     """As `from_table`, for the flat, ragged and padded layouts of CF."""
     marked = {
         role: [
@@ -143,7 +149,13 @@ def from_netcdf(dataset: xr.Dataset, given: Mapping[str, str | None], date_forma
     chosen = _choose([str(name) for name in dataset.variables], given, marked)
     lon, lat, time = (dataset[chosen[role]].variable for role in ("lon", "lat", "time"))
     is_numeric = lon.dtype.kind in "fiu" and lat.dtype.kind in "fiu"
-    if not is_numeric or set(lon.dims) != set(lat.dims) or not set(time.dims) <= set(lon.dims) or not time.ndim or lon.ndim > 2:
+    if (
+        not is_numeric
+        or set(lon.dims) != set(lat.dims)
+        or not set(time.dims) <= set(lon.dims)
+        or not time.ndim
+        or lon.ndim > 2
+    ):
         raise InputError(
             f"{chosen['lon']}{lon.dims}, {chosen['lat']}{lat.dims} and {chosen['time']}{time.dims} are not "
             "numbers over the same fixes. Choose others with lon=, lat= and time=."
@@ -178,7 +190,9 @@ def _labels(dataset: xr.Dataset, name: str | None, lon: xr.Variable, time: xr.Va
         values = variable.to_numpy()
         if "sample_dimension" in variable.attrs or str(label).casefold() in ("rowsize", "row_size"):
             if variable.ndim != 1 or not (values >= 0).all() or values.sum() != lon.size:
-                raise InputError(f"the counts in {label} do not add up to its {lon.size} fixes. Mend the file.")
+                raise InputError(
+                    f"the counts in {label} do not add up to its {lon.size} fixes. Mend the file."
+                )
             index, count = np.repeat(np.arange(len(values)), values.astype(int)), len(values)
         elif "instance_dimension" in variable.attrs and variable.dims == lon.dims:
             count = dataset.sizes.get(variable.attrs["instance_dimension"], lon.size)
@@ -199,7 +213,9 @@ def _text(values: np.ndarray) -> np.ndarray:
     def one(value: Any) -> str:
         if isinstance(value, bytes):
             return value.decode("utf-8", "replace").strip()
-        return ("" if np.isnan(value) else f"{value:.17g}") if isinstance(value, float) else str(value).strip()
+        return (
+            ("" if np.isnan(value) else f"{value:.17g}") if isinstance(value, float) else str(value).strip()
+        )
 
     codes, unique = pd.factorize(values.ravel().astype(object), use_na_sentinel=False)
     return np.array([one(value) for value in unique], object)[codes].reshape(values.shape)

@@ -106,7 +106,10 @@ def _account(rows: pd.DataFrame, unit: str) -> str:
 
 def _padded(rows: pd.DataFrame) -> xr.Dataset:
     names = sorted(rows["trajectory"].unique(), key=lambda name: (len(name) * name.isdigit(), name))
-    where = (pd.Index(names).get_indexer(rows["trajectory"]), rows.groupby("trajectory").cumcount().to_numpy())
+    where = (
+        pd.Index(names).get_indexer(rows["trajectory"]),
+        rows.groupby("trajectory").cumcount().to_numpy(),
+    )
     tracks = xr.Dataset(coords={"trajectory": ("trajectory", names, {"cf_role": "trajectory_id"})})
     for name, blank in (("lon", np.nan), ("lat", np.nan), ("time", np.datetime64("NaT", "ns"))):
         values = np.full((len(names), where[1].max() + 1), blank)

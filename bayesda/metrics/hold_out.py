@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jax import Array
 
@@ -18,6 +19,10 @@ from ..filters.smoothing import smooth
 from .skill import against_truth
 
 PREDICTORS = ("flow", "zero", "mean of the others")
+
+
+class TooFewTracersError(InputError):
+    """There is nothing to predict from."""
 
 
 def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.Dataset:
@@ -38,7 +43,9 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
         `_by_tracer`. They cover the times at which the tracer and at least one other have a velocity.
     """
     if not isinstance(model, Flow):
-        raise InputError(f"hold_out needs a bayesda.Flow, got {type(model).__name__}. Use compare's log_score.")
+        raise InputError(
+            f"hold_out needs a bayesda.Flow, got {type(model).__name__}. Use compare's log_score."
+        )
     method, record = method or ConditionalGaussian(), Record.of(data)
     if getattr(method, "model", None) is not None or getattr(method, "is_oracle", False):
         raise InputError("hold_out needs a method with no model of its own. Pass that one as the model.")
@@ -52,7 +59,9 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
     observed = np.where(np.isnan(observed).any(axis=-1, keepdims=True), np.nan, observed)
     count = observed.shape[1]
     if not (is_scored := ~np.isnan(observed + _mean_of_others(observed))).any():
-        raise InputError("hold_out needs two tracers that are seen to move at the same time. Add another.")
+        raise TooFewTracersError(
+            "hold_out needs two tracers that are seen to move at the same time. Add another."
+        )
 
     def predict(tracer: int) -> np.ndarray:
         others = data.assign(y=data["y"].where(xr.DataArray(np.arange(2 * count) // 2 != tracer, dims="obs")))
@@ -61,17 +70,26 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
         moments = (estimate["mean"].to_numpy(), estimate["covariance"].to_numpy())
         mean, variance = jax.device_get(_velocity(flow, *moments, fixes[:, tracer], record.times))
         rest = np.delete(observed, tracer, axis=1)
-        zero, shared = (np.full_like(mean, _mean_square(rest - guess)) for guess in (0, _mean_of_others(rest)))
+        zero, shared = (
+            np.full_like(mean, _mean_square(rest - guess)) for guess in (0, _mean_of_others(rest))
+        )
         advance(1)
-        return np.array([[mean, 0 * zero, _mean_of_others(observed)[:, tracer]],
-                [variance + np.asarray(flow.tracer_noise) ** 2 / spans[:, tracer], zero, shared]])
+        return np.array(
+            [
+                [mean, 0 * zero, _mean_of_others(observed)[:, tracer]],
+                [variance + np.asarray(flow.tracer_noise) ** 2 / spans[:, tracer], zero, shared],
+            ]
+        )
 
     with progress(f"Leaving out each of {count} tracers", count) as advance:
         predicted, variance = np.stack(parallel_map(predict, range(count)), axis=3)
     target = np.where(is_scored, observed, np.nan)
     dims, parts = ("predictor", "time", "tracer", "component"), [slice(None), *range(count)]
     scores = np.array(
-        [[_scores(m[:, part], v[:, part], target[:, part]) for part in parts] for m, v in zip(predicted, variance, strict=True)]
+        [
+            [_scores(m[:, part], v[:, part], target[:, part]) for part in parts]
+            for m, v in zip(predicted, variance, strict=True)
+        ]
     )
     result = xr.Dataset(
         {
@@ -79,11 +97,22 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
             "predicted": (dims, np.where(np.isnan(observed), np.nan, predicted)),
             "variance": (dims, np.where(np.isnan(observed), np.nan, variance)),
         },
-        {"predictor": list(PREDICTORS), "time": data["time"], "tracer": tracer_names(data), "component": ["u", "v"]},
+        {
+            "predictor": list(PREDICTORS),
+            "time": data["time"],
+            "tracer": tracer_names(data),
+            "component": ["u", "v"],
+        },
     )
     for name, values in zip(("rmse", "coverage"), np.moveaxis(scores, -1, 0), strict=True):
         result[name], result[f"{name}_by_tracer"] = ("predictor", values[:, 0]), (dims[::2], values[:, 1:])
     return result
+
+
+def summary(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each predictor, best first: the pooled scores, and then each tracer's error."""
+    each = pd.DataFrame(result["rmse_by_tracer"].to_pandas()).add_prefix("rmse_")
+    return result[["rmse", "coverage"]].to_dataframe().join(each).sort_values("rmse", kind="stable")
 
 
 @eqx.filter_jit
@@ -106,4 +135,6 @@ def _mean_square(values: np.ndarray) -> float:
 def _scores(mean: np.ndarray, variance: np.ndarray, target: np.ndarray) -> tuple[float, float]:
     scores = against_truth(mean, variance, target)
     has_intervals = np.isfinite((mean + variance)[~np.isnan(target)]).all()
-    return np.sqrt(2) * scores.get("rmse", np.nan), scores.get("coverage", np.nan) if has_intervals else np.nan
+    return np.sqrt(2) * scores.get("rmse", np.nan), scores.get(
+        "coverage", np.nan
+    ) if has_intervals else np.nan

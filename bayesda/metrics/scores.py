@@ -9,7 +9,7 @@ import xarray as xr
 from ..samplers.reference import Moments, Reference
 from .densities import Density, gaussian_log_density, is_continuous, sampled_log_density
 from .distances import distances, marginal_distances
-from .skill import against_truth, relative_error, whole_variances
+from .skill import against_truth, relative_error, time_averaged_kl, whole_variances
 
 JOINT = ("kl", "signal", "dispersion", "hellinger2")
 DISTANCES = (
@@ -22,9 +22,10 @@ DISTANCES = (
     "kl_large_scale",
 )
 RELATIVE = ("e_truth", "e_obs", "e_map")
-SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE)
+SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE, "kl_time_averaged")
 # Above this floor, in nats, the joint scores say more about the number of draws than about a filter.
 MAX_FLOOR = 0.25
+_LONG_RECORD = 100
 
 
 class Candidate(NamedTuple):
@@ -56,6 +57,8 @@ def skill_scores(
                 "log_score": observed.mean() if observed.size else np.nan,
             }
         scores |= against_truth(mean, variance, targets["e_truth"]) if "e_truth" in targets else {}
+        if "e_truth" in targets and len(times) >= _LONG_RECORD:
+            scores["kl_time_averaged"] = time_averaged_kl(mean[:, resolved], targets["e_truth"][:, resolved])
         if "e_truth" in targets and not resolved.all():
             scores["coverage"] = against_truth(
                 mean, variance, np.where(resolved, targets["e_truth"], np.nan)

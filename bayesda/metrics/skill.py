@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..core.names import variable_groups
+from .distances import marginal_distances
 
 COVERAGE = 0.95
 
@@ -22,6 +23,15 @@ def against_truth(mean: np.ndarray, variance: np.ndarray, truth: np.ndarray) -> 
             "coverage": float(np.mean(abs(error) <= ndtri((1 + COVERAGE) / 2) * sd)),
             "crps": float(np.mean(np.where(sd > 0, crps, abs(error)))),
         }
+
+
+def time_averaged_kl(mean: np.ndarray, truth: np.ndarray) -> float:
+    """KL between Gaussian fits to all the values of the truth and of the mean, averaged over the variables."""
+    known = ~np.isnan(truth).any(axis=0)
+    p, q = truth[:, known], mean[:, known]
+    with np.errstate(all="ignore"):
+        kl = marginal_distances(q.mean(axis=0) - p.mean(axis=0), p.var(axis=0), q.var(axis=0))[0]
+    return float(kl.mean()) if known.any() else np.nan
 
 
 def relative_error(estimate: np.ndarray, reference: np.ndarray) -> float:

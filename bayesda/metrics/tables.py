@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .scores import DISTANCES, jackknife_error
+from .scores import DISTANCES, SKILL, jackknife_error
 
 # Two methods count as told apart when their gap is this many paired errors.
 RESOLVED = 2.5
@@ -38,6 +38,7 @@ def score_table(scores: xr.Dataset, estimates: Mapping[str, xr.Dataset]) -> pd.D
         "diverged_at": [estimate.attrs.get("diverged_at", np.nan) for estimate in estimates.values()],
     }
     skill = pd.DataFrame(scores["skill"].to_numpy(), index, scores["measure"].to_numpy())
+    skill = skill.reindex(columns=list(SKILL))
     error, floor = error.add_suffix("_error"), floor.add_suffix("_floor")
     table = pd.concat([value, skill, pd.DataFrame(runs, index), error, floor], axis=1)
     return table[[*_LEADING, *table.columns.drop(_LEADING)]]

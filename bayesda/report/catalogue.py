@@ -8,7 +8,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError, unknown_name
-from . import field_figures, sampler_figures, score_figures, state_figures
+from . import field_figures, flow_figures, sampler_figures, score_figures, state_figures, tracer_figures
 from .style import SETTINGS
 
 if TYPE_CHECKING:
@@ -42,6 +42,10 @@ def _is_mcmc_reference(comparison: "Comparison") -> bool:
     return _has(comparison, "reference", "draws") and not _has(comparison, "reference", "ess")
 
 
+def _is_flow(comparison: "Comparison") -> bool:
+    return _has(comparison, "flow", "basis")
+
+
 def _has_chains(comparison: "Comparison") -> bool:
     return _has(comparison, "sample_stats", "lp")
 
@@ -54,6 +58,42 @@ FIGURES = {
         "An arrow marks a score beyond the axis.",
         score_figures.ranking,
         lambda comparison: True,
+    ),
+    "velocity": Entry(
+        "tracers",
+        "Velocity and its uncertainty",
+        "The posterior at the last scored time, with each tracer's recent track. The uncertainty is the root "
+        "of the summed variances of u and v.",
+        flow_figures.velocity,
+        lambda comparison: _is_flow(comparison) and flow_figures.has_covariance(comparison),
+    ),
+    "hold_out": Entry(
+        "tracers",
+        "Each tracer from the others",
+        "Its measured velocity, and the flow's prediction with a 95% band, from the other tracers' whole tracks.",
+        tracer_figures.hold_out,
+        lambda comparison: _has(comparison, "hold_out", "observed"),
+    ),
+    "streamlines": Entry(
+        "filters",
+        "Streamlines",
+        "The flow of the scored variables at the last scored time, with the tracers. Colour is speed.",
+        flow_figures.streamlines,
+        _is_flow,
+    ),
+    "clustering": Entry(
+        "filters",
+        "Tracer clustering",
+        "An incompressible flow keeps tracers uniform. Waves gather them, which leaves parts of the flow unseen.",
+        tracer_figures.clustering,
+        lambda comparison: _is_flow(comparison) and tracer_figures.can_cluster(comparison),
+    ),
+    "power_spectra": Entry(
+        "filters",
+        "Power spectra",
+        "Of the truth and of each filter's mean over the scored times, by Welch's method.",
+        tracer_figures.power_spectra,
+        lambda comparison: _is_flow(comparison) and tracer_figures.has_spectra(comparison),
     ),
     "fields": Entry(
         "filters",
@@ -87,7 +127,7 @@ FIGURES = {
     "bands": Entry(
         "filters",
         "Filters over the posterior",
-        "One row for each filter, over the last 60 times at most. A good filter's thin lines follow the "
+        "One row for each filter, over the last times. A good filter's thin lines follow the "
         "edges of the grey band. A window method, like 4DVAR, uses later data too before the last time.",
         state_figures.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,

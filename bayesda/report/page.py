@@ -38,6 +38,7 @@ _GLOSSARY = {
     "e_truth": "relative error of the mean from the truth",
     "e_obs": "from the observations",
     "e_map": "from the posterior mode",
+    "kl_time_averaged": "KL between Gaussian fits to the truth's and the mean's values over all times",
     "rmse": "RMS error against the truth",
     "spread": "the filter's own RMS standard deviation",
     "coverage": "how often its 95% interval holds the truth",
@@ -77,6 +78,7 @@ def _verdict(comparison: "Comparison") -> dict[str, Any]:
         "headline": verdict.headline(comparison),
         "notes": verdict.notes(comparison),
         "brief": verdict.brief_table(comparison),
+        "held_out": verdict.held_out(comparison),
         "certificate": comparison.certificate,
         "colours": colours(comparison),
     }

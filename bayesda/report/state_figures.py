@@ -26,15 +26,15 @@ def bands(
     reference = comparison.group("reference") if "reference" in comparison.results.children else None
     known = comparison.variables if reference is None else reference["state"].to_numpy().tolist()
     names = shown_variables(known if variables or len(known) <= 8 else comparison.variables, variables, 3)
-    data = (
-        data.sel(time=times)
-        if times
-        else data.sel(time=slice(None, comparison.times[-1])).tail(time=_SHOWN_TIMES)
-    )
+    # Tracers are seen so often that a flow hardly changes in a few times, and they have maps of their own.
+    is_flow = "flow" in comparison.results.children
+    names = names if variables or not is_flow else shown_variables(comparison.variables, None, 3)
+    last = data.sel(time=slice(None, comparison.times[-1])).tail(time=_SHOWN_TIMES * (100 if is_flow else 1))
+    data = data.sel(time=times) if times else last
     if not data.sizes["time"]:
         raise InputError(f"The data have no time in {times}.")
     t, observes = data["time"].to_numpy(), data["observes"].to_numpy()
-    apart = not np.isin(observes, names).any()
+    apart = not is_flow and not np.isin(observes, names).any()
     figure, axes = panels(len(colour) + apart, len(names), 1.25, sharex=True)
     entries: dict[str, Any] = {}
     for column, variable in enumerate(names):

@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..metrics.hold_out import summary
 from .style import moment
 
 if TYPE_CHECKING:
     from ..comparison import Comparison
 
+_SHOWN_COLUMNS = 10
 MEANINGS = {
     "kl": "KL(posterior ‖ filter), nats",
     "kl_marginal": "marginal KL(posterior ‖ filter), nats",
@@ -81,6 +83,11 @@ def notes(comparison: "Comparison") -> list[str]:
         for name, own in comparison.estimates.items()
         if "warning" in own.attrs
     ]
+    lines += [
+        f"{name} is an oracle: it sees other observations than the posterior does."
+        for name, own in comparison.estimates.items()
+        if "oracle" in own.attrs
+    ]
     if "reference" in comparison.results.children and (
         starved := int(comparison.group("reference")["starved"].sum())
     ):
@@ -98,7 +105,24 @@ def notes(comparison: "Comparison") -> list[str]:
         if "diverged_at" in own.attrs:
             hint = own.attrs.get("hint", "")
             lines.append(f"{name} diverged at time {moment(own.attrs['diverged_at'])}. {hint}".strip())
-    return lines
+    return lines + [text for text in [comparison.results.attrs.get("notes")] if text]
+
+
+def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]] | None:
+    """The hold-out test in a sentence, and as a table of text."""
+    if "hold_out" not in comparison.results.children:
+        return None
+    table = summary(comparison.group("hold_out"))
+    unit = " m/s" if comparison.group("data")["y"].attrs.get("units") == "m" else ""
+    winner = {"flow": "the flow model", "zero": "a velocity of zero"}.get(
+        table.index[0], "their mean velocity"
+    )
+    sentence = (
+        f"Predicting each tracer's velocity from the others, {winner} does best: "
+        f"RMS error {number(table['rmse'].iloc[0])}{unit}. Coverage is that of 95% intervals."
+    )
+    shown = table.iloc[:, :_SHOWN_COLUMNS]
+    return sentence, ["predictor", *shown], [[str(name), *map(number, row)] for name, row in shown.iterrows()]
 
 
 def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:

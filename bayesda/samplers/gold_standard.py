@@ -130,7 +130,9 @@ class Plan:
     def _kalman(self, scope: Scope) -> tuple[Reference, Certificate]:
         problem, keep = self._problem, Keep(tuple(scope.joint.tolist()))
         schedule = Schedule.of(problem.record, problem.model)
-        track = jax.device_get(driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0])
+        track = jax.device_get(
+            driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0]
+        )
         moments = jax.tree.map(lambda leaf: leaf[None], Moments(track.mean, track.variance, track.covariance))
         failures = int(track.diverged.sum())
         remedy = (
@@ -138,7 +140,11 @@ class Plan:
         )
         name = "conditional Gaussian filter" if problem.model.observes_next else "Kalman filter"
         check = Check(
-            name[0].upper() + name[1:], not failures, f"{failures} times not finite", "finite throughout", remedy
+            name[0].upper() + name[1:],
+            not failures,
+            f"{failures} times not finite",
+            "finite throughout",
+            remedy,
         )
         reference = Reference(self.times, scope.variables, scope.joint, moments, track.diverged)
         return reference, Certificate(f"The {name}, which is exact for this model.", (check,))

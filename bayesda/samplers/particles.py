@@ -84,7 +84,9 @@ class ParticleRuns:
         with progress(f"{self._runs} {self._name} particle filters", stretches) as advance:
             while index < stretches:
                 kept = np.isin(index * length + np.arange(length), snapshots)
-                keep = Keep(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, np.where(kept, np.arange(length), -1))
+                keep = Keep(
+                    tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, np.where(kept, np.arange(length), -1)
+                )
                 track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], keep)
                 tracks[index], used[index] = (
                     track._replace(draws=track.draws[:, kept][..., scored]),
@@ -132,9 +134,7 @@ class ParticleRuns:
         def cut(leaf: np.ndarray) -> np.ndarray:
             # Zeros pad the last stretch with times that have no gap and no observation.
             piece = leaf[index * length : (index + 1) * length]
-            return np.concatenate(
-                [piece, np.zeros_like(leaf, shape=(length - len(piece), *leaf.shape[1:]))]
-            )
+            return np.concatenate([piece, np.zeros_like(leaf, shape=(length - len(piece), *leaf.shape[1:]))])
 
         piece = jax.tree.map(cut, schedule)
 

@@ -1,0 +1,127 @@
+"""From an experiment's settings to everything that a comparison takes."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..core.data import Record, model_times, observations, time_axis
+from ..core.errors import InputError, unknown_name
+from ..core.execution import progress
+from ..core.model import Model, require_known, unknowns
+from ..core.problem import Problem
+from ..core.simulation import simulate
+from ..filters import Filter
+from ..filters.likelihood import fit
+from ..io import dates
+from ..io.projection import project_tracks
+from ..io.read import read
+from ..io.tracks import read_tracks
+from .building import COPIES, build_methods, build_model
+from .settings import Experiment, FileData, SimulatedData, TrackData
+
+
+class SetUp(NamedTuple):
+    """`prior_model` is the model before its unknown parameters were fitted; `times` are those to score."""
+
+    model: Model
+    data: xr.Dataset
+    methods: dict[str, Filter]
+    times: slice | None
+    prior_model: Model
+
+
+def set_up(experiment: Experiment) -> SetUp:
+    model, source = build_model(experiment.model), experiment.data
+    for key in ("fit", "hold_out"):
+        if (name := getattr(experiment, key)) is not None and name not in experiment.methods:
+            raise InputError(unknown_name(f"method for {key}", name, experiment.methods))
+    if unknowns(model) and experiment.fit is None:
+        raise InputError(
+            f"The model has priors for {', '.join(unknowns(model))}. Give them values, or name the method to "
+            'fit them with, as in fit = "ekf".'
+        )
+    if isinstance(source, SimulatedData):
+        # A twin experiment may centre its prior on the truth.
+        model, initial = model.twin_experiment(experiment.seed)
+        data = simulate(model, source.times(), experiment.seed, initial=initial)
+    elif source.path is None:
+        raise InputError(
+            f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()
+        )
+    else:
+        path = COPIES.get(Path(source.path), Path(source.path))
+        data = _tracks(path, source) if isinstance(source, TrackData) else _table(path, source)
+        model = model.for_data(data)
+    times, fitted = _scored_times(data, experiment.spin_up), model
+    if experiment.fit is not None and unknowns(model):
+        with progress("Fitting the parameters", None):
+            fitted = fit(model, data, build_methods(experiment, model)[experiment.fit], experiment.seed)
+    return SetUp(fitted, data, build_methods(experiment, fitted), times, model)
+
+
+def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
+    """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
+    require_known(model, "simulate")
+    times = np.array(source.times())
+    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    return time_axis(times).assign(
+        y=(("time", "obs"), np.broadcast_to(np.nan, (len(times), problem.obs_size)))
+    )
+
+
+def _scored_times(data: xr.Dataset, spin_up: float | None) -> slice | None:
+    if not spin_up:
+        return None
+    elapsed = (times := model_times(data)) - times[0]
+    if not (is_late := elapsed >= spin_up * (1 - 1e-12)).any():
+        raise InputError(
+            f"spin_up = {spin_up:g} leaves nothing to score, as the data span {elapsed[-1]:g}. Lower it."
+        )
+    return slice(data["time"].to_numpy()[is_late][0], None)
+
+
+def _tracks(path: Path, source: TrackData) -> xr.Dataset:
+    tracks = read_tracks(
+        path, **source.model_dump(include={"time", "lon", "lat", "trajectory", "date_format"})
+    )
+    if source.drifters is not None:
+        known, wanted = (
+            tracks["trajectory"].to_numpy().tolist(),
+            list(dict.fromkeys(map(str, source.drifters))),
+        )
+        for name in (name for name in wanted if name not in known):
+            raise InputError(unknown_name("drifter", name, known))
+        tracks = tracks.sel(trajectory=wanted)
+    options = source.model_dump(include={"interval", "max_speed"}, exclude_none=True)
+    return project_tracks(tracks, *_window(source, is_dated=True), **options)
+
+
+def _table(path: Path, source: FileData) -> xr.Dataset:
+    data = read(path, **source.model_dump(exclude={"path", "source", "start", "end"}))
+    window = data.sel(time=slice(*_window(source, is_dated=data["time"].dtype.kind == "M")))
+    if not window.sizes["time"]:
+        first, last = data["time"].to_numpy()[[0, -1]]
+        raise InputError(
+            f"{source.path} runs from {first} to {last}, and has no time from {source.start} to "
+            f"{source.end}. Set data.start and data.end."
+        )
+    # The model's clock starts with the window.
+    names, unit = window["obs"].to_numpy().tolist(), data["time"].attrs.get("time_unit")
+    return observations(window["time"], window["y"], names=names, time_unit=unit, missing=[])
+
+
+def _window(source: FileData | TrackData, *, is_dated: bool) -> list[Any]:
+    """Empty text stands for no limit, as TOML has no other way to remove one."""
+    ends: list[Any] = [None if end == "" else end for end in (source.start, source.end)]
+    if is_dated:
+        return [
+            None if end is None else dates.span(end, source.date_format)[side]
+            for side, end in enumerate(ends)
+        ]
+    for end in (end for end in ends if not isinstance(end, float | None)):
+        raise InputError(
+            f"The file's times are numbers, so data.start and data.end must be too; got {end!r}."
+        )
+    return ends
