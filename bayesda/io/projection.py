@@ -16,6 +16,7 @@ _log = logging.getLogger(__name__)
 _HOUR = 3600
 # Across this width the projection is true to 0.2%, but north turns by several degrees, and f changes.
 _WIDEST = 1e6
+_STILL_METRES, _STILL_HOURS = 50, 6
 _MOST_TIMES = 10**6
 _NAMED = 10
 
@@ -78,6 +79,7 @@ def project_tracks(
     if idle:
         notes.append(f"Left out drifters with too few fixes in the window: {', '.join(idle)}.")
     positions, centre = _on_plane(np.stack(list(points.values()), axis=1), list(points))
+    notes += _groundings(positions, list(points), grid)
     if missing := int(np.isnan(positions[..., 0]).sum()):
         notes.append(f"{missing:,} of {positions[..., 0].size:,} positions are missing.")
     if notes:
@@ -183,6 +185,19 @@ def _on_plane(points: np.ndarray, names: list[str]) -> tuple[np.ndarray, dict[st
             f"{_WIDEST / 1e3:,.0f} km. Shorten the window, or choose fewer drifters; {furthest} is furthest out."
         )
     return positions, {"longitude": float(lon), "latitude": float(lat)}
+
+
+def _groundings(positions: np.ndarray, names: list[str], grid: np.ndarray) -> list[str]:
+    lag, notes = int(np.ceil(_STILL_HOURS * _HOUR / (grid[1] - grid[0]))), []
+    if lag < len(grid):
+        spans = np.ptp(np.lib.stride_tricks.sliding_window_view(positions, lag + 1, axis=0), axis=-1)
+        for name, is_still in zip(names, (np.hypot(*spans.T) < _STILL_METRES), strict=True):
+            if is_still.any():
+                notes.append(
+                    f"Drifter {name} stays within {_STILL_METRES} m for {_STILL_HOURS} hours from "
+                    f"{_date(grid[is_still.argmax()])}. It is kept; if it is aground, end the window there."
+                )
+    return notes
 
 
 def _date(seconds: float) -> str:

@@ -43,7 +43,7 @@ def marginal_distances(shift: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.nd
     """(KL, squared Hellinger) for each coordinate alone, given the variances."""
     with np.errstate(all="ignore"):
         kl = (shift**2 / q + p / q - 1 - np.log(p) + np.log(q)) / 2
-        overlap = (np.log(2 * np.sqrt(p) * np.sqrt(q) / (p + q)) - shift**2 / (2 * (p + q))) / 2
+        overlap = -(np.log(np.cosh((np.log(p) - np.log(q)) / 2)) + shift**2 / (2 * (p + q))) / 2
     same_point, singular = (p <= 0) & (q <= 0) & (shift == 0), (p <= 0) | (q <= 0)
     pairs = ((kl, np.inf), (-np.expm1(overlap), 1.0))
     return np.stack([np.where(same_point, 0.0, np.where(singular, worst, value)) for value, worst in pairs])

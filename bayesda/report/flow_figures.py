@@ -108,14 +108,16 @@ def _map_height(scene: Scene, width: float) -> float:
     return float(np.clip(width * scene.domain[1] / scene.domain[0], 1.2, 5.0)) + 0.3
 
 
+def _maps(scene: Scene, count: int) -> tuple[Figure, list[Axes]]:
+    most = 3 if count < 7 else 4
+    return panel_for_each(count, _map_height(scene, 7.2 / min(count, most)), most, sharex=True, sharey=True)
+
+
 def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
     scene = Scene(comparison)
     time = scene.time(time)
     fields = {name: scene.velocity(series, time) for name, series in scene.sources().items()}
-    height = _map_height(scene, 7.4 / min(len(fields), 3))
-    figure, axes = panel_for_each(
-        len(fields), height, most=3 if len(fields) < 7 else 4, sharex=True, sharey=True
-    )
+    figure, axes = _maps(scene, len(fields))
     top = _top_speed(list(fields.values())[:2])
     for ax, (name, field) in zip(axes, fields.items(), strict=True):
         image = scene.shade(ax, np.hypot(*field), cmap="Blues", vmax=1.3 * top)
@@ -180,9 +182,7 @@ def animate(comparison: "Comparison", path: Path, times: slice | None, frames: i
     top = _top_speed(next(iter(films.values())))
 
     def write(target: Path) -> None:
-        figure, axes = panel_for_each(
-            len(films), _map_height(scene, 7.4 / min(len(films), 3)), most=3 if len(films) < 7 else 4
-        )
+        figure, axes = _maps(scene, len(films))
         writer = PillowWriter(fps=_FRAME_RATE)
         # Pillow takes the format from the name.
         with writer.saving(figure, named := target.with_name(f"{target.name}.gif"), dpi=80):
@@ -194,6 +194,7 @@ def animate(comparison: "Comparison", path: Path, times: slice | None, frames: i
                     scene.arrows(ax, fields[index], top)
                     scene.tracers(ax, time)
                     ax.set_title(plain(name.removeprefix("filter ")))
+                    ax.label_outer()
                 figure.suptitle(scene.title(time), fontsize=10)
                 writer.grab_frame()
                 figure.set_layout_engine("none")

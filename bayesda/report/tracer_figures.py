@@ -54,7 +54,7 @@ def clustering(comparison: "Comparison") -> Figure:
     (line,) = axes[2].plot(
         times[chosen], [spacing(scene.positions[index]) for index in chosen], color="#b2182b"
     )
-    axes[2].set(xlabel=time_label(comparison), ylabel="mean distance to the nearest tracer", ylim=(0, None))
+    axes[2].set(xlabel=time_label(comparison), ylabel="nearest-neighbour distance", ylim=(0, None))
     legend(figure, {"tracers": line, "90% of uniform clouds": band})
     return figure
 

@@ -75,7 +75,7 @@ class ParticleRuns:
         """The reference at the first `count` times, and the particles used in each stretch."""
         schedule = Schedule.of(self._problem.record.first(count), self._problem.model)
         # A long record has short gaps, so trouble in it builds up over more times.
-        length = _STRETCH * max(count // 1000, 1)
+        length = _STRETCH * max(int(count) // 1000, 1)
         stretches = -(-count // length)
         starts: dict[int, list] = {0: [None] * self._runs}
         tracks: dict[int, Track] = {}

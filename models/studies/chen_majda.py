@@ -1,0 +1,346 @@
+"""The study of Chen and Majda (2016). Scores are means over the times after 20, on the balanced modes."""
+
+import dataclasses
+import tomllib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+import bayesda as bda
+
+ROSSBY = (0.1, 1.0)
+USUAL = {"tracers": 5, "tracer_noise": 0.2, "wave_energy": 0.1, "coupling": 0.0}
+SWEEPS = {
+    "tracers": [2, 5, 10, 20],
+    "tracer_noise": [0.05, 0.1, 0.2, 0.4, 0.8],
+    "wave_energy": [0.025, 0.1, 0.2, 0.4],
+    "coupling": [0.0, 1.0, 2.0, 5.0],
+}
+INFLATIONS = [1.0, 1.3, 1.6, 2.0, 2.5, 3.0]
+COLOURS = {"full": "#0072b2", "idealised": "#d55e00", "reduced": "#009e73", "diagonal": "#cc79a7"}
+IMPERFECT = ["full", "diagonal", "reduced"]
+BALANCED, WAVE, SCORED = ["b(1,0)", "b(0,1)"], ["g(1,0)_re", "g(1,0)_im"], slice(20 - 1e-9, None)
+RANGES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+
+# By Rossby number and swept setting: the medians over seeds, with a row for each value of the setting.
+Curves = dict[tuple[float, str], pd.DataFrame]
+
+
+def conduct(study: Any) -> None:
+    """Chen and Majda (2016): filtering a random flow from noisy tracers."""
+    curves: Curves = {
+        (rossby, name): pd.DataFrame({value: _medians(study, rossby, name, value) for value in values}).T
+        for rossby in ROSSBY
+        for name, values in SWEEPS.items()
+    }
+    runs = [
+        study.part(f"posterior-{seed}", partial(_posterior, study, seed))
+        for seed in range(1 if study.quick else 5)
+    ]
+    study.doubts += [
+        f"The coupled posterior of seed {seed} is not certified."
+        for seed, run in enumerate(runs)
+        if not run["certified"].all()
+    ]
+    posterior = pd.concat(runs).median()
+
+    for name in SWEEPS:
+        table = pd.concat({rossby: curves[rossby, name] for rossby in ROSSBY}, names=["rossby", name])
+        study.table(
+            name.replace("_", "-"),
+            table.filter(regex="^(rmse|proxy) " if name == "coupling" else "^(rmse |kl [rd])"),
+        )
+        study.figure(f"skill-by-{name.replace('_', '-')}", _sweep_figure(curves, name))
+    study.figure("inflation", _inflation_figure(curves))
+    _uncoupled_claims(study, curves)
+    _coupled_claims(study, curves, posterior)
+    _compare_with_prototype(study, curves, posterior)
+
+
+def _changes(study: Any, seed: int) -> dict[str, Any]:
+    return {"seed": seed} | ({"data.duration": 40.0} if study.quick else {})
+
+
+def _medians(study: Any, rossby: float, name: str, value: float) -> pd.Series:
+    settings = USUAL | {name: value, "rossby": rossby}
+    seeds = range(2 if study.quick else 8 if name == "coupling" or settings.items() >= USUAL.items() else 5)
+
+    def compute() -> pd.DataFrame:
+        with ThreadPoolExecutor(2) as pool:
+            return pd.DataFrame(pool.map(partial(_run, study, settings), seeds))
+
+    return study.part("-".join(f"{value:g}" for value in settings.values()), compute).median()
+
+
+def _run(study: Any, settings: dict, seed: int) -> dict[str, float]:
+    changes = _changes(study, seed) | {f"model.{key}": value for key, value in settings.items()}
+    model, data, methods = study.set_up("tracers", changes)
+    chosen = {name: methods[name] for name in COLOURS}
+    is_usual = settings.items() >= USUAL.items()
+    chosen |= {
+        f"{r:g}": dataclasses.replace(methods["diagonal"], inflation=r) for r in INFLATIONS if is_usual
+    }
+    estimates = {
+        name: bda.assimilate(model, data, method).sel(time=SCORED) for name, method in chosen.items()
+    }
+    # The full filter is the posterior only without coupling.
+    scores = _scores(data, estimates, None if settings["coupling"] else estimates["full"])
+    scores |= {f"cut {r:g}": 1 - scores[f"kl {r:g}"] / scores["kl diagonal"] for r in INFLATIONS if is_usual}
+    return scores | {"spacing": _spacing(data["y"].sel(time=SCORED)[::100].to_numpy())}
+
+
+def _posterior(study: Any, seed: int) -> pd.DataFrame:
+    comparison = study.compare(f"posterior-{seed}", "tracers-coupled", _changes(study, seed))
+    named = comparison.estimates | {"posterior": comparison.group("reference")}
+    estimates = {name: own.sel(time=comparison.times.to_numpy()) for name, own in named.items()}
+    scores = _scores(comparison.group("data"), estimates, estimates["posterior"])
+    return pd.DataFrame([scores | {"certified": comparison.certified}])
+
+
+def _moments(estimate: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The balanced modes come first in every state."""
+    return estimate["mean"].to_numpy()[:, :2], estimate["covariance"].to_numpy()[:, :2, :2]
+
+
+def _scores(data: xr.Dataset, estimates: dict[str, xr.Dataset], exact: xr.Dataset | None) -> dict[str, float]:
+    whole = data["truth"].sel(time=estimates["full"]["time"])
+    truth, scores = whole.sel(state=BALANCED).to_numpy(), {}
+    for name, estimate in estimates.items():
+        mean, cov = _moments(estimate)
+        own = {
+            "rmse": np.sqrt(np.mean((mean - truth) ** 2)),
+            "variance": np.einsum("tii", cov).mean() / 2,
+            "calibration": bda.metrics.kl_parts(truth, cov, mean, cov)[0].mean(),
+            "proxy": bda.metrics.kl(*_moments(estimates["idealised"]), mean, cov).mean(),
+            "time_averaged": np.mean(
+                [
+                    bda.metrics.kl(p.mean(), p.var(), q.mean(), q.var())
+                    for p, q in zip(truth.T, mean.T, strict=True)
+                ]
+            ),
+        }
+        if exact is not None:
+            signal, dispersion = (part.mean() for part in bda.metrics.kl_parts(*_moments(exact), mean, cov))
+            own |= {"kl": signal + dispersion, "signal": signal, "dispersion": dispersion}
+            own["variance_ratio"] = np.einsum("tii", _moments(exact)[1]).mean() / 2 / own["variance"]
+        scores |= {f"{measure} {name}": float(value) for measure, value in own.items()}
+    wave_error = (estimates["full"]["mean"] - whole).sel(state=WAVE)
+    return scores | {"wave": float(np.sqrt(2 * (wave_error**2).mean()))}
+
+
+def _spacing(positions: np.ndarray) -> float:
+    """The tracers' mean distance to their nearest neighbours, over that of as many uniform points."""
+
+    def nearest(clouds: np.ndarray) -> float:
+        points = clouds.reshape(len(clouds), -1, 2) / (2 * np.pi) % 1 % 1
+        return np.mean([KDTree(cloud, boxsize=1).query(cloud, 2)[0][:, 1] for cloud in points])
+
+    return nearest(positions) / nearest(np.random.default_rng(0).uniform(0, 2 * np.pi, positions.shape))
+
+
+def _listed(values: pd.Series) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
+
+
+def _by_method(row: pd.Series, measure: str, names: list[str]) -> str:
+    return ", ".join(f"{name} {row[f'{measure} {name}']:.2g}" for name in names)
+
+
+def _claimer(study: Any) -> Callable[[str, str, Any, str], None]:
+    return lambda claim, measured, holds, band: study.claim(claim, "yes", measured, bool(holds), band)
+
+
+def _uncoupled_claims(study: Any, curves: Curves) -> None:
+    claim, usual = _claimer(study), curves[1.0, "coupling"].loc[0.0]
+    share, cut = usual["signal reduced"] / usual["kl reduced"], usual["cut 1.6"]
+    claim(
+        "At ε = 1 the reduced filter fails, and the diagonal one stays near the full one",
+        "RMSE " + _by_method(usual, "rmse", IMPERFECT),
+        usual["rmse reduced"] > 1.5 * usual["rmse full"] > 1.2 * usual["rmse diagonal"],
+        "over 1.5 and under 1.25 times the full filter's",
+    )
+    claim("The signal dominates the reduced filter's KL", f"{share:.0%}", share > 0.8, "over 80%")
+    study.number(
+        "The full filter's variance over the diagonal one's, ε = 1",
+        1.6,
+        usual["variance_ratio diagonal"],
+        1.15,
+    )
+    study.claim(
+        "Inflation by 1.6 cuts the diagonal filter's KL",
+        "40%",
+        f"{cut:.0%}",
+        bool(0.3 < cut < 0.5),
+        "30% to 50%",
+    )
+    parts = usual[["dispersion diagonal", "dispersion 1.6"]]
+    claim(
+        "It nearly removes the dispersion",
+        "{:.2g} to {:.2g}".format(*parts),
+        parts.iloc[1] < parts.iloc[0] / 4,
+        "to under a quarter",
+    )
+    for name, method, rises, text in (
+        ("tracers", "full", False, "The full filter's error falls with more tracers"),
+        ("tracer_noise", "full", True, "The full filter's error falls with less tracer noise"),
+        ("tracer_noise", "reduced", False, "The reduced filter's error rises with less tracer noise"),
+        ("wave_energy", "reduced", True, "The reduced filter's error rises with the waves' energy"),
+    ):
+        errors = curves[1.0, name][f"rmse {method}"]
+        ratio = (errors.iloc[-1] / errors.iloc[0]) ** (1 if rises else -1)
+        claim(
+            f"{text}, ε = 1",
+            f"{_listed(errors)} at {_listed(errors.index)}",
+            ratio > 1.1,
+            "by over 10% between the ends",
+        )
+    fast, slow = (
+        pd.concat(curves[rossby, name] for name in list(SWEEPS)[:3])[["kl reduced", "kl diagonal"]]
+        for rossby in ROSSBY
+    )
+    count = (fast.to_numpy() < slow.to_numpy()).sum()
+    claim(
+        "Both imperfect filters lose less information at ε = 0.1 than at ε = 1",
+        f"{count} of {fast.size} cases",
+        count == fast.size,
+        "all",
+    )
+    even, gathered = (curves[rossby, "tracers"].loc[20, "spacing"] for rossby in ROSSBY)
+    claim(
+        "Twenty tracers cluster at ε = 1, and stay nearly uniform at ε = 0.1",
+        f"nearest-neighbour distance {gathered:.2f} and {even:.2f} of uniform",
+        gathered < 0.9 < even,
+        "under and over 0.9",
+    )
+
+
+def _coupled_claims(study: Any, curves: Curves, posterior: pd.Series) -> None:
+    claim, fast, slow = _claimer(study), curves[0.1, "coupling"], curves[1.0, "coupling"]
+    worst = max((fast[f"rmse {name}"] / fast["rmse idealised"]).max() for name in IMPERFECT)
+    claim(
+        "At ε = 0.1 every filter is near the idealised one, up to γ = 5",
+        f"RMSE at most {worst:.2f} times",
+        worst < 1.25,
+        "under 1.25",
+    )
+    waves = fast["wave"]
+    claim(
+        "At ε = 0.1 the error of a wave hardly depends on γ",
+        f"{_listed(waves)} at γ = {_listed(waves.index)}",
+        waves.max() < 1.25 * waves.min(),
+        "within 25%",
+    )
+    for name in IMPERFECT:
+        errors = slow[f"rmse {name}"]
+        claim(
+            f"At ε = 1 the {name} filter's error grows steadily with γ",
+            _listed(errors),
+            (errors.pct_change().iloc[1:] > 0.02).all(),
+            "by over 2% at each step",
+        )
+    row = slow.loc[2.0]
+    claim(
+        "At ε = 1, γ = 2 the diagonal filter has the worst time-averaged density",
+        _by_method(row, "time_averaged", IMPERFECT),
+        max(IMPERFECT, key=lambda name: row[f"time_averaged {name}"]) == "diagonal",
+        "the largest KL between Gaussian fits",
+    )
+    claim(
+        "There, by KL from the idealised filter, full < diagonal < reduced",
+        _by_method(row, "proxy", IMPERFECT),
+        row[[f"proxy {name}" for name in IMPERFECT]].is_monotonic_increasing,
+        "that order",
+    )
+    for text, measured in (
+        ("There, KL from the posterior itself", _by_method(posterior, "kl", ["ekf", *IMPERFECT])),
+        ("There, the posterior's own KL from the idealised filter", f"{posterior['proxy posterior']:.2g}"),
+        (
+            "There, RMSE of the posterior mean, and without coupling",
+            f"{posterior['rmse posterior']:.3g}, {slow.loc[0.0, 'rmse full']:.3g}",
+        ),
+    ):
+        study.claim(text, "–", measured, None)
+
+
+def _compare_with_prototype(study: Any, curves: Curves, posterior: pd.Series) -> None:
+    medians = {
+        f"{rossby:g} {value:g}": row
+        for rossby in ROSSBY
+        for value, row in curves[rossby, "coupling"].iterrows()
+    }
+    rows = {
+        (case, measure): [low, (medians | {"posterior": posterior})[case][measure], high]
+        for case, ranges in RANGES.items()
+        for measure, (low, high) in ranges.items()
+    }
+    index = pd.MultiIndex.from_tuples(rows, names=["rossby and coupling", "measure"])
+    table = pd.DataFrame(list(rows.values()), index, ["least", "median here", "greatest"])
+    study.table("prototype", table)
+    outside = table[~table["median here"].between(table["least"], table["greatest"])]
+    named = "".join(
+        f"; not {measure} ({case}), {value:.3g}"
+        for (case, measure), value in outside["median here"].head(3).items()
+    )
+    study.claim(
+        "Medians within the range over seeds of an independent prototype",
+        "–",
+        f"{len(table) - len(outside)} of {len(table)}{named}",
+        None,
+    )
+
+
+def _sweep_figure(curves: Curves, name: str) -> Figure:
+    rows = {"rmse": "RMS error", "variance": "variance"}
+    rows |= (
+        {"proxy": "KL from idealised", "time_averaged": "time-averaged KL"}
+        if name == "coupling"
+        else {"kl": "KL from the posterior"}
+    )
+    figure = Figure(figsize=(9, 1.8 * len(rows) + 0.6), layout="constrained")
+    axes = figure.subplots(len(rows), 2, sharex=True, sharey="row")
+    for row, (measure, label) in zip(axes, rows.items(), strict=True):
+        hidden = {"proxy": ["idealised"], "kl": ["full", "idealised"]}.get(measure, [])
+        for ax, rossby in zip(row, ROSSBY, strict=True):
+            for method in (method for method in COLOURS if method not in hidden):
+                ax.plot(
+                    curves[rossby, name][f"{measure} {method}"],
+                    "o-",
+                    color=COLOURS[method],
+                    ms=3,
+                    label=method,
+                )
+            ax.set(
+                xscale="linear" if name == "coupling" else "log",
+                yscale="linear" if measure == "rmse" else "log",
+            )
+        row[0].set_ylabel(label)
+    for top, bottom, rossby in zip(axes[0], axes[-1], ROSSBY, strict=True):
+        top.set_title(f"ε = {rossby:g}")
+        bottom.set_xlabel(name.replace("_", " "))
+        bottom.set_xticks(SWEEPS[name], [f"{value:g}" for value in SWEEPS[name]])
+        bottom.set_xticks([], minor=True)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def _inflation_figure(curves: Curves) -> Figure:
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    for ax, rossby in zip(figure.subplots(1, 2), ROSSBY, strict=True):
+        usual = curves[rossby, "coupling"].loc[0.0]
+        for part, colour in zip(("kl", "signal", "dispersion"), COLOURS.values(), strict=False):
+            ax.plot(
+                INFLATIONS, [usual[f"{part} {r:g}"] for r in INFLATIONS], "o-", color=colour, ms=3, label=part
+            )
+        ax.set(
+            title=f"ε = {rossby:g}", xlabel="inflation of the diagonal filter", ylabel="nats", ylim=(0, None)
+        )
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
