@@ -20,6 +20,7 @@ bench: | $(UV)
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki
 	$(UV) run --locked bayesda reproduce law-stuart
+	$(UV) run --locked bayesda reproduce chen-majda
 	$(UV) run --locked python benchmarks/claims_page.py results
 
 wheel: | $(UV)

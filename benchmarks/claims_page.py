@@ -4,6 +4,7 @@ import csv
 import sys
 from pathlib import Path
 
+PAGE = Path(__file__).parents[1] / "docs" / "claims.md"
 INTRODUCTION = """# Reproduced claims
 
 `bayesda reproduce SOURCE` runs a paper's study, and writes its tables, figures, `claims.csv` and a report.
@@ -27,6 +28,13 @@ also [the model](spekf.md).
 Both sides are one realisation, and not the same one, so the bands are wide. A claim also differs when our
 error is smaller than the band allows. See also [the model](navier-stokes.md).
 """,
+    "chen-majda": """## Chen and Majda (2016)
+
+Only the claims in the paper's text are compared, and not its plots. Scores are means over the times from 20 to
+200 on the balanced modes, as medians over 8 seeds; 5 for the sweeps of the tracers, their noise and the waves'
+energy, and for the coupled posterior. The step is 0.01, and 0.05 for that posterior. See also
+[the model](tracers.md).
+""",
 }
 
 
@@ -39,11 +47,14 @@ def table(folder: Path) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-sections = [
-    f"{text}\n{table(Path(sys.argv[1]) / source)}"
-    for source, text in SOURCES.items()
-    if (Path(sys.argv[1]) / source / "claims.csv").exists()
-]
-(Path(__file__).parents[1] / "docs" / "claims.md").write_text(
-    "\n".join([INTRODUCTION, *sections]), encoding="utf-8"
-)
+def section(source: str, text: str) -> str:
+    """A source with no folder keeps the table that the page has."""
+    if ((folder := Path(sys.argv[1]) / source) / "claims.csv").exists():
+        return f"{text}\n{table(folder)}"
+    kept = PAGE.read_text(encoding="utf-8").partition(text.splitlines()[0])[2].partition("\n## ")[0]
+    rows = [line for line in kept.splitlines(keepends=True) if line.startswith("|")]
+    return f"{text}\n{''.join(rows)}" if rows else ""
+
+
+sections = [section(source, text) for source, text in SOURCES.items()]
+PAGE.write_text("\n".join([INTRODUCTION, *filter(None, sections)]), encoding="utf-8")
