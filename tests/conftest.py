@@ -26,8 +26,15 @@ def release_compiled_code():
 
 
 @pytest.fixture
-def mjo_file():
-    path = Path(__file__).parents[2] / "shared" / "data" / "romi.cpcolr.1x.txt"
-    if not path.exists():
-        pytest.skip("NOAA's ROMI file is not part of the project")
-    return path
+def shared_file():
+    def find(name):
+        if not (path := Path(__file__).parents[2] / "shared" / "data" / name).exists():
+            pytest.skip(f"{name} is its producer's file, and not part of the project")
+        return path
+
+    return find
+
+
+@pytest.fixture
+def mjo_file(shared_file):
+    return shared_file("romi.cpcolr.1x.txt")
