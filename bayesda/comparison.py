@@ -70,7 +70,8 @@ class Comparison:
         """One of the report's figures, by a name that `figures` gives.
 
         "bands" takes `variables` (names) and `times` (a slice); "densities" and "histograms" take
-        `variables`, as "power_spectra" does; "fields" takes `field`; "streamlines" and "velocity" take `time`.
+        `variables`, as "power_spectra" does; "fields" takes `field`; "streamlines" and "velocity" take
+        `time`.
         """
         from .report.catalogue import draw
 

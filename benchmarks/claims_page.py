@@ -30,9 +30,9 @@ error is smaller than the band allows. See also [the model](navier-stokes.md).
 """,
     "chen-majda": """## Chen and Majda (2016)
 
-Only the claims in the paper's text are compared, and not its plots. Scores are means over the times from 20 to
-200 on the balanced modes, as medians over 8 seeds; 5 for the sweeps of the tracers, their noise and the waves'
-energy, and for the coupled posterior. The step is 0.01, and 0.05 for that posterior. See also
+Only the claims in the paper's text are compared, and not its plots. Scores are means over the times from 20
+to 200 on the balanced modes, as medians over 8 seeds; 5 for the sweeps of the tracers, their noise and the
+waves' energy, and for the coupled posterior. The step is 0.01, and 0.05 for that posterior. See also
 [the model](tracers.md).
 """,
 }

@@ -103,7 +103,7 @@ class ShallowWater(Flow):
         b = self._forced_balance(0.0)[half] + self._balanced_noise(1.0)
         if not self.waves:
             return self._joined(b)
-        mean = 0.0
+        mean: Array | float = 0.0
         if self.wave_forcing is not None:
             mean = self.wave_forcing / (self.wave_damping + 1j * (self.forcing_frequency - self.frequencies))
         return self._joined(b, mean + self._wave_noise(1.0))

@@ -214,8 +214,9 @@ def test_hold_out_is_calibrated_and_blind_to_the_tracer():
 
 def test_the_drifter_experiment_from_a_file(tmp_path):
     y = bda.simulate(OCEAN, 3600.0 * np.arange(24))["y"].to_numpy().reshape(24, 4, 2) / (1e3 * KM_PER_DEGREE)
+    lon, lat = 5 + y[..., 0] / np.cos(np.radians(50)), 50 + y[..., 1]
     rows = [
-        f"{name},{START + np.timedelta64(hour, 'h')},{5 + y[hour, n, 0] / np.cos(np.radians(50))},{50 + y[hour, n, 1]}"
+        f"{name},{START + np.timedelta64(hour, 'h')},{lon[hour, n]},{lat[hour, n]}"
         for hour in range(24)
         for n, name in enumerate(["<b>", "$x^$", "c", "d"])
     ]

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -231,7 +232,7 @@ def test_the_diagonal_filter_equals_a_naive_loop(fast, inflation):
     X, a, R = data["y"].to_numpy(), np.exp(-0.05 * DT), np.array([0.3] * 2 + [0.05] * 10)
     # L for a balanced mode, and 2L|Pr|² for each part of a wave.
     information, q, mean = np.array([5, 5, 10, 10] + [7.5] * 8), (1 - a**2) * R, np.zeros(12)
-    for now, later in zip(X[:-1], X[1:], strict=True):
+    for now, later in itertools.pairwise(X):
         H, P = DT * velocity_matrix(now), np.diag(inflation * R)
         mean = mean + P @ H.T @ np.linalg.solve(H @ P @ H.T + 0.04 * DT * np.eye(10), later - now - H @ mean)
         waves = mean[2:].copy().view(complex) * np.exp(10j * DT * np.sqrt(1 + (K**2).sum(axis=1)))

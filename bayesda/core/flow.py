@@ -75,5 +75,6 @@ def grid(flow: Flow, count: int) -> np.ndarray:
 
 def velocity_basis(flow: Flow, size: int, positions: np.ndarray, t: float) -> Array:
     """The velocity's derivative in the state, at a state of zero: (..., 2, state) for positions (..., 2)."""
-    jacobian = jax.jit(jax.jacfwd(lambda x: flow.velocity(x, positions.reshape(-1, 2), jnp.asarray(t))))
+    points = jnp.asarray(positions).reshape(-1, 2)
+    jacobian = jax.jit(jax.jacfwd(lambda x: flow.velocity(x, points, jnp.asarray(t))))
     return jacobian(jnp.zeros(size)).reshape(*positions.shape, size)

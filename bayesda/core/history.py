@@ -74,5 +74,6 @@ def aligned[M: "Model"](model: M, record: Record) -> tuple[M, Record]:
     # Before its first fix a component is not used, but its law must stay finite for the gradients.
     first = fixes.values[np.isnan(fixes.values).argmin(axis=0), np.arange(y.shape[1])]
     values = np.where(np.isnan(fixes.values), np.nan_to_num(first, nan=1.0), fixes.values)
-    history = History(*map(jnp.asarray, (record.times, values, spans)), not np.isnan(record.y[:-1]).any())
+    is_complete = not np.isnan(record.y[:-1]).any()
+    history = History(jnp.asarray(record.times), jnp.asarray(values), jnp.asarray(spans), is_complete)
     return history.given_to(model), Record(record.times, y)

@@ -66,8 +66,8 @@ class Model(Settings):
         """For the `step` of a model with `observe_next`: the observation at the start of the gap."""
         if self._history is None or not self._history.is_complete:
             raise InputError(
-                f"{type(self).__name__}.step uses last_observation, which needs `observe_next`, and data with "
-                "nothing missing. Put that variable in the state instead, and observe it with little noise."
+                f"{type(self).__name__}.step uses last_observation, which needs `observe_next`, and data "
+                "with nothing missing. Put that variable in the state, and observe it with little noise."
             )
         return self._history.at(t)[0]
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-
 import numpyro.distributions as dist
 
 from .. import filters

@@ -30,7 +30,7 @@ class ConditionalGaussian(EKF):
         name = type(self).__name__
         if not problem.model.observes_next:
             raise InputError(
-                f"{name} needs a model with `observe_next`, and {problem.name} has none. Use Kalman() or EKF()."
+                f"{name} needs `observe_next`, and {problem.name} has none. Use Kalman() or EKF()."
             )
         if problem.linear_split is None:
             raise InputError(

@@ -201,7 +201,8 @@ def _joined(start: xr.Dataset, previous: float, record: Record) -> Record:
         last, when = start["last_fix"].to_numpy(), start["last_fix_time"].to_numpy()
         if last.shape != record.y[0].shape:
             raise InputError(
-                f"start observed {last.size} components, and the data have {record.y[0].size}. Keep every column."
+                f"start observed {last.size} components, and the data have {record.y[0].size}. "
+                "Keep every column."
             )
     return Record(np.append(previous, record.times), np.concatenate([last[None], record.y]), when)
 

@@ -150,10 +150,10 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
     )
 
     def values(free: np.ndarray) -> dict[str, Array]:
-        return _constrained(unravel(free), priors)
+        return _constrained(unravel(jnp.asarray(free)), priors)
 
     def loss(free: np.ndarray) -> tuple[Array, Array]:
-        value, gradient = _loss(unravel(free), priors, typical, key, method, schedule)
+        value, gradient = _loss(unravel(jnp.asarray(free)), priors, typical, key, method, schedule)
         return value, ravel_pytree(gradient)[0]
 
     def finite_loss(free: np.ndarray) -> tuple[float, np.ndarray]:

@@ -37,7 +37,7 @@ def reference_group(reference: Reference, data: xr.Dataset, problem: Problem) ->
 
 
 def flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
-    """The velocity on a grid that each scored variable stands for, if it is linear in the state and steady."""
+    """The gridded velocity that each scored variable stands for, if it is linear and steady."""
     if not isinstance(flow := problem.model, Flow):
         return {}
     points, (first, last) = grid(flow, _FLOW_GRID), problem.record.times[[0, -1]]

@@ -102,8 +102,8 @@ def _each_track(tracks: xr.Dataset) -> dict[str, _Track]:
         or tracks["time"].dtype.kind != "M"
     ):
         raise InputError(
-            "tracks must have time, lon and lat over (trajectory, obs), as bayesda.read_tracks gives. To keep "
-            "one drifter, select it in a list: tracks.sel(trajectory=[name])."
+            "tracks must have time, lon and lat over (trajectory, obs), as bayesda.read_tracks gives. To "
+            "keep one drifter, select it in a list: tracks.sel(trajectory=[name])."
         )
     each = {}
     for index, name in enumerate(tracks["trajectory"].to_numpy()):
@@ -112,7 +112,8 @@ def _each_track(tracks: xr.Dataset) -> dict[str, _Track]:
         seconds = (time[known] - np.datetime64(0, "s")) / np.timedelta64(1, "s")
         if (np.diff(seconds) <= 0).any() or (abs(lat[known]) > 90).any() or (abs(lon[known]) > 360).any():
             raise InputError(
-                f"Drifter {name} has times out of order, or impossible positions. bayesda.read_tracks mends both."
+                f"Drifter {name} has times out of order, or impossible positions. "
+                "bayesda.read_tracks mends both."
             )
         if known.any():
             each[str(name)] = _Track(seconds, sphere.unit_vectors(lon[known], lat[known]))
@@ -182,7 +183,8 @@ def _on_plane(points: np.ndarray, names: list[str]) -> tuple[np.ndarray, dict[st
         furthest = names[np.nanmax(np.linalg.norm(positions - typical, axis=-1), axis=0).argmax()]
         raise InputError(
             f"The drifters span {width / 1e3:,.0f} km by {height / 1e3:,.0f} km, and a plane serves up to "
-            f"{_WIDEST / 1e3:,.0f} km. Shorten the window, or choose fewer drifters; {furthest} is furthest out."
+            f"{_WIDEST / 1e3:,.0f} km. Shorten the window, or choose fewer drifters; "
+            f"{furthest} is furthest out."
         )
     return positions, {"longitude": float(lon), "latitude": float(lat)}
 

@@ -34,5 +34,6 @@ def _netcdf(path: Path, engine: Any, decode_times: bool) -> xr.Dataset:
         return xr.load_dataset(path, engine=engine, decode_times=decode_times, decode_timedelta=False)
     except Exception as error:  # The engines raise many kinds of error on a damaged file.
         raise InputError(
-            f"this netCDF file cannot be read ({error}). It may be damaged, or use a calendar that NumPy lacks."
+            f"this netCDF file cannot be read ({error}). It may be damaged, "
+            "or use a calendar that NumPy lacks."
         ) from error

@@ -185,7 +185,7 @@ def _labels(dataset: xr.Dataset, name: str | None, lon: xr.Variable, time: xr.Va
     if lon.ndim == 2:
         across = next(dim for dim in lon.dims if time.ndim == 2 or dim not in time.dims)
         across = next((dim for dim in lon.dims if _merit("trajectory", str(dim)) is not None), across)
-        return xr.Variable(across, np.arange(lon.sizes[across]).astype(str))
+        return xr.Variable([across], np.arange(lon.sizes[across]).astype(str))
     for label, variable in dataset.variables.items():
         values = variable.to_numpy()
         if "sample_dimension" in variable.attrs or str(label).casefold() in ("rowsize", "row_size"):

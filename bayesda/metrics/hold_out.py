@@ -38,7 +38,7 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
 
     Returns:
         `observed` (time, tracer, component), the velocity from each time to the next; its `predicted` value
-        and `variance`, with a leading `predictor`; and for each predictor the RMS length of the error, `rmse`,
+        and `variance`, with a leading `predictor`; and each predictor's RMS length of error, `rmse`,
         and the `coverage` of each component's 95% interval. Those two are pooled, and also given
         `_by_tracer`. They cover the times at which the tracer and at least one other have a velocity.
     """

@@ -26,7 +26,7 @@ def against_truth(mean: np.ndarray, variance: np.ndarray, truth: np.ndarray) -> 
 
 
 def time_averaged_kl(mean: np.ndarray, truth: np.ndarray) -> float:
-    """KL between Gaussian fits to all the values of the truth and of the mean, averaged over the variables."""
+    """KL between Gaussian fits to all the values of the truth and of the mean, averaged over variables."""
     known = ~np.isnan(truth).any(axis=0)
     p, q = truth[:, known], mean[:, known]
     with np.errstate(all="ignore"):

@@ -70,7 +70,7 @@ FIGURES = {
     "hold_out": Entry(
         "tracers",
         "Each tracer from the others",
-        "Its measured velocity, and the flow's prediction with a 95% band, from the other tracers' whole tracks.",
+        "Its measured velocity, and the flow's prediction with a 95% band, from the others' whole tracks.",
         tracer_figures.hold_out,
         lambda comparison: _has(comparison, "hold_out", "observed"),
     ),
@@ -84,7 +84,7 @@ FIGURES = {
     "clustering": Entry(
         "filters",
         "Tracer clustering",
-        "An incompressible flow keeps tracers uniform. Waves gather them, which leaves parts of the flow unseen.",
+        "An incompressible flow keeps tracers uniform. Waves gather them, and parts of it go unseen.",
         tracer_figures.clustering,
         lambda comparison: _is_flow(comparison) and tracer_figures.can_cluster(comparison),
     ),

@@ -123,7 +123,14 @@ def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
         image = scene.shade(ax, np.hypot(*field), cmap="Blues", vmax=1.3 * top)
         if np.isfinite(field).all():
             ax.streamplot(
-                scene.x, scene.y, *field, density=0.7, color="#333333", linewidth=0.5, arrowsize=0.6
+                scene.x,
+                scene.y,
+                field[0],
+                field[1],
+                density=0.7,
+                color="#333333",
+                linewidth=0.5,
+                arrowsize=0.6,
             )
         scene.tracers(ax, time)
         ax.set_title(plain(name.removeprefix("filter ")))

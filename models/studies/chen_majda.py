@@ -18,7 +18,7 @@ import bayesda as bda
 
 ROSSBY = (0.1, 1.0)
 USUAL = {"tracers": 5, "tracer_noise": 0.2, "wave_energy": 0.1, "coupling": 0.0}
-SWEEPS = {
+SWEEPS: dict[str, list[float]] = {
     "tracers": [2, 5, 10, 20],
     "tracer_noise": [0.05, 0.1, 0.2, 0.4, 0.8],
     "wave_energy": [0.025, 0.1, 0.2, 0.4],
@@ -112,7 +112,8 @@ def _moments(estimate: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 def _scores(data: xr.Dataset, estimates: dict[str, xr.Dataset], exact: xr.Dataset | None) -> dict[str, float]:
     whole = data["truth"].sel(time=estimates["full"]["time"])
-    truth, scores = whole.sel(state=BALANCED).to_numpy(), {}
+    truth = whole.sel(state=BALANCED).to_numpy()
+    scores: dict[str, float] = {}
     for name, estimate in estimates.items():
         mean, cov = _moments(estimate)
         own = {
