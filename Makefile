@@ -16,6 +16,7 @@ lint: | $(UV)
 
 bench: | $(UV)
 	$(UV) run --locked --group bench python benchmarks/navier_stokes.py
+	$(UV) run --locked --group bench python benchmarks/tracers.py
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki
