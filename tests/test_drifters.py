@@ -171,7 +171,8 @@ def test_unsynchronised_fixes_gaps_and_fast_moves():
     lat[0, 50] += 0.04
     data = bda.project_tracks(track(minutes, 0.0, lat), end="2024-03-01T13:00")
     north = data["y"].to_numpy()[:, 1::2].T
-    assert [np.flatnonzero(np.isnan(own)).tolist() for own in north] == [[4, 5], [4, 5, 10]]
+    # The jump is from 09:06 to 09:16. Either end may be wrong, and 09:00 rests on the first.
+    assert [np.flatnonzero(np.isnan(own)).tolist() for own in north] == [[4, 5], [4, 5, 9, 10]]
     steps = np.diff(north)
     assert_allclose(steps[~np.isnan(steps)], 6 * KM_PER_DEGREE, rtol=1e-6)
     assert "2 move(s) faster than 3 m/s: drifter 0 at 2024-03-01 10:43" in data.attrs["notes"]
@@ -232,4 +233,5 @@ def test_the_drifter_experiment_from_a_file(tmp_path):
         and scores["rmse"].is_monotonic_increasing
     )
     assert "rmse_&lt;b&gt;" in (tmp_path / "out" / "report.html").read_text()
-    assert PIL.Image.open(bda.load(tmp_path / "out").animate(tmp_path / "flow.gif", frames=3)).n_frames == 3
+    with PIL.Image.open(bda.load(tmp_path / "out").animate(tmp_path / "flow.gif", frames=3)) as animation:
+        assert animation.n_frames == 3

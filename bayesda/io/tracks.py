@@ -105,7 +105,9 @@ def _account(rows: pd.DataFrame, unit: str) -> str:
 
 
 def _padded(rows: pd.DataFrame) -> xr.Dataset:
-    names = sorted(rows["trajectory"].unique(), key=lambda name: (len(name) * name.isdigit(), name))
+    names = sorted(
+        rows["trajectory"].unique(), key=lambda name: (len(name) if name.isdigit() else np.inf, name)
+    )
     where = (
         pd.Index(names).get_indexer(rows["trajectory"]),
         rows.groupby("trajectory").cumcount().to_numpy(),
