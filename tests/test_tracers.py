@@ -47,7 +47,7 @@ def in_one_batch(X, rossby, noise=0.2):
         [[lagged[i - j] if i >= j else lagged[j - i].T for j in range(count)] for i in range(count)]
     )
     moves = np.diff(X, axis=0)
-    seen = np.isfinite(moves.reshape(-1, 2)).all(axis=1).repeat(2)
+    seen = np.isfinite(X[:-1].reshape(-1, 2)).all(axis=1).repeat(2) & np.isfinite(moves.ravel())
     H = scipy.linalg.block_diag(*[DT * velocity_matrix(np.nan_to_num(x)) for x in X[:-1]], np.zeros((0, 12)))[
         seen
     ]

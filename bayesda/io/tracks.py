@@ -85,6 +85,7 @@ def _with_faults(rows: pd.DataFrame) -> pd.DataFrame:
 def _best_at_each_time(seconds: np.ndarray, points: np.ndarray) -> np.ndarray:
     is_alone = ~pd.Index(seconds).duplicated(keep=False)
     guide = is_alone if is_alone.any() else np.arange(len(seconds)) == 0
+    guide = np.flatnonzero(guide)[sphere.spikes(seconds[guide], points[guide], _IMPOSSIBLE_SPEED) == 0]
     track = np.column_stack([np.interp(seconds, seconds[guide], part) for part in points[guide].T])
     order = np.lexsort((np.linalg.norm(points - track, axis=1), seconds))
     return np.isin(np.arange(len(seconds)), order[np.unique(seconds, return_index=True)[1]])
