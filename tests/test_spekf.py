@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.experiments import building, catalogue, settings
+from bayesda.experiments import building, catalogue, setting_up, settings
 from bayesda.models import SPEKF
 
 CASES = json.loads((Path(__file__).parent / "data" / "spekf-moments.json").read_text())["cases"]
@@ -111,8 +111,7 @@ def test_collapsed_nuts_and_the_particles_agree(regime):
 
 def test_mjo_log_scores(mjo_file):
     experiment = settings.load(catalogue.locate("mjo"), {"data.path": mjo_file})
-    model = building.build_model(experiment.model)
-    data, methods = building.build_data(experiment, model)[1], building.build_methods(experiment, model)
+    model, data, methods = setting_up.set_up(experiment)[:3]
     assert data.sizes["time"] == 1826
     for name, score in (("spekf", 2.77), ("ou", 1.38)):
         assert bda.assimilate(model, data, methods[name])["log_likelihood"].mean() == pytest.approx(
