@@ -1,12 +1,15 @@
 # uv is fetched into a private environment when it is not installed.
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
 
-.PHONY: demo test lint wheel bench claims
+.PHONY: demo test test-all lint wheel bench claims
 
 demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
 
 test: | $(UV)
+	$(UV) run --locked pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-all: | $(UV)
 	$(UV) run --locked pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: | $(UV)

@@ -213,6 +213,7 @@ def test_hold_out_is_calibrated_and_blind_to_the_tracer():
     assert_array_equal(bda.hold_out(OCEAN, data)["predicted"][0, :, 0], result["predicted"][0, :, 0])
 
 
+@pytest.mark.slow
 def test_the_drifter_experiment_from_a_file(tmp_path):
     y = bda.simulate(OCEAN, 3600.0 * np.arange(24))["y"].to_numpy().reshape(24, 4, 2) / (1e3 * KM_PER_DEGREE)
     lon, lat = 5 + y[..., 0] / np.cos(np.radians(50)), 50 + y[..., 1]

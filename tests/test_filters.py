@@ -190,6 +190,7 @@ def test_ukf_allows_a_random_scale():
 
 
 @pytest.mark.parametrize("members", [3, 10])
+@pytest.mark.slow
 def test_etkf_gradient_with_missing_components(members):
     model, data, _ = random_case(0, observed=4)
     data["y"][2, :2] = np.nan

@@ -102,6 +102,7 @@ def test_starved_particles_and_short_chains_end_the_certificate(swings, caplog):
     assert {"Particles", "ESS"} <= {check.name for check in comparison.certificate.checks if not check.passed}
 
 
+@pytest.mark.slow
 def test_particles_are_added_only_where_they_starve():
     y = np.zeros(64)
     y[40] = 5.5

@@ -69,6 +69,7 @@ def test_each_cell_is_the_comparison_of_its_settings_and_seed(experiment):
     assert result["rmse"][:, :, 1].isnull().all()
 
 
+@pytest.mark.slow
 def test_with_a_gold_standard_from_the_command_line(experiment, tmp_path):
     arguments = ("sweep", experiment, "--vary", "filter_model.q=.1,1,1e300", "--seeds", 2, "--out", tmp_path)
     assert bayesda(*arguments).exit_code == 0
@@ -185,6 +186,7 @@ def test_workers_give_the_in_process_numbers_when_one_is_killed(experiment, clus
     assert_same(remote, bda.sweep(experiment, seeds=100, settings=NO_GOLD))
 
 
+@pytest.mark.slow
 def test_chains_on_workers_give_the_in_process_draws(experiment, cluster, tmp_path):
     for name, options in (("here", []), ("there", ["--scheduler", cluster.scheduler_address])):
         changes = ("--set", "gold_standard.sampler=hmc", "--set", "data.count=3")

@@ -181,6 +181,7 @@ def test_many_tracers_take_the_linear_cost_path_to_the_same_answer():
     assert_allclose(estimate["log_likelihood"].sum(), log_likelihood, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_carrying_on_keeps_each_tracers_last_fix(fast, gappy):
     model, data = dataclasses.replace(fast[0], max_gap=0.05), bda.observations(fast[1]["time"], gappy)
     whole = bda.assimilate(model, data, ConditionalGaussian())
@@ -197,6 +198,7 @@ def test_nuts_agrees_with_the_filter():
     assert_draws_match(draws[:, :, -1], mean[-1], np.sqrt(np.diag(cov)[-12:]))
 
 
+@pytest.mark.slow
 def test_rao_blackwellised_particles_approach_the_exact_filter():
     model = ShallowWater()
     data = bda.simulate(model, 0.05 * np.arange(100))
@@ -237,7 +239,7 @@ def test_the_diagonal_filter_equals_a_naive_loop(fast, inflation):
         mean = mean + P @ H.T @ np.linalg.solve(H @ P @ H.T + 0.04 * DT * np.eye(10), later - now - H @ mean)
         waves = mean[2:].copy().view(complex) * np.exp(10j * DT * np.sqrt(1 + (K**2).sum(axis=1)))
         mean, R = a * np.append(mean[:2], waves.view(float)), a**2 / (1 / R + DT * information / 0.04) + q
-    estimate = bda.assimilate(model, data, DiagonalKalman(averaged=True, inflation=inflation))
+    estimate = bda.assimilate(model, data, DiagonalKalman(averaged=True, covariance_inflation=inflation))
     assert_allclose(estimate["mean"][-1], mean, atol=1e-12)
     assert_allclose(estimate["variance"][-1], inflation * R, rtol=1e-12)
 

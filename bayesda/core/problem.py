@@ -47,7 +47,7 @@ class _Probe(NamedTuple):
     sites: list[SiteFacts]
     initial: Array
     stepped: Array
-    possible: Array
+    support: Any
     observed: Array
 
 
@@ -61,7 +61,7 @@ def _facts(method: str, site: Site) -> SiteFacts:
 
 
 @jit_for_one_use
-def _probe(model: Model, t: Array, dt: Array, y: Array) -> _Probe:
+def _probe(model: Model, t: Array, dt: Array) -> _Probe:
     first, second = jax.random.split(jax.random.key(0))
     initial = sample(first, model.initial)
     step = sample(second, model.step, initial.state, t, dt)
@@ -69,9 +69,9 @@ def _probe(model: Model, t: Array, dt: Array, y: Array) -> _Probe:
     sites = [("initial", site) for site in initial.sites] + [("step", site) for site in step.sites]
     support = getattr(type(observed.base), "support", None)
     is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
-    possible = jnp.isnan(y) | (support(y) if is_fixed and support.event_dim == 0 else True)  # type: ignore[misc, union-attr]
+    support = support if is_fixed and support.event_dim == 0 else None  # type: ignore[union-attr]
     facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
-    return _Probe(facts, initial.state, step.state, possible, _directly_observed(model, initial.state, t))
+    return _Probe(facts, initial.state, step.state, support, _directly_observed(model, initial.state, t))
 
 
 @jit_for_one_use
@@ -173,7 +173,7 @@ class Problem:
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             model, self.aligned = _with_history(model, record, dt, has_data)
-            probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt), record.y))
+            probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt)))
         except InputError:
             raise
         except Exception as error:  # Whatever a user's program raises is bad input here.
@@ -324,8 +324,10 @@ class Problem:
     def _check_data(self, probe: _Probe) -> None:
         require_components(self.model, self.obs_size, self.record)
         site, missing = self.sites[-1], np.isnan(self.record.y)
-        if not probe.possible.all():
-            row, column = np.argwhere(~probe.possible)[0]
+        with np.errstate(invalid="ignore"):
+            possible = missing | (probe.support is None or np.asarray(probe.support(self.record.y)))
+        if not possible.all():
+            row, column = np.argwhere(~possible)[0]
             raise InputError(
                 f"y[{row}, {column}] = {self.record.y[row, column]:g} is impossible under {site} of "
                 f"{self.name}. Correct it, or mark it missing with NaN."

@@ -29,12 +29,12 @@ class DiagonalKalman(GaussianFilter):
     Attributes:
         averaged: For a `Flow`: count each tracer's information as its mean over the domain, as the paper
             does. The variances then settle to constants, as in 3DVAR.
-        inflation: Multiplies the covariance, in the gain and in the result. The Riccati equations do not
-            see it.
+        covariance_inflation: Multiplies the covariance, in the gain and in the result. The Riccati
+            equations do not see it.
     """
 
     averaged: bool = False
-    inflation: Positive = 1.0
+    covariance_inflation: Positive = 1.0
     _mean_squares: Array | None = None
 
     def prepare(self, problem: Problem) -> Self:
@@ -50,12 +50,12 @@ class DiagonalKalman(GaussianFilter):
 
     def initialise(self, key: Array, model: Model) -> Gaussian:
         prior = moments(model.initial)
-        return Gaussian(prior.mean, self.inflation * prior.variance)
+        return Gaussian(prior.mean, self.covariance_inflation * prior.variance)
 
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
         def step(state: Gaussian, t: Array, dt: Array, _: object) -> Gaussian:
             law = linearised_step(model, state.mean, t, dt)
-            variance = law.matrix**2 @ state.cov + self.inflation * diagonal(law.cov)
+            variance = law.matrix**2 @ state.cov + self.covariance_inflation * diagonal(law.cov)
             return Gaussian(law.matrix @ state.mean + law.offset, variance)
 
         return gap.fold(step, state)
@@ -74,5 +74,5 @@ class DiagonalKalman(GaussianFilter):
         else:
             weights = seen * model._history.at(observation.t)[1] ** 2 / law.cov
             information = weights.reshape(-1, 2).sum(axis=0) @ self._mean_squares
-        shrunk = state.cov / (1 + state.cov / self.inflation * information)
+        shrunk = state.cov / (1 + state.cov / self.covariance_inflation * information)
         return Gaussian(posterior.mean, jnp.where(state.cov == 0, 0.0, shrunk)), log_likelihood

@@ -86,7 +86,9 @@ def _run(study: Any, settings: dict, seed: int) -> dict[str, float]:
     chosen = {name: methods[name] for name in COLOURS}
     is_usual = settings.items() >= USUAL.items()
     chosen |= {
-        f"{r:g}": dataclasses.replace(methods["diagonal"], inflation=r) for r in INFLATIONS if is_usual
+        f"{r:g}": dataclasses.replace(methods["diagonal"], covariance_inflation=r)
+        for r in INFLATIONS
+        if is_usual
     }
     estimates = {
         name: bda.assimilate(model, data, method).sel(time=SCORED) for name, method in chosen.items()
