@@ -17,6 +17,7 @@ if "jax" in sys.modules:
 # Names load on first use, so that `bayesda --help` imports no JAX.
 _HOMES = {
     "Comparison": "comparison",
+    "Coordinates": "core.coordinates",
     "Flow": "core.flow",
     "GoldStandard": "samplers.settings",
     "InputError": "core.errors",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from .comparing import compare as compare
     from .comparison import Comparison as Comparison
     from .comparison import load as load
+    from .core.coordinates import Coordinates as Coordinates
     from .core.data import observations as observations
     from .core.errors import InputError as InputError
     from .core.fields import NonNegative as NonNegative

@@ -70,7 +70,7 @@ def compare(
         checkpoint, client: Where the chains are kept, and where they run; see `posterior`.
     """
     problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
-    truth = _truth(data, names)
+    truth, cautions = _truth(data, names), problem.warn()
     venue = Venue.of(model, problem.record, settings_or_default(gold_standard), seed, checkpoint, client)
     scope = _scope(plan, _scored_times(data, _available(plan, entrants), times), problem, names)
 
@@ -103,6 +103,7 @@ def compare(
     attributes = results.attributes(title or problem.name, described) | certificate_attributes(
         gold.certificate
     )
+    attributes["notes"] = " ".join([data.attrs.get("notes", ""), *cautions]).strip()
     gold.certificate.announce()
     return Comparison(results.tree(groups, attributes))
 
@@ -258,6 +259,12 @@ def _targets(problem: Problem, names: list[str], times: np.ndarray, truth: Any) 
     )
 
 
+def _with_field_error(scores: dict, problem: Problem, names: list[str]) -> dict:
+    """The squares of a spectral model's variables add up to its field's mean square."""
+    is_spectral = problem.model.state_wavenumbers is not None
+    return scores | {"rmse_field": scores["rmse"] * np.sqrt(len(names)) if is_spectral else np.nan}
+
+
 def skill_only(
     model: Model,
     data: xr.Dataset,
@@ -281,7 +288,8 @@ def skill_only(
         candidate = Candidate(
             Moments(track.mean[:, columns], track.variance[:, columns], None), track.log_likelihood, None
         )
-        rows[name] = skill_scores(candidate, times, seen, targets, np.ones(len(names), bool)) | run
+        scores = skill_scores(candidate, times, seen, targets, np.ones(len(names), bool))
+        rows[name] = _with_field_error(scores, problem, names) | run
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -306,7 +314,10 @@ def _scores(
     if mode and mode.converged and times.tolist() == [len(mode.path) - 1]:
         targets["e_map"] = mode.path[times][:, scope.variables]
     seen = ~np.isnan(problem.record.y).all(axis=1)
-    skill = [skill_scores(candidate, times, seen, targets, resolved) for candidate in candidates.values()]
+    skill = [
+        _with_field_error(skill_scores(candidate, times, seen, targets, resolved), problem, names)
+        for candidate in candidates.values()
+    ]
     scores["skill"] = (("method", "measure"), [[row[name] for name in SKILL] for row in skill])
     scores["resolved"] = ("variable", resolved)
     scores.attrs["joint_variables"] = len(scope.joint)

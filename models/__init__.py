@@ -1,9 +1,28 @@
 """The built-in systems."""
 
+from .advection import Advection
+from .lorenz import Lorenz63, Lorenz96
 from .navier_stokes import NavierStokes
 from .ocean_flow import OceanFlow
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
+from .rossby import Rossby
 from .shallow_water import ShallowWater
+from .slow_fast import SlowFast
 from .spekf import SPEKF
+from .switching import Switching
+from .turbulent_tracer import TurbulentTracer
 
-__all__ = ["SPEKF", "NavierStokes", "OceanFlow", "OrnsteinUhlenbeck", "ShallowWater"]
+__all__ = [
+    "SPEKF",
+    "Advection",
+    "Lorenz63",
+    "Lorenz96",
+    "NavierStokes",
+    "OceanFlow",
+    "OrnsteinUhlenbeck",
+    "Rossby",
+    "ShallowWater",
+    "SlowFast",
+    "Switching",
+    "TurbulentTracer",
+]

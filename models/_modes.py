@@ -16,12 +16,12 @@ def parts(*values: Array | complex) -> Array:
 
 def complex_noise(name: str, variance: Real) -> Array:
     """A circular complex Gaussian with E|z|² = variance, which may be zero."""
-    noise = numpyro.sample(name, dist.Normal().expand([2]).to_event(1))
+    noise = numpyro.sample(name, dist.Normal().expand([2, *jnp.shape(variance)]))
     return jnp.sqrt(variance / 2) * (noise[0] + 1j * noise[1])
 
 
 def decay_integral(rate: Real, duration: Real) -> Array:
-    """∫ exp(-rate s) ds from 0 to the duration, for a positive rate."""
+    """∫ exp(-rate s) ds from 0 to the duration, for a rate that is not zero."""
     return -jnp.expm1(-rate * duration) / rate
 
 
@@ -31,6 +31,18 @@ def squared_decay_integral(rate: Real, duration: Real) -> Array:
     # The closed form cancels badly for short durations.
     series = g**3 * sum((rate * g) ** j / (j + 3) for j in range(12))
     return jnp.where(rate * g < 0.05, series, (duration - g - rate * g**2 / 2) / rate**2)
+
+
+def with_integral(
+    name: str, value: Array, level: Real, damping: Real, sigma: Real, dt: Array
+) -> tuple[Array, Array]:
+    """An exact step of a real Ornstein-Uhlenbeck process, and its integral over the step."""
+    z = numpyro.sample(name, dist.Normal().expand([2, *value.shape]))
+    g, spread = decay_integral(damping, dt), jnp.sqrt(decay_integral(2 * damping, dt))
+    shared = g**2 / (2 * spread)
+    own = jnp.sqrt(squared_decay_integral(damping, dt) - shared**2)
+    new = level + jnp.exp(-damping * dt) * (value - level) + sigma * spread * z[0]
+    return new, level * dt + g * (value - level) + sigma * (shared * z[0] + own * z[1])
 
 
 def as_complex(values: Array) -> Array:
@@ -44,7 +56,7 @@ def as_real(values: Array) -> Array:
 
 def mode_names(letter: str, wavenumbers: np.ndarray, *, is_complex: bool = True) -> list[str]:
     suffixes = ("_re", "_im") if is_complex else ("",)
-    return [f"{letter}({k1},{k2}){suffix}" for k1, k2 in wavenumbers for suffix in suffixes]
+    return [f"{letter}({','.join(map(str, k))}){suffix}" for k in wavenumbers.tolist() for suffix in suffixes]
 
 
 def superposition(wavenumbers: np.ndarray, amplitudes: Array, positions: Array) -> Array:

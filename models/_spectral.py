@@ -17,6 +17,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from ._aliasing import half_wavenumbers
+
 
 class Grid:
     """The modes with 0 < max(|k₁|, |k₂|) < resolution / 2.
@@ -29,9 +31,7 @@ class Grid:
     """
 
     def __init__(self, resolution: int):
-        top = resolution // 2 - 1
-        half = [(a, b) for a in range(top + 1) for b in range(-top, top + 1) if a > 0 or b > 0]
-        self.wavenumbers = np.array(sorted(half, key=lambda k: (k[0] ** 2 + k[1] ** 2, -k[0], -k[1])))
+        self.wavenumbers = half_wavenumbers(resolution // 2 - 1, 2)
         self.magnitudes = np.repeat(np.hypot(*self.wavenumbers.T), 2)
         self._k = np.arange(resolution) // 2
         self.kx, self.ky = self._k[:, None], self._k[None, :]

@@ -2,8 +2,8 @@
 
 With J(s) the integral of γ from s to the end of the forecast, u there is a sum of terms
 X = L exp(iω(dt - s) - J(s)): one for u at the start, and one for the forcing at each time s. L and J are
-jointly Gaussian, and weighting a Gaussian by exp(-J) shifts its mean by -Cov(·, J) and keeps its covariance.
-That gives the moments of each term and pair of terms; Gauss-Legendre rules add them up.
+jointly Gaussian, so `_tilting` gives the moments of each term and pair of terms.
+Gauss-Legendre rules add them up.
 """
 
 import math
@@ -17,6 +17,7 @@ from jax import Array
 from bayesda import InputError, is_concrete
 
 from ._modes import decay_integral, parts, squared_decay_integral
+from ._tilting import pair_covariance, quadrature, real_block, require_nodes
 
 if TYPE_CHECKING:
     from .spekf import SPEKF
@@ -52,12 +53,7 @@ def _require_enough_nodes(model: "SPEKF", dt: Array) -> None:
     turning = max(abs(float(model.omega - model.omega_b)), abs(float(model.omega - model.f_omega))) * float(
         dt
     )
-    needed = math.ceil(max(2.5 * math.sqrt(decay), 0.6 * turning + 3))
-    if needed > model.quadrature_nodes:
-        raise InputError(
-            f"SPEKF's exact moments over a gap of {float(dt):g} need quadrature_nodes = {needed} or more; "
-            f"it is {model.quadrature_nodes}."
-        )
+    require_nodes(model, dt, max(2.5 * math.sqrt(decay), 0.6 * turning + 3))
 
 
 @jax.jit
@@ -97,8 +93,7 @@ def _exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array)
             K += early.on_b * (block[1, 0] * other.on_u + block[1, 1] * other.on_b)
             K += noise * jnp.exp(jnp.conj(rate_b) * (late.s - early.s)) if conjugate else 0
             first, second = early.coupling * other.response, other.coupling * early.response
-            crossed = K - first * other.shifted - second * early.shifted + first * second
-            bracket = jnp.expm1(C) * early.shifted * other.shifted + jnp.exp(C) * crossed
+            bracket = pair_covariance(early.shifted, other.shifted, K, first, second, C)
             results.append(early.factor * other.factor * bracket)
         return jnp.stack(results, axis=-1)
 
@@ -108,8 +103,7 @@ def _exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array)
     def both_orders(pair: Array) -> Array:
         return jnp.array([2 * pair[0], 2 * pair[1].real])
 
-    nodes, weights = np.polynomial.legendre.leggauss(model.quadrature_nodes)
-    nodes, weights = (nodes + 1) / 2, weights / 2
+    nodes, weights = quadrature(model.quadrature_nodes)
     start, end = terms(jnp.zeros(()), is_u=True), terms(jnp.asarray(dt, float), forced=False)
     path, w = terms(dt * nodes), dt * weights
     # The double integral has a kink on its diagonal, so it is taken over one triangle.
@@ -119,17 +113,11 @@ def _exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array)
     uu = covariances(start, start) + both_orders(w @ covariances(start, path))
     uu += both_orders(jnp.sum(inner_weights[..., None] * triangle, axis=(0, 1)))
     uu = uu.at[1].add(model.sigma_u**2 * w @ jnp.exp(2 * path.J_variance - 2 * path.J_mean))
-    ub = _real_block(covariances(start, end) + w @ covariances(path, end))
-    modes = jnp.block([[_real_block(uu), ub], [ub.T, _real_block(covariances(end, end))]])
+    ub = real_block(*(covariances(start, end) + w @ covariances(path, end)))
+    modes = jnp.block([[real_block(*uu), ub], [ub.T, real_block(*covariances(end, end))]])
     column = parts(with_gamma(start) + w @ with_gamma(path), with_gamma(end))[:, None]
     new_cov = jnp.block([[modes, column], [column.T, end.gamma_variance]])
 
     u = start.factor * start.shifted + w @ (path.factor * path.shifted)
     gamma = model.gamma_hat + jnp.exp(-d * dt) * (mean[4] - model.gamma_hat)
     return jnp.append(parts(u, end.shifted), gamma), (new_cov + new_cov.T) / 2
-
-
-def _real_block(pair: Array) -> Array:
-    """The covariance of (Re y, Im y) with (Re z, Im z), from Cov(y, z) and Cov(y, z*)."""
-    S, H = pair
-    return jnp.array([[(S + H).real, (S - H).imag], [(S + H).imag, (H - S).real]]) / 2

@@ -9,7 +9,7 @@ from jax import Array
 
 from bayesda import SDE, InputError, NonNegative, Positive
 
-from ._modes import complex_noise, decay_integral, parts, squared_decay_integral
+from ._modes import complex_noise, decay_integral, parts, with_integral
 from ._spekf_moments import exact_moments
 
 _REGIME_FIELDS = ("gamma_hat", "d_gamma", "sigma_gamma", "sigma_u", "gamma_b", "sigma_b", "max_dt")
@@ -28,8 +28,8 @@ class SPEKF(SDE):
         dγ = -d_γ (γ - γ̂) dt + σ_γ dW_γ
 
     γ is the total damping, and u bursts while it is negative. Complex noise has E|dW|² = dt. The
-    observation is u plus complex noise of total variance `obs_variance`. At the start E|u|² = 1, and b and γ
-    are stationary. The defaults are the paper's regime II.
+    observation is u plus complex noise of total variance `obs_variance`. At the start E|u|² is
+    `initial_energy`, and b and γ are stationary. The defaults are the paper's regime II.
     """
 
     gamma_hat: float = 0.55
@@ -41,9 +41,10 @@ class SPEKF(SDE):
     omega_b: float = 1.0
     sigma_b: NonNegative = 0.4
     b_hat: complex = 0j
-    f_amp: float = 1.0
+    f_amp: complex = 1 + 0j
     f_omega: float = 0.15
     obs_variance: NonNegative = 0.05
+    initial_energy: NonNegative = 1.0
     quadrature_nodes: Annotated[int, "positive"] = 16
     max_dt: float | None = 0.05
 
@@ -67,22 +68,18 @@ class SPEKF(SDE):
         return self.f_amp * jnp.exp(1j * self.f_omega * t)
 
     def initial(self) -> Array:
-        u = complex_noise("u_noise", 1.0)
+        u = complex_noise("u_noise", self.initial_energy)
         b = self.b_hat + self.sigma_b * complex_noise("b_noise", 1 / (2 * self.gamma_b))
-        z = numpyro.sample("gamma_noise", dist.Normal())
-        return jnp.append(parts(u, b), self.gamma_hat + self.sigma_gamma * z / jnp.sqrt(2 * self.d_gamma))
+        z = numpyro.sample("gamma_noise", dist.Normal().expand(jnp.shape(self.gamma_hat)))
+        gamma = self.gamma_hat + self.sigma_gamma * z / jnp.sqrt(2 * self.d_gamma)
+        return jnp.concatenate([parts(u, b), gamma[None]])
 
     def step(self, x: Array, t: Array, dt: Array) -> Array:
         """γ, its integral and b are exact; u takes the trapezoid rule. Euler's step is far too coarse."""
-        u, b, anomaly = x[0] + 1j * x[1], x[2] + 1j * x[3], x[4] - self.gamma_hat
-        d = self.d_gamma
-
-        z = numpyro.sample("gamma_noise", dist.Normal().expand([2]).to_event(1))
-        g, spread = decay_integral(d, dt), jnp.sqrt(decay_integral(2 * d, dt))
-        shared = g**2 / (2 * spread)
-        own = jnp.sqrt(squared_decay_integral(d, dt) - shared**2)
-        gamma = self.gamma_hat + jnp.exp(-d * dt) * anomaly + self.sigma_gamma * spread * z[0]
-        total_damping = self.gamma_hat * dt + g * anomaly + self.sigma_gamma * (shared * z[0] + own * z[1])
+        u, b = x[0] + 1j * x[1], x[2] + 1j * x[3]
+        gamma, total_damping = with_integral(
+            "gamma_noise", x[4], self.gamma_hat, self.d_gamma, self.sigma_gamma, dt
+        )
 
         new_b = self.b_hat + jnp.exp((-self.gamma_b + 1j * self.omega_b) * dt) * (b - self.b_hat)
         new_b += self.sigma_b * complex_noise("b_noise", decay_integral(2 * self.gamma_b, dt))
@@ -91,7 +88,7 @@ class SPEKF(SDE):
         carried = growth * jnp.exp(1j * self.omega * dt) * (u + dt / 2 * (b + self.forcing(t)))
         new_u = carried + dt / 2 * (new_b + self.forcing(t + dt))
         new_u += self.sigma_u * complex_noise("u_noise", dt * (1 + growth**2) / 2)
-        return jnp.append(parts(new_u, new_b), gamma)
+        return jnp.concatenate([parts(new_u, new_b), gamma[None]])
 
     def observe(self, x: Array, t: Array) -> Array:
         return numpyro.sample("v", dist.Normal(x[:2], jnp.sqrt(self.obs_variance / 2)).to_event(1))

@@ -30,4 +30,4 @@ def test_a_finished_part_is_not_redone_or_mixed_with_another_size(tmp_path):
 
 def test_an_unknown_source_lists_the_known_ones(tmp_path):
     result = bayesda("reproduce", "nobody", "--out", tmp_path)
-    assert result.exit_code == 2 and "branicki, chen-majda, law-stuart" in result.output
+    assert result.exit_code == 2 and "branicki, chen-majda, dapper" in result.output

@@ -118,6 +118,21 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     ) @ vectors.T
 
 
+@jax.custom_jvp
+def inverse_root(matrices: Array) -> Array:
+    """The symmetric inverse square root of each positive definite matrix, differentiable at repeated values."""
+    values, vectors = jnp.linalg.eigh(matrices)
+    return vectors * lax.rsqrt(values)[..., None, :] @ vectors.mT
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(primals[0])
+    rows, columns = jnp.sqrt(values)[..., None], jnp.sqrt(values)[..., None, :]
+    change = vectors.mT @ tangents[0] @ vectors / (rows * columns * (rows + columns))
+    return vectors / columns @ vectors.mT, -vectors @ change @ vectors.mT
+
+
 def diagonal(matrix: Array) -> Array:
     if matrix.ndim == 1:
         return matrix

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 
+from .coordinates import Coordinates
 from .errors import InputError
 from .fields import Settings
 from .history import History
@@ -110,8 +111,35 @@ class Model(Settings):
         """Each coordinate's linear rate of decay, for the Fourier diagonal filter."""
         return None
 
+    @property
+    def coordinates(self) -> Coordinates | None:
+        """Where the variables and the observations lie, for localisation."""
+        return None
+
+    @property
+    def blocks(self) -> np.ndarray | None:
+        """For a model of independent blocks: each one's positions in the state, (block, slot), with -1 to pad."""
+        return None
+
+    def block(self, index: Array) -> "Model":
+        """With `blocks`: the model of one block. The index is traced."""
+        raise InputError(f"{type(self).__name__} has `blocks`, so it needs a `block(self, index)` method.")
+
+    def block_observations(self, y: Array) -> Array:
+        """With `blocks`: each one's observations, by an orthogonal map of y. NaN pads (block, component)."""
+        raise InputError(f"{type(self).__name__} has `blocks`, so it needs `block_observations(self, y)`.")
+
+    @property
+    def is_oracle(self) -> bool:
+        """Whether it was told part of a simulation's truth. Reports say so."""
+        return False
+
+    def cautions(self, times: np.ndarray) -> list[str]:
+        """What a user should be warned of before a run with these observation times."""
+        return []
+
     def physical_fields(self, x: np.ndarray) -> xr.Dataset | None:
-        """The two-dimensional fields that a state stands for, which the report maps."""
+        """The fields, in one or two dimensions, that a state stands for. The report draws them."""
         return None
 
     def twin_experiment(self, seed: int) -> tuple["Model", np.ndarray | None]:

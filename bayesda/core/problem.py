@@ -49,6 +49,7 @@ class _Probe(NamedTuple):
     stepped: Array
     support: Any
     observed: Array
+    has_independent_noise: bool
 
 
 def _facts(method: str, site: Site) -> SiteFacts:
@@ -71,7 +72,14 @@ def _probe(model: Model, t: Array, dt: Array) -> _Probe:
     is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
     support = support if is_fixed and support.event_dim == 0 else None  # type: ignore[union-attr]
     facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
-    return _Probe(facts, initial.state, step.state, support, _directly_observed(model, initial.state, t))
+    return _Probe(
+        facts,
+        initial.state,
+        step.state,
+        support,
+        _directly_observed(model, initial.state, t),
+        not observed.base.event_shape,
+    )
 
 
 @jit_for_one_use
@@ -185,7 +193,7 @@ class Problem:
         self.model, self.sites = model, probe.sites
         self._variants = [aligned(other, record)[0] for other in variants]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
-        self.state_names = self._state_names()
+        self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
         direct = np.full(self.obs_size, -1) if model.observes_next else probe.observed
         self.observed_names = [self.state_names[index] if index >= 0 else "" for index in direct]
         self._check_programs(probe)
@@ -237,6 +245,13 @@ class Problem:
         """The observed coordinates, if each observation is always one of them plus noise of its own."""
         found = np.asarray(_selection(self.model, np.zeros(self.state_size), self.record.times))
         return tuple(found.tolist()) if found.min() >= 0 and len(set(found)) == len(found) else None
+
+    def warn(self) -> list[str]:
+        """Log the model's cautions about these times, and return them."""
+        cautions = self.model.cautions(self.record.times)
+        for caution in cautions:
+            _log.warning("%s", caution)
+        return cautions
 
     def blow_up(self, context: str, time: float) -> InputError:
         step = self.steps.dt.max(initial=0)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.metadata
 import importlib.util
+import inspect
 import sys
 import traceback
 import zlib
@@ -12,10 +13,12 @@ from types import ModuleType
 from typing import Any
 
 import numpyro.distributions as dist
+import xarray as xr
 
 from .. import filters
 from ..core.errors import InputError, unknown_name
-from ..core.model import Model
+from ..core.flow import Flow
+from ..core.model import SDE, Model
 from .settings import Experiment
 
 # On a worker: where each of the user's files was copied to.
@@ -36,14 +39,37 @@ def _model_loaders() -> dict[str, Any]:
     return {entry.name: entry.load for entry in importlib.metadata.entry_points(group="bayesda.models")}
 
 
-def build_model(settings: dict[str, Any], base: Model | None = None) -> Model:
-    """The model that the settings name, or without a `class`, the base model with those changes."""
+class _NeedsDataError(Exception):
+    """An oracle's model cannot be built before the data are simulated."""
+
+
+def build_model(settings: dict[str, Any], base: Model | None = None, data: xr.Dataset | None = None) -> Model:
+    """The model of that `class`; or what the base's method `from` returns; or the base, with those changes."""
     if not isinstance(settings, dict):
         raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
     settings = {name: _prior(name, value) if _is_prior(value) else value for name, value in settings.items()}
+    if base is not None and "from" in settings:
+        return _derived(base, settings.pop("from"), settings, data)
     if base is not None and "class" not in settings:
         return _construct(functools.partial(dataclasses.replace, base), settings)
     return _build(settings, Model, "model", _model_loaders())
+
+
+def _derived(base: Model, name: Any, arguments: dict[str, Any], data: xr.Dataset | None) -> Model:
+    known = [
+        key
+        for key, _ in inspect.getmembers(type(base), inspect.isfunction)
+        if not key.startswith("_") and not any(hasattr(parent, key) for parent in (SDE, Flow))
+    ]
+    if name not in known:
+        raise InputError(unknown_name(f"method of {type(base).__name__}", name, known))
+    if "data" in inspect.signature(getattr(base, name)).parameters:
+        if data is None:
+            raise _NeedsDataError
+        arguments = arguments | {"data": data}
+    if not isinstance(model := _construct(getattr(base, name), arguments), Model):
+        raise InputError(f"{type(base).__name__}.{name} does not return a model. Name a method that does.")
+    return model
 
 
 def _is_prior(value: Any) -> bool:
@@ -57,15 +83,25 @@ def _prior(field: str, settings: dict[str, Any]) -> dist.Distribution:
     return _construct(functools.partial(getattr(dist, family), validate_args=True), arguments)
 
 
-def build_methods(experiment: Experiment, model: Model) -> dict[str, filters.Filter]:
-    shared = None if experiment.filter_model is None else build_model(experiment.filter_model, model)
+def build_methods(
+    experiment: Experiment, model: Model, data: xr.Dataset | None = None
+) -> dict[str, filters.Filter]:
+    """Without the data, the methods that need them are left out."""
+    try:
+        shared = (
+            None if experiment.filter_model is None else build_model(experiment.filter_model, model, data)
+        )
+    except _NeedsDataError:
+        return {}
     classes = {name: getattr(filters, name) for name in filters.__all__ if not name.endswith("Filter")}
     known = {name: lambda cls=cls: cls for name, cls in classes.items() if issubclass(cls, filters.Filter)}
     methods = {}
     for name, settings in experiment.methods.items():
         try:
-            own = build_model(settings["model"], shared or model) if "model" in settings else shared
+            own = build_model(settings["model"], shared or model, data) if "model" in settings else shared
             methods[name] = _build(settings | {"model": own}, filters.Filter, "method", known)
+        except _NeedsDataError:
+            continue
         except InputError as error:
             raise type(error)(f"Method {name!r}: {error}") from error
     if shared is not None and all(

@@ -60,9 +60,10 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
     if isinstance(experiment.data, SimulatedData):
         model = build_model(experiment.model)
         blank, methods = blank_data(experiment.data, model), build_methods(experiment, model)
-        check(model, blank, methods, experiment.seed, experiment.variables, gold_standard)
+        if methods or not experiment.methods:
+            check(model, blank, methods, experiment.seed, experiment.variables, gold_standard)
     model, data, methods, times, prior_model = set_up(experiment)
-    held_out, notes = None, [data.attrs.get("notes", "")]
+    held_out, notes = None, []
     if fitted := [
         f"{name} = {np.array2string(np.asarray(getattr(model, name)), formatter={'all': '{:.3g}'.format})}"
         for name in unknowns(prior_model)
@@ -85,7 +86,7 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
     comparison.results.attrs |= {
         "experiment": experiment.to_toml(),
         "description": experiment.description or "",
-        "notes": " ".join(notes).strip(),
+        "notes": " ".join([comparison.results.attrs["notes"], *notes]).strip(),
     }
     return comparison
 

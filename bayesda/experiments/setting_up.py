@@ -57,8 +57,8 @@ def set_up(experiment: Experiment) -> SetUp:
     times, fitted = _scored_times(data, experiment.spin_up), model
     if experiment.fit is not None and unknowns(model):
         with progress("Fitting the parameters", None):
-            fitted = fit(model, data, build_methods(experiment, model)[experiment.fit], experiment.seed)
-    return SetUp(fitted, data, build_methods(experiment, fitted), times, model)
+            fitted = fit(model, data, build_methods(experiment, model, data)[experiment.fit], experiment.seed)
+    return SetUp(fitted, data, build_methods(experiment, fitted, data), times, model)
 
 
 def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from ..core.errors import InputError
@@ -24,6 +25,7 @@ class Ensemble(NamedTuple):
     """Equally weighted members, (member, state)."""
 
     members: Array
+    diagnostics: dict[str, Array] | None = None
 
     @property
     def mean(self) -> Array:
@@ -97,10 +99,17 @@ class EnsembleFilter(Filter):
     Attributes:
         members: The size of the ensemble.
         inflation: Multiplies the anomalies after each analysis.
+        rotate: Whether to mix the anomalies after each analysis by a random rotation that keeps their mean
+            and covariance. It stops a square-root filter from leaving its spread to a few outliers.
+        adaptive_inflation: If set, the forecast's covariance is also multiplied by a factor of at least one
+            that is learnt from the innovations (Miyoshi 2011). This is how far the factor is expected to
+            drift in one cycle, 0.04 in that paper. The estimate records it as `covariance_inflation`.
     """
 
     members: int = 40
     inflation: Positive = 1.0
+    rotate: bool = False
+    adaptive_inflation: Positive | None = None
 
     def __check_init__(self) -> None:
         if self.members < 2:
@@ -113,10 +122,11 @@ class EnsembleFilter(Filter):
         return self
 
     def initialise(self, key: Array, model: Model) -> Ensemble:
-        return Ensemble(sample_initial(key, model.initial, self.members))
+        learnt = None if self.adaptive_inflation is None else {"covariance_inflation": jnp.ones(())}
+        return Ensemble(sample_initial(key, model.initial, self.members), learnt)
 
     def forecast(self, key: Array, model: Model, state: Ensemble, gap: Gap) -> Ensemble:
-        return Ensemble(forecast_members(key, model, state.members, gap))
+        return state._replace(members=forecast_members(key, model, state.members, gap))
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         """The members after the observation, before inflation."""
@@ -125,7 +135,35 @@ class EnsembleFilter(Filter):
     def update(
         self, key: Array, model: Model, state: Ensemble, observation: Observation
     ) -> tuple[Ensemble, Array]:
+        if state.diagnostics is not None:
+            factor = state.diagnostics["covariance_inflation"]
+            learnt = self._learnt(factor, Gain(model, state.members, observation))
+            members = state.mean + jnp.sqrt(factor) * (state.members - state.mean)
+            state = Ensemble(members, {"covariance_inflation": learnt})
         gain = Gain(model, state.members, observation)
-        members = self.analyse(key, state, gain)
+        return state._replace(
+            members=self.inflated(key, self.analyse(key, state, gain))
+        ), gain.log_likelihood()
+
+    def inflated(self, key: Array, members: Array) -> Array:
+        """The members after an analysis, inflated and rotated."""
         mean = members.mean(axis=0)
-        return Ensemble(mean + self.inflation * (members - mean)), gain.log_likelihood()
+        anomalies = _rotated(jax.random.fold_in(key, 1), members - mean) if self.rotate else members - mean
+        return mean + self.inflation * anomalies
+
+    def _learnt(self, factor: Array, gain: Gain) -> Array:
+        """A Gaussian update of the factor, given that the whitened innovation's square has a known mean."""
+        assert self.adaptive_inflation is not None
+        spread, count = jnp.sum(solve_lower(gain.noise_factor, gain.Y.T) ** 2), gain.seen.sum()
+        expected = factor * spread + count
+        surprise = jnp.sum(solve_lower(gain.noise_factor, gain.residuals.mean(axis=0)) ** 2) - expected
+        cross = self.adaptive_inflation**2 * spread
+        return jnp.maximum(factor + cross * surprise / (cross * spread + 2 * expected**2 / count), 1.0)
+
+
+def _rotated(key: Array, anomalies: Array) -> Array:
+    """By a uniformly random orthogonal matrix that keeps the vector of ones."""
+    size = len(anomalies) - 1
+    basis = scipy.linalg.helmert(size + 1)
+    rotation, triangle = jnp.linalg.qr(jax.random.normal(key, (size, size)))
+    return basis.T @ (rotation * jnp.sign(jnp.diag(triangle))) @ basis @ anomalies

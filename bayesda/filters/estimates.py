@@ -18,6 +18,7 @@ from ..core.problem import Problem
 from . import driver
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
+from .ensemble import EnsembleFilter
 
 _log = logging.getLogger(__name__)
 _SMALL_STATE, _SMALL_BYTES = 64, 2**27
@@ -60,6 +61,7 @@ def assimilate(
         schedule = jax.tree.map(lambda leaf: leaf[1:], schedule)
         state = _restore(start, method, problem.model)
     keep = Keep(stored_coordinates(problem, covariance))
+    problem.warn()
     if isinstance(method, WindowMethod):
         return announced(over_window(method, problem, data, keep))
     track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
@@ -106,7 +108,8 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
             "diverged": ("time", track.diverged),
         },
         coords={"time": ("time", data["time"].to_numpy(), _clock(data)), "state": problem.state_names},
-        attrs={"method": type(method).__name__} | ({"oracle": 1} if method.is_oracle else {}),
+        attrs={"method": type(method).__name__}
+        | ({"oracle": 1} if method.is_oracle or problem.model.is_oracle else {}),
     )
     if keep.covariance:
         names = [problem.state_names[index] for index in keep.covariance]
@@ -119,9 +122,17 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
-        if problem.model.max_dt and problem.is_deterministic:
-            estimate.attrs["hint"] = f"If the solver blew up, try max_dt = {problem.model.max_dt / 4:.3g}."
+        if hint := _hint(problem, method):
+            estimate.attrs["hint"] = hint
     return estimate
+
+
+def _hint(problem: Problem, method: Filter) -> str:
+    step = problem.model.max_dt and problem.is_deterministic and f"max_dt = {problem.model.max_dt / 4:.3g}"
+    if isinstance(method, EnsembleFilter):
+        remedies = f"{step}, " * bool(step) + "more members, localisation or less inflation"
+        return f"Its members overflowed, which is catastrophic divergence. Try {remedies}."
+    return f"If the solver blew up, try {step}." if step else ""
 
 
 def announced(estimate: xr.Dataset) -> xr.Dataset:

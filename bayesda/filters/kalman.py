@@ -5,6 +5,7 @@ from typing import Self
 from jax import Array
 
 from ..core.errors import InputError
+from ..core.fields import Positive
 from ..core.gaussian import Affine, Gaussian, reverse
 from ..core.model import Model
 from ..core.problem import Problem
@@ -18,9 +19,17 @@ def linearised_step(model: Model, x: Array, t: Array, dt: Array) -> Affine:
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter, with Jacobians of `step` and `observe` by automatic differentiation."""
+    """The extended Kalman filter, with Jacobians of `step` and `observe` by automatic differentiation.
+
+    Attributes:
+        covariance_inflation: Multiplies the covariance before each forecast.
+    """
+
+    covariance_inflation: Positive | None = None
 
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
+        if self.covariance_inflation is not None:
+            state = Gaussian(state.mean, self.covariance_inflation * state.cov)
         return gap.fold(lambda state, t, dt, _: linearised_step(model, state.mean, t, dt).push(state), state)
 
     def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:
@@ -29,7 +38,10 @@ class EKF(GaussianFilter):
         def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
             return linearised_step(model, so_far.push(filtered).mean, t, dt).after(so_far)
 
-        return reverse(filtered, gap.fold(extend, Affine.identity(filtered.mean.size)))
+        start = Affine.identity(filtered.mean.size)
+        if self.covariance_inflation is not None:
+            start = start._replace(cov=(self.covariance_inflation - 1) * filtered.cov)
+        return reverse(filtered, gap.fold(extend, start))
 
 
 class Kalman(EKF):

@@ -1,4 +1,4 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith 1993)."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), and its regularised form."""
 
 from typing import Annotated, NamedTuple, Self
 
@@ -8,6 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..core import weights
+from ..core.errors import InputError
+from ..core.fields import Positive, is_concrete
+from ..core.linalg import cholesky
 from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.observation import Observation
@@ -82,7 +85,7 @@ class Particle(Filter):
 
     def forecast(self, key: Array, model: Model, state: Particles, gap: Gap) -> Particles:
         resample_key, key = jax.random.split(key)
-        members, log_weights = rejuvenate(resample_key, *state)
+        members, log_weights = self._renewed(resample_key, state)
         members = forecast_members(key, model, members, gap)
         alive = jnp.isfinite(members).all(axis=1)
         return Particles(jnp.where(alive[:, None], members, 0.0), jnp.where(alive, log_weights, -jnp.inf))
@@ -93,3 +96,41 @@ class Particle(Filter):
         log_likelihoods = jax.vmap(lambda x: observation.log_prob(model, x))(state.members)
         log_weights, evidence = weights.reweight(state.log_weights, log_likelihoods)
         return Particles(state.members, log_weights), evidence
+
+    def _renewed(self, key: Array, state: Particles) -> Particles:
+        return Particles(*rejuvenate(key, *state))
+
+
+class RegularisedParticle(Particle):
+    """The bootstrap filter with its copies scattered (Musso, Oudjane and Le Gland 2001). It is not exact.
+
+    Copies in a model with little noise would never part. After resampling, every copy but the first moves
+    by Gaussian noise with the cloud's covariance, times the square of a bandwidth.
+
+    Attributes:
+        bandwidth: Multiplies Scott's, particles^(-1 / (variables + 4)).
+        threshold: It resamples when less than this share of the particles count.
+    """
+
+    bandwidth: Positive = 0.9
+    threshold: Positive = 0.2
+
+    def __check_init__(self) -> None:
+        if is_concrete(self.threshold) and self.threshold > 1:
+            raise InputError(f"threshold is a share of the particles, up to 1; got {self.threshold}.")
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.require_dense_room(self)
+        return super().prepare(problem)
+
+    def _renewed(self, key: Array, state: Particles) -> Particles:
+        def scattered() -> Particles:
+            (count, size), (pick_key, noise_key) = state.members.shape, jax.random.split(key)
+            picks = weights.resample(pick_key, state.log_weights, count)
+            # The divisor makes the weighted covariance unbiased. It is zero when one particle is left.
+            cov = state.covariance(np.arange(size)) / jnp.where(state.ess > 1 + 1e-9, 1 - 1 / state.ess, 1.0)
+            noise = jax.random.normal(noise_key, (count, size)) @ cholesky(cov).T
+            widths = self.bandwidth * count ** (-1 / (size + 4)) * (jnp.diff(picks, prepend=-1) == 0)
+            return Particles(state.members[picks] + widths[:, None] * noise, weights.equal(count))
+
+        return lax.cond(state.ess < self.threshold * self.particles, scattered, lambda: state)

@@ -44,6 +44,7 @@ def smooth(
         raise InputError(f"draws is how many paths to draw, got {draws!r}.")
     method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
     keep = Keep(stored_coordinates(problem, covariance))
+    problem.warn()
     if isinstance(method, WindowMethod) and not draws:
         return announced(over_window(method, problem, data, keep))
     if not hasattr(method, "backward"):

@@ -60,8 +60,15 @@ class Calibration(eqx.Module):
         if not self.steps:
             rates = jnp.asarray(model.damping_rates, float)
             return Surrogate(rates, jnp.zeros_like(rates))
-        stride = -(-self.steps // _SAMPLES)
-        first_key, key = jax.random.split(key)
+        return fit_surrogate(self.free_run(key, model), self._stride * self.dt, np.array(self.groups))
+
+    @property
+    def _stride(self) -> int:
+        return -(-self.steps // _SAMPLES)
+
+    def free_run(self, key: Array, model: Model) -> Array:
+        """Evenly spaced states after the spin-up."""
+        stride, (first_key, key) = self._stride, jax.random.split(key)
 
         def step(index: Array, x: Array) -> Array:
             return sample(
@@ -72,7 +79,7 @@ class Calibration(eqx.Module):
             return (lax.fori_loop(0, stride, lambda i, x: step(first + i, x), x),) * 2
 
         run = lax.scan(advance, sample(first_key, model.initial).state, jnp.arange(0, self.steps, stride))[1]
-        return fit_surrogate(run[int(_SPIN_UP * len(run)) :], stride * self.dt, np.array(self.groups))
+        return run[int(_SPIN_UP * len(run)) :]
 
 
 def fit_surrogate(series: Array, interval: Array | np.ndarray, groups: np.ndarray) -> Surrogate:

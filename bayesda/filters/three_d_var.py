@@ -1,5 +1,6 @@
 """3DVAR: the model moves the mean, and the forecast covariance never changes."""
 
+import dataclasses
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..core.linalg import cholesky
 from ..core.model import Model
 from ..core.problem import Problem
 from ..core.timeline import Gap
+from .climatology import climate
 from .structured import Structured, StructuredFilter, forecast_mean
 
 
@@ -21,12 +23,20 @@ class ThreeDVar(StructuredFilter):
     Attributes:
         scale: Multiplies the background covariance. Law and Stuart (2012) stabilise the filter with 100.
         background: Variances (state,) or a covariance (state, state). By default, the prior's.
+        climatology_steps: If set, the background is the covariance of a free run of this many steps.
     """
 
     scale: Positive = 1.0
     background: Array | None = None
+    climatology_steps: int | None = None
 
     def prepare(self, problem: Problem) -> Self:
+        if self.climatology_steps is not None:
+            if self.background is not None:
+                raise InputError("Give ThreeDVar a background or climatology_steps, and not both.")
+            problem.require_dense_room(self)
+            background = climate(problem, self.climatology_steps).cov
+            return dataclasses.replace(self, background=background, climatology_steps=None).prepare(problem)
         size, given = problem.state_size, self.background
         if given is not None:
             fits = given.shape in ((size,), (size, size)) and np.allclose(given, given.T, rtol=1e-10, atol=0)

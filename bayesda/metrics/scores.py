@@ -22,7 +22,7 @@ DISTANCES = (
     "kl_large_scale",
 )
 RELATIVE = ("e_truth", "e_obs", "e_map")
-SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE, "kl_time_averaged")
+SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE, "kl_time_averaged", "rmse_field")
 # Above this floor, in nats, the joint scores say more about the number of draws than about a filter.
 MAX_FLOOR = 0.25
 _LONG_RECORD = 100

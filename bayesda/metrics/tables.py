@@ -47,7 +47,8 @@ def score_table(scores: xr.Dataset, estimates: Mapping[str, xr.Dataset]) -> pd.D
 def ranking_score(table: pd.DataFrame) -> str:
     """The most telling score that tells the methods apart."""
     return next(
-        (name for name in ("kl", "kl_marginal", "rmse") if np.isfinite(table[name]).any()), "log_score"
+        (name for name in ("kl", "kl_marginal", "rmse_field", "rmse") if np.isfinite(table[name]).any()),
+        "log_score",
     )
 
 

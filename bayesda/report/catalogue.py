@@ -98,7 +98,7 @@ FIGURES = {
     "fields": Entry(
         "filters",
         "Fields",
-        "At the last scored time. Each error has a colour scale of its own.",
+        "At the last scored time. In maps, each error has a colour scale of its own.",
         field_figures.fields,
         lambda comparison: "fields" in comparison.results.children,
     ),

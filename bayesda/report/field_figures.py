@@ -12,6 +12,11 @@ from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plai
 if TYPE_CHECKING:
     from ..comparison import Comparison
 
+_KNOWN: dict[str, dict] = {
+    "truth": {"color": INK, "linestyle": "--", "linewidth": 0.9, "zorder": 3},
+    "posterior mean": {"color": POSTERIOR, "linewidth": 5, "alpha": 0.5},
+}
+
 
 def fields(comparison: "Comparison", field: str | None = None) -> Figure:
     methods, stored = comparison.group("fields/methods"), comparison.results["fields"].children
@@ -23,6 +28,8 @@ def fields(comparison: "Comparison", field: str | None = None) -> Figure:
         (title, comparison.group(f"fields/{name}")[field]) for name, title in titles.items() if name in stored
     ]
     rest = [(name, methods[field].isel({"method": index})) for index, name in enumerate(comparison.estimates)]
+    if methods[field].ndim == 2:
+        return _profiles(comparison, field, dict(whole), dict(rest))
     if whole:
         rest = [(f"{name}\n− {whole[-1][0]}", values - whole[-1][1]) for name, values in rest]
     figure, axes = panel_for_each(len(whole) + len(rest), 2.25, sharex=True, sharey=True)
@@ -40,6 +47,22 @@ def fields(comparison: "Comparison", field: str | None = None) -> Figure:
         ax.label_outer()
         ax.xaxis.set_tick_params(labelbottom=True)
     figure.suptitle(plain(field), fontsize=10)
+    return figure
+
+
+def _profiles(comparison: "Comparison", field: str, whole: dict, rest: dict) -> Figure:
+    figure, axes = panel_for_each(len(rest), 1.9, most=3, sharex=True, sharey=True)
+    entries: dict[str, Any] = {}
+    for ax, (name, values) in zip(axes, rest.items(), strict=True):
+        (axis,) = values.dims
+        for title, known in whole.items():
+            (entries[title],) = ax.plot(known[axis], known, **_KNOWN[title])
+        ax.plot(values[axis], values, color=colours(comparison)[name])
+        ax.set(title=plain(name), xlabel=plain(axis), ylabel=plain(field))
+        ax.label_outer()
+        ax.xaxis.set_tick_params(labelbottom=True)
+    if entries:
+        legend(figure, entries)
     return figure
 
 
@@ -81,12 +104,8 @@ def energy_spectrum(comparison: "Comparison") -> Figure:
         energy = _shells(comparison, values.clip(-1e100, 1e100) ** 2 / 2)
         return ax.plot(energy["wavenumber"], energy, **style)[0]
 
-    styles: dict[str, dict] = {
-        "truth": {"color": INK, "linestyle": "--", "linewidth": 0.9, "zorder": 3},
-        "posterior mean": {"color": POSTERIOR, "linewidth": 5, "alpha": 0.5},
-    }
     for title, values in known.items():
-        entries[title] = line(axes[0], values, **styles[title])
+        entries[title] = line(axes[0], values, **_KNOWN[title])
     for name, estimate in comparison.estimates.items():
         entries[name] = line(axes[0], estimate["mean"], color=colour[name])
         if known:

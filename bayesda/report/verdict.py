@@ -15,6 +15,7 @@ MEANINGS = {
     "kl": "KL(posterior ‖ filter), nats",
     "kl_marginal": "marginal KL(posterior ‖ filter), nats",
     "rmse": "RMS error against the truth",
+    "rmse_field": "RMS error of the field",
     "log_score": "log score, nats",
 }
 
@@ -84,7 +85,7 @@ def notes(comparison: "Comparison") -> list[str]:
         if "warning" in own.attrs
     ]
     lines += [
-        f"{name} is an oracle: it sees other observations than the posterior does."
+        f"{name} is an oracle: it sees more of the simulation than the posterior does."
         for name, own in comparison.estimates.items()
         if "oracle" in own.attrs
     ]
@@ -133,10 +134,11 @@ def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
         if score == "kl"
         else ["kl_large_scale", "e_mean", "e_variance"]
     )
+    error = "rmse_field" if table["rmse_field"].notna().any() else "rmse"
     columns = [
         name
         for name in dict.fromkeys(
-            [score, *extra, "rmse", "coverage", *["log_score"] * (score != "kl_marginal")]
+            [score, *extra, error, "coverage", *["log_score"] * (score != "kl_marginal")]
         )
         if table[name].notna().any()
     ]

@@ -13,6 +13,7 @@ from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.problem import Problem
 from ..filters import Filter, Particle, RaoBlackwellised, driver
+from ..filters.blockwise import Blockwise, block_problem, can_split
 from ..filters.driver import Keep, Schedule, Track
 from .certificate import MIN_ESS, Certificate, starvation_check
 from .reference import DRAWS_PER_REPLICATE, Moments, Reference
@@ -61,13 +62,16 @@ class ParticleRuns:
         self._sizes = [first]
         while self._sizes[-1] < most:
             self._sizes.append(min(_GROWTH * self._sizes[-1], most))
-        method = (Particle if problem.conditional_split is None else RaoBlackwellised)(particles=first)
-        self._method = method.prepare(problem)
+        self._is_split = can_split(problem)
+        own = block_problem(problem, self) if self._is_split else problem
+        method = (Particle if own.conditional_split is None else RaoBlackwellised)(particles=first)
+        self._method = method.prepare(own)
         what = f"A reference of {self._runs} runs of {most:,} particles"
         require_memory(
             4 * self._runs * most * problem.state_size, what, "Lower max_particles, or use reference='mcmc'."
         )
-        self._name = "bootstrap" if problem.conditional_split is None else "Rao-Blackwellised"
+        self._name = "bootstrap" if own.conditional_split is None else "Rao-Blackwellised"
+        self._name = "blockwise " * self._is_split + self._name
 
     def reference(
         self, count: int, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
@@ -128,7 +132,8 @@ class ParticleRuns:
         self, schedule: Schedule, index: int, level: int, states: list, keep: Keep
     ) -> tuple[Track, list]:
         size, model = self._sizes[level], self._problem.model
-        method = dataclasses.replace(self._method, particles=size)
+        method: Filter = dataclasses.replace(self._method, particles=size)
+        method = Blockwise(_method=method) if self._is_split else method
         length = keep.snapshots
 
         def cut(leaf: np.ndarray) -> np.ndarray:
@@ -142,7 +147,7 @@ class ParticleRuns:
             key, state = jax.random.fold_in(self._key, number * len(self._sizes) + level), states[number]
             if state is None:
                 state = _initial(key, method, model)
-            elif len(state.log_weights) != size:
+            elif state.log_weights.shape[-1] != size:
                 state = _resampled(jax.random.fold_in(key, 2**31 + index), state, size)
             track, state = driver.run(key, method, model, piece, keep, state)
             return jax.device_get(track), state

@@ -1,0 +1,17 @@
+"""Where a model's variables and observations lie in space."""
+
+from typing import Any, NamedTuple
+
+
+class Coordinates(NamedTuple):
+    """Positions, each (count,) or (count, dimension). They let ensemble filters localise.
+
+    Attributes:
+        state: Of each variable.
+        obs: Of each observed component. Not needed if each observes one variable directly.
+        period: The size of the domain, if it is periodic.
+    """
+
+    state: Any
+    obs: Any = None
+    period: Any = None

@@ -1,0 +1,60 @@
+"""Baselines that know only the model's long-run mean and covariance."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.gaussian import Gaussian
+from ..core.keys import key_for
+from ..core.model import Model
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.timeline import Gap
+from .base import GaussianFilter
+from .surrogate import Calibration
+
+_free_run = eqx.filter_jit(Calibration.free_run)
+
+
+def climate(problem: Problem, steps: int | None) -> Gaussian:
+    """The mean and covariance of a free run. Its seed is fixed, as it describes the model and not a method."""
+    calibration = Calibration.of(problem, "climatology", steps)
+    run = np.asarray(_free_run(calibration, key_for(0, "climate"), problem.model))
+    if not np.isfinite(run).all():
+        raise problem.blow_up("The free run of ", calibration.t + calibration.steps * calibration.dt)
+    return Gaussian(jnp.asarray(run.mean(axis=0)), jnp.atleast_2d(np.cov(run.T)))
+
+
+class OptimalInterpolation(GaussianFilter):
+    """Every forecast is the climate, so each estimate uses one time's observations alone.
+
+    Attributes:
+        climatology_steps: The length of the free run; 40,000 steps by default, of which a tenth is spin-up.
+    """
+
+    climatology_steps: int | None = None
+    _climate: Any = None
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.require_moments(self, ("observe",))
+        problem.require_dense_room(self)
+        return dataclasses.replace(self, _climate=climate(problem, self.climatology_steps))
+
+    def initialise(self, key: Array, model: Model) -> Gaussian:
+        return self._climate
+
+    def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
+        return self._climate
+
+
+class Climatology(OptimalInterpolation):
+    """Every estimate is the climate: what is known with no observations."""
+
+    def update(
+        self, key: Array, model: Model, state: Gaussian, observation: Observation
+    ) -> tuple[Gaussian, Array]:
+        return state, super().update(key, model, state, observation)[1]
