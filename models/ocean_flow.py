@@ -82,6 +82,11 @@ class OceanFlow(Flow):
         return _KILOMETRE * self.box_km[0], _KILOMETRE * self.box_km[1]
 
     @property
+    def obs_period(self) -> None:
+        """Only the eddies are periodic. A drifter may well cross half the box in one step."""
+        return None
+
+    @property
     def state_names(self) -> list[str]:
         uniform = ["current_u", "current_v", "inertial_u", "inertial_v"]
         return uniform + mode_names("eddy", _longest_modes(self.domain, self.modes))

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_cli import bayesda
 
 import bayesda as bda
+from bayesda.core import history
+from bayesda.core.data import Record
 from bayesda.models import OceanFlow
 
 START, KM_PER_DEGREE = np.datetime64("2024-03-01T00:00", "ns"), 6371 * np.pi / 180
@@ -236,3 +238,42 @@ def test_the_drifter_experiment_from_a_file(tmp_path):
     assert "rmse_&lt;b&gt;" in (tmp_path / "out" / "report.html").read_text()
     with PIL.Image.open(bda.load(tmp_path / "out").animate(tmp_path / "flow.gif", frames=3)) as animation:
         assert animation.n_frames == 3
+
+
+def hourly(folder, change):
+    times = pd.date_range("2023-04-25", periods=24, freq="h")
+    fixes = pd.DataFrame({"spotter_id": "a", "time": times, "lon": 10 + 0.003 * np.arange(24), "lat": 54.0})
+    change(fixes).to_csv(path := folder / "fixes.csv", index=False)
+    return bda.read_tracks(path)
+
+
+@pytest.mark.parametrize("rows", [[5, 7], [5, 6, 7, 8, 9], [20, 21]])
+@pytest.mark.parametrize("place", [(0, 0), (10, 55)])
+def test_runs_of_false_fixes_go_and_the_rest_stay(tmp_path, rows, place):
+    def spoilt(fixes):
+        fixes.loc[rows, ["lon", "lat"]] = place
+        return fixes
+
+    assert_allclose(hourly(tmp_path, spoilt)["lon"][0], np.delete(10 + 0.003 * np.arange(24), rows))
+
+
+def test_hours_in_their_own_column_and_times_that_are_none(tmp_path):
+    split = hourly(tmp_path, lambda fixes: fixes.assign(time="2023-04-25", hour=np.arange(24)))
+    xr.testing.assert_identical(split, hourly(tmp_path, lambda fixes: fixes))
+    for code in ("-999", "9999-12-31 00:00:00"):
+        coded = hourly(
+            tmp_path, lambda f, code=code: f.assign(time=f["time"].astype(str).mask(f.index == 3, code))
+        )
+        assert coded.sizes["obs"] == 23 and "line 5" in coded.attrs["dropped"]
+
+
+def test_declared_units_count(tmp_path):
+    west = bda.read_tracks(table(tmp_path, ROWS[:2], "id,time,lon,lat\n,UTC,degrees_west,degrees_north"))
+    assert_allclose(west["lon"][0], -LON[:2])
+    with pytest.raises(ValueError, match="in PST"):
+        bda.read_tracks(table(tmp_path, ROWS, "id,time,lon,lat\n,PST,degrees_east,degrees_north"))
+
+
+def test_a_drifter_may_cross_half_the_box_in_a_step():
+    y = np.tile([[-29e3, 0], [29e3, 0]], 4)
+    assert_allclose(history.aligned(OCEAN, Record(np.array([0.0, 2e4]), y))[1].y[0], y[1])

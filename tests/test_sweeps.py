@@ -194,3 +194,15 @@ def test_chains_on_workers_give_the_in_process_draws(experiment, cluster, tmp_pa
     here, there = (bda.load(tmp_path / name).group("posterior") for name in ("here", "there"))
     xr.testing.assert_identical(here, there)
     assert not (tmp_path / "there" / "chains").exists()
+
+
+def test_an_edited_model_file_is_run_afresh(tmp_path):
+    (tmp_path / "own.toml").write_text(EXPERIMENT)
+    for r in (1.0, 9.0):
+        (tmp_path / "own.py").write_text(
+            f"from systems import Walk\n\nclass Own(Walk):\n    r: float = {r}\n"
+        )
+        result = bda.sweep(
+            tmp_path / "own.toml", settings=NO_GOLD | {"data.count": 1, "methods": {"ekf": {"class": "EKF"}}}
+        )
+        assert_allclose(result["spread"], np.sqrt(r / (1 + r)))

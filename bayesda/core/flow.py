@@ -46,7 +46,7 @@ class Flow(Model):
         raise InputError(f"{type(self).__name__} needs a `velocity(self, x, positions, t)` method.")
 
     @property
-    def obs_period(self) -> np.ndarray:
+    def obs_period(self) -> np.ndarray | None:
         return np.tile(self.domain, self.tracers)
 
     @property
@@ -54,7 +54,8 @@ class Flow(Model):
         return [f"{axis}{tracer}" for tracer in range(self.tracers) for axis in "xy"]
 
     def first_observation(self) -> Array:
-        return numpyro.sample("positions", dist.Uniform(-self.obs_period / 2, self.obs_period / 2))
+        half = np.tile(self.domain, self.tracers) / 2
+        return numpyro.sample("positions", dist.Uniform(-half, half))
 
     def observe_next(self, x: Array, y: Array, t: Array, dt: Array) -> Array:
         moved = y + dt * self.velocity(x, y.reshape(-1, 2), t).ravel()

@@ -8,6 +8,7 @@ import inspect
 import sys
 import traceback
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,7 +17,7 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from .. import filters
-from ..core.errors import InputError, unknown_name
+from ..core.errors import InputError, SettingError, unknown_name
 from ..core.flow import Flow
 from ..core.model import SDE, Model
 from .settings import Experiment
@@ -25,12 +26,13 @@ from .settings import Experiment
 COPIES: dict[Path, Path] = {}
 
 
-def forget_files() -> None:
-    """A worker outlives a run, and the next may bring new versions of the same files."""
+def forget_files(paths: Collection[Path]) -> None:
+    """So that they are run afresh when next imported."""
     for name, module in list(sys.modules.items()):
-        if Path(getattr(module, "__file__", None) or "") in COPIES.values():
+        if Path(getattr(module, "__file__", None) or "") in paths and name != "__main__":
             del sys.modules[name]
-    COPIES.clear()
+            # Bytecode goes by size and whole seconds, so a quick edit can pass for none.
+            Path(importlib.util.cache_from_source(str(module.__file__))).unlink(missing_ok=True)
     import_file.cache_clear()
 
 
@@ -108,6 +110,11 @@ def build_methods(
         "class" in settings.get("model", ()) for settings in experiment.methods.values()
     ):
         raise InputError("filter_model has no use, as every method names a model of its own. Remove it.")
+    for key in experiment.filter_model or ():
+        if key not in ("class", "from") and all(
+            key in own.get("model", ()) for own in experiment.methods.values()
+        ):
+            raise SettingError(f"filter_model.{key} has no use, as every method sets it. Set it in those.")
     return methods
 
 

@@ -13,6 +13,7 @@ from . import building
 from .settings import Experiment
 
 _CONNECT_SECONDS = 15
+_IMPORTED: dict[Path, bytes] = {}
 
 
 @contextlib.contextmanager
@@ -87,14 +88,25 @@ def user_files(experiments: list[Experiment]) -> dict[Path, bytes]:
             for folder in folders
         ):
             paths |= set() if name.partition(".")[0] == "bayesda" else {file}
-    return {path: path.read_bytes() for path in sorted(paths)}
+    files = {path: path.read_bytes() for path in sorted(paths)}
+    _IMPORTED.update({path: content for path, content in files.items() if path.suffix == ".py"})
+    return files
+
+
+def forget_edited_files() -> None:
+    """Or a session would run the code that it first imported, and store the results as the new code's."""
+    if any(not path.is_file() or path.read_bytes() != content for path, content in _IMPORTED.items()):
+        building.forget_files(_IMPORTED)
+        _IMPORTED.clear()
 
 
 def _equip(folder: Path, files: dict[Path, bytes], sources: set[Path], version: str) -> None:
     # Importing bayesda, which unpickling this function did, has turned on float64.
     if (own := importlib.metadata.version("bayesda")) != version:
         raise RuntimeError(f"a worker has bayesda {own}, and this process has {version}")
-    building.forget_files()
+    # A worker outlives a run, and the next may bring new versions of the same files.
+    building.forget_files(building.COPIES.values())
+    building.COPIES.clear()
     for path, content in files.items():
         copy = building.COPIES[path] = folder / "bayesda" / path.relative_to(path.anchor)
         copy.parent.mkdir(parents=True, exist_ok=True)

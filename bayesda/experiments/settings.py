@@ -175,11 +175,15 @@ def _validated[Schema: _Section](schema: type[Schema], settings: dict[str, Any],
 
 
 def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    value = value.tolist() if hasattr(value, "tolist") else value
     if key == "data.path" and isinstance(settings.get("data"), dict) and "kind" not in settings["data"]:
         # A file takes the place of a simulation.
         settings["data"] = {
             name: item for name, item in settings["data"].items() if name not in SimulatedData.model_fields
         }
+    if (key, value) == ("gold_standard.reference", "none"):
+        # Its other settings go with it.
+        settings["gold_standard"] = {}
     *parents, last = key.strip().split(".")
     for depth, parent in enumerate(parents):
         if parents[:depth] == ["methods"] and parent not in settings and last != "class":

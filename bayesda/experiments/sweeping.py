@@ -55,6 +55,7 @@ def sweep(
         Each score over (method, *vary, seed). `failure` has the error of a cell that failed, whose scores are
         NaN. With a gold standard, `certified` and `verdict` say how each cell's fared.
     """
+    cluster.forget_edited_files()
     base = schema.load(catalogue.locate(str(experiment)), settings)
     axes = _axes(vary or {}, seeds, base)
     grid = [dict(zip(axes, values, strict=False)) for values in itertools.product(*list(axes.values())[:-1])]
@@ -119,7 +120,7 @@ def _axes(vary: Mapping[str, Sequence[Any]], seeds: int, base: Experiment) -> di
             raise InputError(
                 f"{key} cannot be varied. Vary a setting like model.omega; seeds have their own option."
             )
-        if isinstance(values, str | Mapping) or not np.iterable(values) or not len(values):
+        if isinstance(values, str | Mapping) or not np.iterable(values) or not (values := list(values)):
             raise InputError(f"{key} needs a list of values to vary over, got {values!r}.")
         axes[key] = [value.tolist() if hasattr(value, "tolist") else value for value in values]
         if len(set(labels(axes[key]))) < len(values):
@@ -156,6 +157,9 @@ def _checkpoints(folder: Path, identity: dict) -> Checkpoints:
         raise ExistingResultsError(
             f"{folder} already holds {', '.join(taken)} of other work. Choose another folder."
         )
+    if not any((folder / "cells").glob("*.npz")):
+        # No cell finished, so other settings lose nothing.
+        (folder / "cells" / MANIFEST).unlink(missing_ok=True)
     store = Checkpoints(folder / "cells", identity)
     store.begin()
     return store

@@ -138,8 +138,8 @@ def _grid(seconds: np.ndarray, first: float, last: float, interval: float) -> np
     """Whole multiples of the interval, unless most fixes share another phase."""
     phases, counts = np.unique(seconds % interval, return_counts=True)
     phase = phases[counts.argmax()] if 2 * counts.max() > len(seconds) else 0.0
-    low = np.ceil((max(first, seconds.min() - interval) - phase) / interval)
-    high = np.floor((min(last, seconds.max() + interval) - phase) / interval)
+    low = np.ceil((max(first, seconds.min() - interval + 1e-3) - phase) / interval)
+    high = np.floor((min(last, seconds.max() + interval - 1e-3) - phase) / interval)
     if high - low > _MOST_TIMES:
         raise InputError(f"The window holds {high - low:.3g} intervals of {interval:g} s. Lengthen interval.")
     return phase + interval * np.arange(low, high + 1)

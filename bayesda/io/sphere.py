@@ -3,6 +3,9 @@
 import numpy as np
 
 RADIUS = 6.371e6
+_POSITION_ERROR = 30.0
+_BEYOND_A_CAR = 50.0
+_AHEAD = 20
 
 
 def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -15,17 +18,33 @@ def distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return 2 * RADIUS * np.arctan2(np.linalg.norm(a - b, axis=-1), np.linalg.norm(a + b, axis=-1))
 
 
-def speeds(seconds: np.ndarray, points: np.ndarray, lag: int = 1) -> np.ndarray:
-    """From each fix of a track to the one `lag` later."""
-    return distance(points[lag:], points[:-lag]) / (seconds[lag:] - seconds[:-lag])
+def speeds(seconds: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """From each fix of a track to the next, less what an error of position could explain."""
+    return (distance(points[1:], points[:-1]) - _POSITION_ERROR).clip(0) / np.diff(seconds)
 
 
 def spikes(seconds: np.ndarray, points: np.ndarray, limit: float) -> np.ndarray:
-    """The speed of the jump to each fix that leaves a track faster than the limit and returns; else zero."""
+    """For each fix in a run that leaves a track faster than the limit and returns, the jump's speed; else 0."""
     speed, found = speeds(seconds, points), np.zeros(len(seconds))
-    if len(seconds) > 2:
-        is_spike = (speed[:-1] > limit) & (speed[1:] > limit) & (speeds(seconds, points, 2) <= limit)
-        found[1:-1] = np.where(is_spike, speed[:-1], 0)
+    runs = np.split(np.arange(len(seconds)), np.flatnonzero(speed > limit) + 1)
+    longest = max(range(len(runs)), key=lambda index: len(runs[index]))
+    for outward in (runs[longest:], [run[::-1] for run in runs[longest::-1]]):
+        index = 0
+        while index < len(outward) - 2:
+            last, ahead = (
+                outward[index][-1],
+                np.array([run[0] for run in outward[index + 1 : index + _AHEAD]]),
+            )
+            away = distance(points[ahead], points[last])
+            is_back = (away - _POSITION_ERROR <= limit * abs(seconds[ahead] - seconds[last])) & (
+                away < away[0] / 2
+            )
+            skipped, jump = int(is_back.argmax()), speed[min(last, ahead[0])]
+            # Several jumps at a car's speed are a real journey.
+            skipped *= skipped == 1 or jump > _BEYOND_A_CAR
+            for run in outward[index + 1 : index + 1 + skipped]:
+                found[run] = jump
+            index += 1 + skipped
     return found
 
 

@@ -19,8 +19,8 @@ _WORDS = {
     "lat": ("latitude", "lat"),
     "time": ("time", "datetime", "timestamp", "date"),
     "trajectory": (
-        *("trajectory", "traj", "drifter", "buoy", "platform", "float", "track", "id", "ids"),
-        *("imei", "wmo", "serial", "device", "name", "number"),
+        *("trajectory", "traj", "drifter", "buoy", "platform", "float", "imei", "id", "ids"),
+        *("wmo", "serial", "device", "name", "track", "number"),
     ),
 }
 _QUALIFIERS = {"utc", "gmt", "iso", "gps", "position", "deg", "degree", "degrees", "dd", "decimal"}
@@ -37,10 +37,12 @@ def _merit(role: str, name: str) -> int | None:
     words = ["".join(words)] if "".join(words) in _WORDS[role] else words
     if role == "trajectory":
         fits = words and words[-1] in _LABELS and all(word in _LABELS or len(word) == 1 for word in words)
+        fits = fits or (len(words) == 2 and words[1] == "id")
     else:
         fits = len(words) == 1
     ranks = [_WORDS[role].index(word) for word in words if word in _WORDS[role]]
-    return min(ranks) if fits and ranks else None
+    is_loose = role == "trajectory" and not all(word in _LABELS or len(word) == 1 for word in words)
+    return min(ranks) + 100 * is_loose if fits and ranks else None
 
 
 def _choose(names: list[str], given: Mapping[str, str | None], marked: Mapping[str, list[str]]) -> dict:
@@ -84,30 +86,53 @@ def from_table(table: Table, given: Mapping[str, str | None], date_format: str |
     chosen = _choose(names, {**given, "time": names[parts[0]]} if in_parts else given, {})
     at = {role: names.index(name) for role, name in chosen.items() if name is not None}
     rows = pd.DataFrame({role: table.numbers(at[role], repr(chosen[role])) for role in ("lon", "lat")})
+    for role in ("lon", "lat"):
+        rows[role] *= _sign(" ".join(row[at[role]] for row in table.headers))
     if in_parts:
         rows["time"] = dates.from_parts([table.numbers(index, repr(names[index])) for index in parts])
     else:
         rows["time"] = _table_times(table, names, at["time"], date_format)
+        if "hour" in folded and (rows["time"].dropna() == rows["time"].dropna().dt.normalize()).all():
+            for part in (part for part in _DATE_PARTS[3:] if part in folded):
+                rows["time"] += pd.to_timedelta(table.numbers(folded.index(part), part), part)  # type: ignore[call-overload]
     if "trajectory" in at:
-        rows["trajectory"] = table.cells(at["trajectory"])
+        labels = table.cells(at["trajectory"])
+        rows["trajectory"] = [
+            "" if cell.lower() in MISSING else re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in labels
+        ]
     return rows.assign(row=table.lines)
+
+
+def _sign(units: str) -> int:
+    return -1 if re.search(r"deg(rees?)?[_ ]?(west|south|w|s)\b", units, re.IGNORECASE) else 1
 
 
 def _table_times(table: Table, names: list[str], column: int, date_format: str | None) -> np.ndarray:
     cells = np.array(table.cells(column), object)
-    known = np.array([cell.lower() not in {*MISSING, "nat"} for cell in cells])
+    known = np.array([not _is_no_time(cell) for cell in cells])
+    for zone in (row[column] for row in table.headers if row is not names):
+        if re.fullmatch(r"[A-Z]{1,3}[SDE]T|(UTC|GMT) ?[+-]0?[1-9].*|local( time)?", zone):
+            raise InputError(
+                f"the times are in {zone}. Convert them to UTC, or give each an offset like -08:00."
+            )
     if not known.any():
         raise InputError(f"the column {names[column]!r} is empty. Choose another with time=.")
     days = [index for index, name in enumerate(names) if _merit("time", name) == _WORDS["time"].index("date")]
     if re.fullmatch(r"\d\d?:\d\d.*", cells[known][0]) and len(days) == 1:
         cells = np.array(table.cells(days[0]), object) + " " + cells
+        known &= [not _is_no_time(cell) for cell in table.cells(days[0])]
     elif not date_format and table.is_numeric(column) and not dates.compact_spelling(list(cells[known])):
         found = (re.search(r"\w+ since [^)\]]+", row[column]) for row in table.headers)
         units = next((match[0] for match in found if match), "")
         return _decoded(table.numbers(column, repr(names[column])), {"units": units}, names[column])
     times, text = np.full(len(cells), "NaT", "M8[ns]"), list(cells[known])
-    times[known] = dates.from_text(text, date_format or dates.compact_spelling(text))
+    read = dates.from_text(text, date_format or dates.compact_spelling(text))
+    times[known] = read.where((read.year > 1678) & (read.year < 2262)).as_unit("ns")
     return times
+
+
+def _is_no_time(cell: str) -> bool:
+    return cell.lower() in {*MISSING, "nat"} or bool(re.fullmatch(r"-9{2,}(\.0*)?|0000-00-00.*", cell))
 
 
 def _decoded(numbers: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.ndarray:
@@ -166,7 +191,9 @@ def from_netcdf(
         raise InputError("date_format is for dates in text, and this file's are numbers. Leave it out.")
     else:
         times = _decoded(time.to_numpy(), time.attrs, chosen["time"])
-    columns = {"lon": lon, "lat": lat, "time": xr.Variable(time.dims, times.reshape(time.shape))}
+    time = xr.Variable(time.dims, times.reshape(time.shape))
+    lon, lat = (_sign(str(part.attrs.get("units"))) * part.astype(float) for part in (lon, lat))
+    columns = {"lon": lon, "lat": lat, "time": time}
     if (labels := _labels(dataset, chosen["trajectory"], lon, time)) is not None:
         columns["trajectory"] = labels
     rows = pd.DataFrame({role: part.set_dims(lon.sizes).to_numpy().ravel() for role, part in columns.items()})
@@ -183,7 +210,10 @@ def _labels(dataset: xr.Dataset, name: str | None, lon: xr.Variable, time: xr.Va
     if own is not None and set(own.dims) <= set(lon.dims) and (own.ndim or lon.ndim == 1):
         return own
     if lon.ndim == 2:
-        across = next(dim for dim in lon.dims if time.ndim == 2 or dim not in time.dims)
+        # Time advances along a track.
+        values = time.set_dims(lon.sizes).to_numpy()
+        advances = [(np.diff(values, axis=axis) > np.timedelta64(0, "s")).sum() for axis in (0, 1)]
+        across = lon.dims[int(advances[0] > advances[1])]
         across = next((dim for dim in lon.dims if _merit("trajectory", str(dim)) is not None), across)
         return xr.Variable([across], np.arange(lon.sizes[across]).astype(str))
     for label, variable in dataset.variables.items():

@@ -49,11 +49,11 @@ def read_tracks(
         account, kept = _account(rows, unit), rows[rows["fault"] == ""]
         if kept.empty:
             raise InputError(f"no row is a valid fix. {account} Check lon=, lat= and time=.")
-        if not is_labelled and rows["fault"].isin([_RIVAL, _SPIKE]).sum() > max(len(kept) / 10, 2):
-            raise InputError(
-                "the fixes jump about as if they came from several drifters, and no column looks like "
-                "their names. Choose one with trajectory=."
-            )
+        _require_tracks(rows, kept, is_labelled)
+    if not is_labelled:
+        account = (
+            f"No column looks like the drifters' names, so the fixes are read as one track. {account}".strip()
+        )
     if account:
         _log.warning("%s: %s", path, account)
     return _padded(kept).assign_attrs(dropped=account)
@@ -64,18 +64,45 @@ _RIVAL = "at the time of another fix that lies nearer the track"
 _SPIKE = f"off the track and back at over {_IMPOSSIBLE_SPEED:g} m/s"
 
 
+def _require_tracks(rows: pd.DataFrame, kept: pd.DataFrame, is_labelled: bool) -> None:
+    rivals = (rows["fault"] == _RIVAL).sum()
+    if not is_labelled:
+        jumps = (sphere.speeds(*_path(kept)) > _IMPOSSIBLE_SPEED).sum() + (rows["fault"] == _SPIKE).sum()
+        if rivals + jumps > max(len(kept) / 10, 2):
+            raise InputError(
+                "the fixes jump about as if they came from several drifters, and no column looks like "
+                "their names. Choose one with trajectory=."
+            )
+    if rivals > max(len(kept), 2):
+        raise InputError(
+            "most fixes share their time with another of the same drifter. Choose a column with the whole "
+            "time with time=, or the drifters' names with trajectory=."
+        )
+    if len(kept) > 10 and kept["trajectory"].is_unique:
+        raise InputError("each fix has a name of its own. Choose the drifters' names with trajectory=.")
+
+
+def _path(track: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    seconds = (track["time"] - track["time"].iloc[0]).dt.total_seconds().to_numpy()
+    return seconds, sphere.unit_vectors(track["lon"].to_numpy(), track["lat"].to_numpy())
+
+
 def _with_faults(rows: pd.DataFrame) -> pd.DataFrame:
     """Sorted, and with the reason to drop each row, or empty text."""
     rows = rows.sort_values(["trajectory", "time"], kind="stable", ignore_index=True)
     is_somewhere = rows["lat"].between(-90, 90) & rows["lon"].between(-180, 360)
     rows["lon"] -= 360 * (is_somewhere & (rows["lon"] >= 180))
+    # Receivers write (0, 0) when they have no fix.
+    offset = (rows["lon"].abs() + rows["lat"].abs()).where(is_somewhere)
+    is_somewhere &= ~(
+        (offset == 0) & (offset.where(offset > 0).groupby(rows["trajectory"]).transform("min") > 1)
+    )
     # The same place in the two conventions of longitude differs by rounding.
     is_repeat = rows.round({"lon": 9, "lat": 9}).duplicated(["trajectory", "time", "lon", "lat"])
     conditions = [rows["time"].isna() | (rows["trajectory"] == ""), ~is_somewhere, is_repeat]
     faults = np.select(conditions, [_UNLABELLED, _NOWHERE, _REPEAT], "").astype(object)
     for _, track in rows[faults == ""].groupby("trajectory"):
-        seconds = (track["time"] - track["time"].iloc[0]).dt.total_seconds().to_numpy()
-        points = sphere.unit_vectors(track["lon"].to_numpy(), track["lat"].to_numpy())
+        seconds, points = _path(track)
         best = _best_at_each_time(seconds, points)
         faults[track.index[~best]] = _RIVAL
         faults[track.index[best][sphere.spikes(seconds[best], points[best], _IMPOSSIBLE_SPEED) > 0]] = _SPIKE
