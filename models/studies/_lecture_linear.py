@@ -1,0 +1,74 @@
+"""The lecture's first part: sparse regular observations of advection and diffusion."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesda as bda
+
+from ._running import errors, listed, over_seeds
+
+_FLAT = {"model.spectrum_slope": 0.0}
+_UNIFORM = _FLAT | {"model.diffusion": 0.0, "model.damping": 0.01}
+_UNOBSERVABLE = _UNIFORM | {"data.interval": 2 * np.pi / 41}
+CASES = {
+    "A": {},
+    "B": _FLAT | {"data.interval": 0.005},
+    "C": _UNIFORM,
+    "D": _UNOBSERVABLE,
+    "E": _UNOBSERVABLE,
+}
+# An independent prototype of ours: fdkf, sdaf and reduced, as means over 4 seeds.
+PROTOTYPE = {
+    "A": (0.740, 0.741, 0.750),
+    "B": (6.11, 7.32, 11.5),
+    "C": (1.071, 1.63, 9.2),
+    "D": (8.7, 11.0, 12.9),
+    "E": (26.8, 11.0, 12.9),
+}
+
+
+def conduct(study: Any) -> None:
+    seeds = 2 if study.quick else 4
+    table = pd.DataFrame(
+        {
+            case: over_seeds(study, f"advection-{case}", seeds, partial(_run, study, case)).mean()
+            for case in CASES
+        }
+    ).T
+    study.table("advection", table.rename_axis("case"))
+    for case, text, names, low, high in (
+        ("A", "With a -5/3 spectrum, SDAF is as accurate as FDKF", ["sdaf", "fdkf"], 0.95, 1.05),
+        ("A", "There, an ETKF of 150 members diverges", ["etkf", "fdkf"], 2, np.inf),
+        ("B", "With a flat spectrum and short intervals, FDKF beats SDAF", ["sdaf", "fdkf"], 1.05, np.inf),
+        (
+            "D",
+            "At an unobservable interval SDAF beats FDKF, if the prior is right",
+            ["fdkf", "sdaf"],
+            1.05,
+            np.inf,
+        ),
+        ("E", "The same, if the prior misses the resonant response", ["fdkf", "sdaf"], 1.05, np.inf),
+    ):
+        first, second = row = table.loc[case, names]
+        band = f"their ratio from {low:g} to {high:g}" if high < np.inf else f"their ratio over {low:g}"
+        study.claim(f"{text} (case {case})", "yes", listed(row), bool(low < first / second <= high), band)
+    ratios = table[["fdkf", "sdaf", "reduced"]].to_numpy() / list(PROTOTYPE.values())
+    measured = f"{ratios.min():.2f} to {ratios.max():.2f}"
+    study.claim("Errors in cases A to E over an independent prototype's", "–", measured, None)
+
+
+def _run(study: Any, case: str, seed: int) -> dict[str, float]:
+    changes = CASES[case] | {"seed": seed, "data.count": 400 if study.quick else 1000}
+    model, data, methods = study.set_up("advection", changes)
+    if case == "E":
+        response = np.outer((model.modes.f_amp / model.modes.damping).real, [1, 0]).ravel()
+        data = bda.simulate(model, data["time"], seed, initial=data["truth"][0].to_numpy() + response)
+    if case not in "AD":
+        del methods["etkf"]
+    variance = bda.assimilate(model, data, methods["fdkf"])["variance"][100:]
+    return errors(model, data, methods, 100, seed) | {
+        "fdkf spread": float(variance.sum("state").mean()) ** 0.5
+    }

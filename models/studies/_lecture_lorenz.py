@@ -1,0 +1,96 @@
+"""The lecture's second part: Lorenz-96, and the linear stochastic filter."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesda as bda
+
+from .._climate import autocovariance
+from ..lorenz import Lorenz96
+from ._running import listed, over_seeds
+
+MEASURES = ("largest exponent", "positive exponents", "Kolmogorov-Sinai entropy", "correlation time")
+PUBLISHED = {6: (1.02, 12, 5.547, 8.23), 8: (1.74, 13, 10.94, 6.704), 16: (3.945, 16, 27.94, 5.594)}
+TOLERANCES = (0.07, None, 0.1, 0.1)
+_LAG, _INTERVAL = 3.0, 0.02
+# Spacing of the observations, their variance and their interval, at forcing 16.
+NETWORKS = [(1, 3.0, 0.25), (2, 3.0, 0.25), (4, 0.01, 0.25), (8, 0.01, 0.25), (8, 0.01, 0.125)]
+
+
+def conduct(study: Any) -> None:
+    table = study.part("lorenz96-chaos", lambda: pd.DataFrame({F: _chaos(study, F) for F in PUBLISHED}).T)
+    study.table("lorenz96-chaos", table.rename_axis("forcing"))
+    for F, values in PUBLISHED.items():
+        for name, published, tolerance in zip(MEASURES, values, TOLERANCES, strict=True):
+            measured, margin = table.loc[str(F), name], tolerance * published if tolerance else 1
+            holds, band = bool(abs(measured - published) <= margin), f"{tolerance:.0%}" if tolerance else "1"
+            study.claim(
+                f"Lorenz-96 at F = {F}: {name}", f"{published:g}", f"{measured:.3g}", holds, f"within {band}"
+            )
+
+    model = Lorenz96(forcing=16.0, max_dt=1 / 64)
+    run, seeds = (
+        partial(_filter, study, model, model.mean_stochastic(interval=1 / 32)),
+        2 if study.quick else 8,
+    )
+    runs = {
+        network: over_seeds(study, "lorenz96-{}-{}-{}".format(*network), seeds, partial(run, network))
+        for network in NETWORKS
+    }
+    skill = pd.DataFrame({network: scores.median() for network, scores in runs.items()}).T
+    blown = pd.Series({network: np.isinf(scores["etkf"]).sum() for network, scores in runs.items()})
+    study.table(
+        "lorenz96-filters", skill.assign(overflowed=blown).rename_axis(["spacing", "variance", "interval"])
+    )
+    sparse = skill.loc[NETWORKS[1]]
+    study.claim(
+        "At F = 16, observing every second site, the linear stochastic filter beats an untuned ETKF",
+        "yes",
+        listed(sparse),
+        bool(sparse["linear-stochastic"] < sparse["etkf"]),
+        "a lower RMSE",
+    )
+    study.claim(
+        "With sparse observations the ETKF can diverge catastrophically",
+        "yes",
+        f"{blown[2:].sum()} of {seeds * len(NETWORKS[2:])} runs that observe every 4th or 8th site",
+        bool(blown[2:].any()),
+        "any overflow",
+    )
+
+
+def _chaos(study: Any, forcing: float) -> pd.Series:
+    model, duration = Lorenz96(forcing=forcing, max_dt=0.01), 300 if study.quick else 2000
+    exponents = bda.metrics.lyapunov_exponents(model, duration, 0.1)
+    # One exponent is zero, for motion along the trajectory.
+    others = np.delete(exponents, abs(exponents).argmin())
+    run = (
+        bda.simulate(model, np.arange(0, 2.5 * duration, _INTERVAL))["truth"]
+        .sel(time=slice(50, None))
+        .to_numpy()
+    )
+    covariance = autocovariance(run - run.mean())[: round(_LAG / _INTERVAL) + 1].real.mean(axis=1)
+    # The lecture's time is rescaled so that the fluctuations have unit energy.
+    time = np.sqrt(model.size * covariance[0] / 2) * np.trapezoid(
+        abs(covariance) / covariance[0], dx=_INTERVAL
+    )
+    return pd.Series([exponents[0], (others > 0).sum(), others[others > 0].sum(), time], MEASURES)
+
+
+def _filter(study: Any, model: Lorenz96, linear: Any, network: tuple, seed: int) -> dict[str, float]:
+    spacing, variance, interval = network
+    model = dataclasses.replace(model, observe_every=spacing, obs_variance=variance)
+    data = bda.simulate(model, interval * np.arange(200 if study.quick else 1000), seed)
+    methods = {
+        "linear-stochastic": bda.filters.Kalman(model=dataclasses.replace(linear, ring=model)),
+        "etkf": bda.filters.ETKF(members=41, inflation=1.1**0.5),
+    }
+    scores = {}
+    for name, method in methods.items():
+        error = (bda.assimilate(model, data, method, seed)["mean"] - data["truth"]).to_numpy()[100:]
+        scores[name] = np.nan_to_num(np.sqrt(np.mean(error**2)), nan=np.inf)
+    return scores
