@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesda import InputError
+from bayesda import InputError, is_concrete
 
 from ._modes import Real, decay_integral, squared_decay_integral
 
@@ -38,7 +38,7 @@ def quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def require_nodes(model: Any, dt: Real, needed: Real) -> None:
-    if needed > model.quadrature_nodes:
+    if is_concrete(needed) and needed > model.quadrature_nodes:
         raise InputError(
             f"{type(model).__name__}'s exact moments over a gap of {float(dt):g} need quadrature_nodes = "
             f"{math.ceil(needed)} or more; it is {model.quadrature_nodes}."

@@ -33,7 +33,11 @@ class OrnsteinUhlenbeck(SDE):
 
     def __check_init__(self) -> None:
         turning = (self.omega, self.mean)
-        if self.real and is_concrete(turning) and (np.any(self.omega) or np.any(np.imag(self.mean))):
+        if (
+            self.real
+            and is_concrete(turning)
+            and (np.asarray(self.omega).any() or np.asarray(self.mean).imag.any())
+        ):
             raise InputError("A real OrnsteinUhlenbeck does not turn. Give it omega=0 and a real mean.")
 
     @classmethod

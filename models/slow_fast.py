@@ -47,7 +47,7 @@ class SlowFast(SDE):
     def __check_init__(self) -> None:
         if np.shape(self.obs_matrix)[1:] != (3,):
             raise InputError(f"SlowFast.obs_matrix must have rows of 3, got {np.shape(self.obs_matrix)}.")
-        if self.max_dt is None and is_concrete(self.f_amp) and self.f_amp != 0:
+        if self.max_dt is None and is_concrete(self.f_amp) and np.asarray(self.f_amp).any():
             raise InputError("With forcing, SlowFast's step is not exact. Set max_dt, to epsilon / 10 say.")
 
     def initial(self) -> Array:
@@ -76,7 +76,7 @@ class SlowFast(SDE):
 
     def moments(self, mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
         """The exact mean and covariance at `t + dt`, from N(mean, cov) at `t`."""
-        if is_concrete(self, dt) and self.f_amp != 0:
+        if is_concrete(self, dt) and np.asarray(self.f_amp).any():
             spread = 3 * self.coupling * self.slow_sigma / np.sqrt(2 * self.slow_damping)
             speed = abs(self._rate + 1j * (self.coupling * self.slow_mean - self.f_omega)) + abs(spread)
             require_nodes(self, dt, 0.6 * speed * dt + 3)

@@ -45,9 +45,10 @@ class Switching(Model):
     conditioning_sites = ("unstable",)
 
     def __check_init__(self) -> None:
-        if is_concrete(self) and not np.all(
-            (self._mean_damping > 0) & (self.stable_damping * self.unstable_damping != 0)
-        ):
+        if not is_concrete(self):
+            return
+        is_valid = (self._mean_damping > 0) & (self.stable_damping * self.unstable_damping != 0)
+        if is_concrete(is_valid) and not np.all(is_valid):
             raise InputError("Switching needs a positive mean damping, and neither value exactly zero.")
 
     def initial(self) -> Array:
@@ -75,15 +76,15 @@ class Switching(Model):
 
     def perfect(self, data: xr.Dataset) -> "KnownDamping":
         """An oracle: the linear mode that is told the forcing, and the damping of this simulation."""
-        if "step_unstable" not in data or data["time"].dtype.kind == "M":
+        if not {"initial_unstable", "step_unstable"} <= data.keys() or data["time"].dtype.kind == "M":
             raise InputError(
                 "The perfect model is an oracle. It needs bayesda.simulate's data, at numeric times."
             )
         times, draws = data["time"].to_numpy(), data["step_unstable"].to_numpy()[1:]
         taken = ~np.isnan(draws.reshape(*draws.shape[:2], -1)[..., 0])
         shares = (np.arange(taken.shape[1]) + 1) / taken.sum(axis=1, keepdims=True)
-        ends = np.append((times[:-1, None] + np.diff(times)[:, None] * shares)[taken], np.inf)
-        dampings = self._damping(np.concatenate([draws[taken], np.full((1, *draws.shape[2:]), np.nan)])).T
+        ends = np.append(times[0], (times[:-1, None] + np.diff(times)[:, None] * shares)[taken])
+        dampings = self._damping(np.concatenate([data["initial_unstable"].to_numpy()[None], draws[taken]])).T
         return KnownDamping(
             mode=self._mode,
             ends=jnp.broadcast_to(ends, dampings.shape),
@@ -124,7 +125,7 @@ class KnownDamping(Model):
 
     def step(self, x: Array, t: Array, dt: Array) -> Array:
         index = jnp.searchsorted(self.ends.reshape(-1, self.ends.shape[-1])[0], t + dt / 2)
-        return _damped(self.mode, self.dampings[..., index]).step(x, t, dt)
+        return _damped(self.mode, self.dampings.take(index, axis=-1, mode="fill")).step(x, t, dt)
 
     def observe(self, x: Array, t: Array) -> Array:
         return self.mode.observe(x, t)

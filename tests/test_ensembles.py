@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +28,9 @@ TAPER = gaspari_cohn(abs((np.arange(12)[:, None] - 2 * np.arange(6) + 6) % 12 - 
 
 def analysed(method):
     method = method.prepare(Problem(RING, Record(np.zeros(1), Y[None])))
-    return np.asarray(jax.jit(method.update)(KEY, RING, Ensemble(MEMBERS), Observation.of(0.0, Y))[0].members)
+    return np.asarray(
+        eqx.filter_jit(method.update)(KEY, RING, Ensemble(MEMBERS), Observation.of(0.0, Y))[0].members
+    )
 
 
 @given(st.floats(1, 2))

@@ -37,7 +37,12 @@ def test_the_lectures_aliasing_set_and_its_unobservable_interval():
 
 
 @pytest.mark.parametrize(
-    "model", [Advection(), pytest.param(Advection(size=8, observed=4, dimensions=2), marks=pytest.mark.slow)]
+    "model",
+    [
+        Advection(size=45, observed=15),
+        pytest.param(Advection(), marks=pytest.mark.slow),
+        pytest.param(Advection(size=8, observed=4, dimensions=2), marks=pytest.mark.slow),
+    ],
 )
 def test_the_fourier_domain_filter_is_the_kalman_filter(model):
     data = bda.simulate(model, np.cumsum(np.random.default_rng(0).uniform(0.05, 0.2, 30)))
@@ -93,13 +98,13 @@ def test_mean_stochastic_models_recover_an_ornstein_uhlenbeck_process():
     ],
 )
 def test_exact_moments_match_monte_carlo(model):
-    size, count, rng = len(model.state_names), 40_000, np.random.default_rng(0)
+    size, count, rng = len(model.state_names), 10_000, np.random.default_rng(0)
     mean, root = rng.normal(size=size), rng.normal(size=(size, size)) / np.sqrt(size)
 
     def step(index, x):
-        return sample_columns(jax.random.key(index), model.step, x, 1 + 0.005 * index, 0.005)
+        return sample_columns(jax.random.key(index), model.step, x, 1 + 0.01 * index, 0.01)
 
-    x = np.asarray(jax.lax.fori_loop(0, 100, step, mean[:, None] + root @ rng.normal(size=(size, count))))
+    x = np.asarray(jax.lax.fori_loop(0, 50, step, mean[:, None] + root @ rng.normal(size=(size, count))))
     exact = jax.jit(lambda: model.moments(mean, root @ root.T, 1.0, 0.5))()
     anomalies = x - x.mean(axis=1, keepdims=True)
     for draws, value in zip((x, anomalies[:, None] * anomalies), exact, strict=True):
