@@ -29,9 +29,8 @@ def measure(name, size):
     start = time.perf_counter()
     bda.assimilate(model, data, method)
     seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    print(
-        f"{name:8} {size:8,} {1e3 * seconds / CYCLES:12.1f} {1e6 * seconds / CYCLES / size:12.1f} {memory / 1024:6.0f}"
-    )
+    cycle = seconds / CYCLES
+    print(f"{name:8} {size:8,} {1e3 * cycle:12.1f} {1e6 * cycle / size:12.1f} {memory / 1024:6.0f}")
 
 
 if len(sys.argv) > 1:

@@ -43,8 +43,8 @@ class Aliasing:
         k = self.wavenumbers = half_wavenumbers(top, dimensions)
         self._shape, self.is_resolved = (observed,) * dimensions, 2 * abs(k).max(axis=1) < observed
         coarse = np.indices(self._shape).reshape(dimensions, -1).T
-        mirror = np.ravel_multi_index(tuple(-coarse.T % observed), self._shape)
-        own = np.ravel_multi_index(tuple(k.T % observed), self._shape)
+        mirror = np.asarray(np.ravel_multi_index(tuple(-coarse.T % observed), self._shape))
+        own = np.asarray(np.ravel_multi_index(tuple(k.T % observed), self._shape))
         sets: dict[int, list[int]] = {}
         for mode, label in enumerate(np.minimum(own, mirror[own]).tolist()):
             sets.setdefault(label, []).append(mode)

@@ -35,7 +35,7 @@ def _hidden_names(leading: Any) -> tuple[str, ...]:
 
 
 def _draw(program: Callable, modes: Any, leading: Any, places: np.ndarray, x: Array | None) -> Array:
-    """Run `program(model, state)` on the modes, and on the `leading` models that replace those at `places`."""
+    """Run `program(model, state)` on the modes, and on the `leading` models that take their `places`."""
     u = None if x is None else x[: 2 * len(modes.damping)].reshape(-1, 2).T
     with numpyro.handlers.scope(prefix="modes", divider="_"):
         new = program(modes, u)
@@ -72,7 +72,8 @@ class ModeField(Model):
         if self.observes_own_grid and self.size % self.observed:
             divisors = [n for n in range(1, self.size + 1) if self.size % n == 0]
             raise InputError(
-                f"{name}.observed = {self.observed} does not divide the size, {self.size}. Use one of {divisors}."
+                f"{name}.observed = {self.observed} does not divide the size, {self.size}. "
+                f"Use one of {divisors}."
             )
 
     @property
@@ -127,11 +128,12 @@ class ModeField(Model):
         interval, modes = float(np.median(np.diff(times))), self.modes
         if not (sets := self.sets.unobservable(np.asarray(-modes.damping + 1j * modes.omega), interval)):
             return []
-        return [
+        caution = (
             f"At an interval of {interval:.5g}, {len(sets)} aliasing set(s) are unobservable, such as the "
             f"wavenumbers {sets[0][:4].squeeze().tolist()}: their modes turn in step, so no filter can tell "
             "them apart. Change the interval."
-        ]
+        )
+        return [caution]
 
     def with_modes(self, modes: OrnsteinUhlenbeck, leading: Any = None) -> "StochasticField":
         """A stand-in with the same variables and observations."""
@@ -224,7 +226,7 @@ class AliasingSet(Model):
         return numpyro.sample("v", dist.Normal(total, jnp.sqrt(self.obs_variance)))
 
     def moments(self, mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
-        """Exact: by Stein's lemma, the slope of the leading mode's mean gives its covariance with the rest."""
+        """Exact: by Stein's lemma, the slope of the leading mean gives its covariance with the rest."""
         if not hasattr(self.leading, "moments"):
             raise InputError(
                 "This field is not linear, and has no exact moments. Give the filter a stand-in, such as "

@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 
-Real = Array | float
+Real = Array | np.ndarray | float
 
 
 def parts(*values: Array | complex) -> Array:
@@ -20,7 +20,7 @@ def complex_noise(name: str, variance: Real) -> Array:
     return jnp.sqrt(variance / 2) * (noise[0] + 1j * noise[1])
 
 
-def decay_integral(rate: Real, duration: Real) -> Array:
+def decay_integral(rate: Real | complex, duration: Real) -> Array:
     """∫ exp(-rate s) ds from 0 to the duration, for a rate that is not zero."""
     return -jnp.expm1(-rate * duration) / rate
 

@@ -59,7 +59,9 @@ class Terms(NamedTuple):
     middle: Array
 
     @staticmethod
-    def of(on: Array, exponent: Real, early: Real, late: Real, start: Real, middle: Real) -> "Terms":
+    def of(
+        on: Array, exponent: Real, early: Real, late: Real | complex, start: Real, middle: Real
+    ) -> "Terms":
         """From parts that broadcast against all but the last axis of `on`."""
         parts = jnp.broadcast_arrays(on[..., 0], exponent, early, late, start, middle)
         on = jnp.broadcast_to(on, (*parts[0].shape, on.shape[-1])).reshape(-1, on.shape[-1])
@@ -76,7 +78,7 @@ class Driven(NamedTuple):
     sigma: Real
     dt: Array
 
-    def moments(self, terms: Terms, sums: Array) -> tuple[Array, Array, Array]:
+    def moments(self, terms: Terms, sums: np.ndarray | Array) -> tuple[Array, Array, Array]:
         """The mean of y = sums @ terms, Cov(y, y) and Cov(y, y*)."""
         d, size, count = self.damping, len(self.mean), len(terms.on)
         s = jnp.concatenate([terms.start, terms.middle, self.dt[None]])

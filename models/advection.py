@@ -1,5 +1,7 @@
 """The stochastic advection-diffusion equation with sparse regular observations (Majda and Harlim 2012)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,10 +38,11 @@ class Advection(ModeField):
         k = self.sets.wavenumbers
         size, omega = jnp.linalg.norm(k, axis=1), -(k * self.velocity).sum(axis=1)
         damping, energy = self.damping + self.diffusion * size**2, 2 * size**-self.spectrum_slope
+        sigma: Any = jnp.sqrt(2 * damping * energy)
         modes = OrnsteinUhlenbeck(
             damping=damping,
             omega=omega,
-            sigma=jnp.sqrt(2 * damping * energy),
+            sigma=sigma,
             f_amp=np.sqrt(2) * self.forcing * self.sets.is_resolved,
             f_omega=omega,
         )

@@ -56,7 +56,11 @@ class OrnsteinUhlenbeck(SDE):
         """
         mean, variance, rate = climate(series, interval, max_lag)
         damping = -rate.real if omega is None else -1 / (1 / rate).real
-        fitted = {"damping": damping, "omega": rate.imag if omega is None else omega, "mean": mean}
+        fitted: dict[str, Any] = {
+            "damping": damping,
+            "omega": rate.imag if omega is None else omega,
+            "mean": mean,
+        }
         fitted |= {"sigma": np.sqrt(2 * damping * variance), "real": not np.iscomplexobj(series)}
         return cls(**fitted | fields)
 

@@ -54,7 +54,7 @@ class Rossby(ModeField):
     @property
     def modes(self) -> OrnsteinUhlenbeck:
         k = self.sets.wavenumbers[:, 0]
-        draws = _draws(0) if self.forcing_draws is None else self.forcing_draws
+        draws: Any = _draws(0) if self.forcing_draws is None else self.forcing_draws
         amplitude, frequency, phase = draws[:, k.clip(max=_FORCED_MODES) - 1]
         forcing = self.forcing * (k <= _FORCED_MODES) * (0.6 + 0.4 * amplitude) * jnp.exp(2j * np.pi * phase)
         modes = OrnsteinUhlenbeck(

@@ -1,4 +1,4 @@
-"""A mode whose damping switches between a stable and an unstable value (Gershgorin, Harlim and Majda 2010)."""
+"""A mode whose damping switches between stable and unstable (Gershgorin, Harlim and Majda 2010)."""
 
 import dataclasses
 from typing import Any
@@ -107,7 +107,7 @@ class Switching(Model):
     def _mode(self) -> OrnsteinUhlenbeck:
         names = ("omega", "sigma", "f_amp", "f_omega", "obs_variance")
         fields: dict[str, Any] = {name: getattr(self, name) for name in names}
-        return OrnsteinUhlenbeck(damping=self._mean_damping, mean=0 * self.f_amp, **fields)
+        return OrnsteinUhlenbeck(**fields | {"damping": self._mean_damping, "mean": 0 * self.f_amp})
 
 
 class KnownDamping(Model):

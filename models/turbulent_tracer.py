@@ -22,8 +22,8 @@ class TurbulentTracer(SDE):
         dv_k = (-wave_damping + i(a_k U + b_k)) v_k dt + noise
         dT_k = (-(tracer_damping + diffusivity k² + ikU) T_k - α v_k) dt
 
-    a_k = k (F / (k² + F) - 1) and b_k = βk / (k² + F). T bursts when (a_k + k) U + b_k crosses zero. Only T is
-    observed. U and v start in equilibrium, and T with the variance `initial_energy`. U and v step exactly,
+    a_k = k (F / (k² + F) - 1) and b_k = βk / (k² + F). T bursts when (a_k + k) U + b_k crosses zero. Only T
+    is observed. U and v start in equilibrium, and T with the variance `initial_energy`. U and v step exactly,
     and T by the trapezoid rule.
 
     Attributes:

@@ -120,7 +120,7 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 @jax.custom_jvp
 def inverse_root(matrices: Array) -> Array:
-    """The symmetric inverse square root of each positive definite matrix, differentiable at repeated values."""
+    """Each positive definite matrix's symmetric inverse root, differentiable at repeated eigenvalues."""
     values, vectors = jnp.linalg.eigh(matrices)
     return vectors * lax.rsqrt(values)[..., None, :] @ vectors.mT
 

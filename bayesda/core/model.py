@@ -118,7 +118,7 @@ class Model(Settings):
 
     @property
     def blocks(self) -> np.ndarray | None:
-        """For a model of independent blocks: each one's positions in the state, (block, slot), with -1 to pad."""
+        """The positions in the state of each independent block, if any: (block, slot), with -1 to pad."""
         return None
 
     def block(self, index: Array) -> "Model":

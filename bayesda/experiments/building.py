@@ -46,7 +46,7 @@ class _NeedsDataError(Exception):
 
 
 def build_model(settings: dict[str, Any], base: Model | None = None, data: xr.Dataset | None = None) -> Model:
-    """The model of that `class`; or what the base's method `from` returns; or the base, with those changes."""
+    """The model of that `class`; or what the base's method `from` returns; or the base, so changed."""
     if not isinstance(settings, dict):
         raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
     settings = {name: _prior(name, value) if _is_prior(value) else value for name, value in settings.items()}

@@ -102,7 +102,7 @@ class Blockwise(Filter):
 
     def initialise(self, key: Array, model: Model) -> Blocked:
         blocks = self._each(lambda key, block: self._method.initialise(key, block), key, model)
-        flat = np.ravel(model.blocks)
+        flat = np.asarray(model.blocks).ravel()
         places = jnp.asarray(np.argsort(flat)[np.count_nonzero(flat < 0) :])
         return (BlockedParticles if self._has_particles else Blocked)(blocks, places)
 

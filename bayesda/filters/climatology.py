@@ -21,7 +21,7 @@ _free_run = eqx.filter_jit(Calibration.free_run)
 
 
 def climate(problem: Problem, steps: int | None) -> Gaussian:
-    """The mean and covariance of a free run. Its seed is fixed, as it describes the model and not a method."""
+    """The mean and covariance of a free run. Its seed is fixed, as it describes the model, not a method."""
     calibration = Calibration.of(problem, "climatology", steps)
     run = np.asarray(_free_run(calibration, key_for(0, "climate"), problem.model))
     if not np.isfinite(run).all():

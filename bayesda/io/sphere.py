@@ -24,7 +24,7 @@ def speeds(seconds: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def spikes(seconds: np.ndarray, points: np.ndarray, limit: float) -> np.ndarray:
-    """For each fix in a run that leaves a track faster than the limit and returns, the jump's speed; else 0."""
+    """The jump's speed at each fix of a run that leaves a track over the limit and returns; else 0."""
     speed, found = speeds(seconds, points), np.zeros(len(seconds))
     runs = np.split(np.arange(len(seconds)), np.flatnonzero(speed > limit) + 1)
     longest = max(range(len(runs)), key=lambda index: len(runs[index]))

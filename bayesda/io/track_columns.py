@@ -94,7 +94,7 @@ def from_table(table: Table, given: Mapping[str, str | None], date_format: str |
         rows["time"] = _table_times(table, names, at["time"], date_format)
         if "hour" in folded and (rows["time"].dropna() == rows["time"].dropna().dt.normalize()).all():
             for part in (part for part in _DATE_PARTS[3:] if part in folded):
-                rows["time"] += pd.to_timedelta(table.numbers(folded.index(part), part), part)  # type: ignore[call-overload]
+                rows["time"] += pd.to_timedelta(table.numbers(folded.index(part), part), part)
     if "trajectory" in at:
         labels = table.cells(at["trajectory"])
         rows["trajectory"] = [

@@ -68,7 +68,8 @@ def conduct(study: Any) -> None:
 def _table(study: Any, name: str, cases: dict, cycles: int, dropped: int) -> pd.DataFrame:
     def run(case: str, seed: int) -> dict[str, float]:
         changes = cases[case] | {"seed": seed, "data.count": cycles // (2 if study.quick else 1)}
-        return errors(*study.set_up(name, changes), dropped, seed)
+        model, data, methods = study.set_up(name, changes)
+        return errors(model, data, methods, dropped, seed)
 
     seeds = 3 if study.quick else 24
     table = pd.DataFrame(

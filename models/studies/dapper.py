@@ -15,8 +15,14 @@ import bayesda as bda
 
 PUBLISHED = {
     "lorenz96": {
-        **{"etkf": 0.18, "enkf": 0.22, "letkf": 0.22, "eakf": 0.23, "ekf": 0.24, "3dvar": 0.41},
-        **{"interpolation": 0.95, "climatology": 3.6},
+        "etkf": 0.18,
+        "enkf": 0.22,
+        "letkf": 0.22,
+        "eakf": 0.23,
+        "ekf": 0.24,
+        "3dvar": 0.41,
+        "interpolation": 0.95,
+        "climatology": 3.6,
     },
     "lorenz63": {
         "particles": 0.28,
@@ -56,7 +62,7 @@ def _scores(study: Any, name: str) -> pd.DataFrame:
     def run(seed: int) -> dict[str, float]:
         changes = {"seed": seed, "data.count": CYCLES[name] // (5 if study.quick else 1)}
         model, data, methods = study.set_up(name, changes)
-        scores = {}
+        scores: dict[str, float] = {}
         for method in PUBLISHED[name]:
             estimate = bda.assimilate(model, data, methods[method], seed, covariance=False)
             error = (estimate["mean"] - data["truth"]).sel(time=slice(SPIN_UP[name], None)).to_numpy()
