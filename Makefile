@@ -20,11 +20,14 @@ lint: | $(UV)
 bench: | $(UV)
 	$(UV) run --locked --group bench python benchmarks/navier_stokes.py
 	$(UV) run --locked --group bench python benchmarks/tracers.py
+	$(UV) run --locked python benchmarks/size_scaling.py
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki
 	$(UV) run --locked bayesda reproduce law-stuart
 	$(UV) run --locked bayesda reproduce chen-majda
+	$(UV) run --locked bayesda reproduce majda-lecture
+	$(UV) run --locked bayesda reproduce dapper
 	$(UV) run --locked python benchmarks/claims_page.py results
 
 wheel: | $(UV)

@@ -35,6 +35,19 @@ to 200 on the balanced modes, as medians over 8 seeds; 5 for the sweeps of the t
 waves' energy, and for the coupled posterior. The step is 0.01, and 0.05 for that posterior. See also
 [the model](tracers.md).
 """,
+    "majda-lecture": """## Majda's lecture on filtering turbulence
+
+Errors are RMS over space and time, after spin-up. They are means over 4 seeds of 1,000 cycles for advection,
+and over 24 seeds for the switching mode (2,000 cycles) and the Rossby waves (1,000). Lyapunov exponents are
+from 2,000 time units, and the neutral one is not counted. Lorenz-96 filters are medians over 8 seeds of 1,000
+cycles. The lecture leaves many parameters out; [the models](turbulence.md) lists ours.
+""",
+    "dapper": """## DAPPER's benchmarks
+
+The published scores and the tunings are those in DAPPER's own set-ups (Raanes, Chen and Grudzien 2024). A
+score is the time mean of the spatial RMS error, which is below the `rmse` of a comparison. Ours is the median
+of 5 seeds, with their range, over 10,000 cycles of Lorenz-96 and 4,000 of Lorenz-63.
+""",
 }
 
 

@@ -107,7 +107,8 @@ class Switching(Model):
     def _mode(self) -> OrnsteinUhlenbeck:
         names = ("omega", "sigma", "f_amp", "f_omega", "obs_variance")
         fields: dict[str, Any] = {name: getattr(self, name) for name in names}
-        return OrnsteinUhlenbeck(**fields | {"damping": self._mean_damping, "mean": 0 * self.f_amp})
+        fields.update(damping=self._mean_damping, mean=0 * self.f_amp)
+        return OrnsteinUhlenbeck(**fields)
 
 
 class KnownDamping(Model):
