@@ -77,7 +77,7 @@ class SlowFast(SDE):
     def moments(self, mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
         """The exact mean and covariance at `t + dt`, from N(mean, cov) at `t`."""
         if is_concrete(self, dt) and np.asarray(self.f_amp).any():
-            spread = 3 * self.coupling * self.slow_sigma / np.sqrt(2 * self.slow_damping)
+            spread = 3 * self.coupling * self.slow_sigma / jnp.sqrt(2 * self.slow_damping)
             speed = abs(self._rate + 1j * (self.coupling * self.slow_mean - self.f_omega)) + abs(spread)
             require_nodes(self, dt, 0.6 * speed * dt + 3)
         (nodes, weights), (one, (fast,), slow), dt = (

@@ -67,7 +67,9 @@ def test_help_and_list_import_no_jax():
 def test_built_in_experiments_show_and_build(name):
     experiment = settings.load(catalogue.locate(name))
     methods = building.build_methods(experiment, building.build_model(experiment.model))
-    assert list(methods) == list(tomllib.loads(bayesda("show", name).output)["methods"])
+    shown = tomllib.loads(bayesda("show", name).output)["methods"]
+    # The perfect filter is built only once there is a simulation.
+    assert list(methods) == [method for method in shown if method != "perfect"]
 
 
 def test_scores_file(out):
