@@ -28,6 +28,7 @@ _HOMES = {
     "assimilate": "filters.estimates",
     "compare": "comparing",
     "fit": "filters.likelihood",
+    "free_run": "core.free_run",
     "hold_out": "metrics.hold_out",
     "is_concrete": "core.fields",
     "load": "comparison",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from .core.fields import Positive as Positive
     from .core.fields import is_concrete as is_concrete
     from .core.flow import Flow as Flow
+    from .core.free_run import free_run as free_run
     from .core.model import SDE as SDE
     from .core.model import Model as Model
     from .core.simulation import simulate as simulate

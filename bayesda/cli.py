@@ -261,6 +261,8 @@ def _conclude(comparison: "Comparison", report: Path) -> None:
         console.print(_table(*held_out[1:]))
     console.print(verdict.headline(comparison), style="bold")
     console.print(table, *verdict.notes(comparison), sep="\n")
+    for caption, header, rows in verdict.skill_tables(comparison):
+        console.print(caption, _table(header, rows), sep="\n")
     console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
     console.print(f"Report: {report}", soft_wrap=True)
     if certificate.failures:

@@ -73,11 +73,12 @@ def compare(
     truth, cautions = _truth(data, names), problem.warn()
     venue = Venue.of(model, problem.record, settings_or_default(gold_standard), seed, checkpoint, client)
     scope = _scope(plan, _scored_times(data, _available(plan, entrants), times), problem, names)
+    known = plan.problem
 
     with progress("Filters", len(entrants)) as advance:
 
         def run(entrant: _Entrant) -> tuple[xr.Dataset, Candidate]:
-            outcome = _run(entrant, data, problem, scope, seed)
+            outcome = _run(entrant, data, known, scope, seed)
             advance(1)
             return outcome
 
@@ -85,12 +86,12 @@ def compare(
     gold = plan.compute(scope, venue)
     with progress("Scores", None):
         candidates = {name: candidate for name, (_, candidate) in outcomes.items()}
-        groups = {"scores": _scores(gold, candidates, scope, problem, data, truth)}
+        groups = {"scores": _scores(gold, candidates, scope, known, data, truth)}
     groups["data"] = data.assign_coords(observes=("obs", problem.observed_names))
     if gold.reference is not None:
-        groups["reference"] = reference_group(gold.reference, data, problem)
+        groups["reference"] = reference_group(gold.reference, data, known)
     if gold.posterior is not None:
-        groups |= arviz_groups(gold.posterior, data, problem)
+        groups |= arviz_groups(gold.posterior, data, known)
     estimates = {name: estimate for name, (estimate, _) in outcomes.items()}
     groups |= physical_groups(problem, groups, estimates) | flow_group(problem, names)
     groups |= {results.estimate_group(name): estimate for name, estimate in estimates.items()}
@@ -104,6 +105,7 @@ def compare(
         gold.certificate
     )
     attributes["notes"] = " ".join([data.attrs.get("notes", ""), *cautions]).strip()
+    attributes |= {"reference_model": known.name} if plan.caveat else {}
     gold.certificate.announce()
     return Comparison(results.tree(groups, attributes))
 
@@ -125,7 +127,11 @@ def check(
     count, size = len(problem.record.times), problem.state_size
     what = f"Keeping {len(entrants)} estimates of {size:,} variables at {count:,} times"
     require_memory(4 * (len(entrants) + 1) * count * size, what, "Shorten the record.")
-    return problem, entrants, _scored_names(problem, entrants, variables), plan
+    others = {f"Method {name!r}": own for name, (_, own) in entrants.items()} | {
+        "The gold standard": plan.problem
+    }
+    names = set(_scored_names(problem, others, variables))
+    return problem, entrants, [name for name in plan.problem.state_names if name in names], plan
 
 
 def _available(plan: Plan, entrants: dict[str, _Entrant]) -> np.ndarray:
@@ -140,7 +146,7 @@ def _available(plan: Plan, entrants: dict[str, _Entrant]) -> np.ndarray:
     return plan.times
 
 
-def _scored_names(problem: Problem, entrants: dict[str, _Entrant], wanted: Sequence[str] | None) -> list[str]:
+def _scored_names(problem: Problem, others: dict[str, Problem], wanted: Sequence[str] | None) -> list[str]:
     names = problem.state_names
     if wanted is None and (usual := problem.model.scored_names) is not None:
         for name in (name for name in usual if name not in names):
@@ -152,17 +158,15 @@ def _scored_names(problem: Problem, entrants: dict[str, _Entrant], wanted: Seque
         for name in (name for name in wanted if name not in known):
             raise InputError(unknown_name("variable", name, known))
         names = [name for name in names if name in wanted or variable_of(name) in wanted]
-    for label, (_, own) in entrants.items():
+    for label, own in others.items():
         if own.state_size != problem.state_size and None in (
             own.model.state_names,
             problem.model.state_names,
         ):
-            raise InputError(f"Method {label!r} has a state of another size. Give both models `state_names`.")
+            raise InputError(f"{label} has a state of another size. Give both models `state_names`.")
         has = set(own.state_names)
         if wanted is not None and (missing := [name for name in names if name not in has]):
-            raise InputError(
-                f"Method {label!r} does not estimate {', '.join(missing)}. Score other variables."
-            )
+            raise InputError(f"{label} does not estimate {', '.join(missing)}. Score other variables.")
         names = [name for name in names if name in has]
     if not names:
         raise InputError(
@@ -205,15 +209,14 @@ def _scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.nd
 
 
 def _scope(plan: Plan, times: np.ndarray, problem: Problem, names: list[str]) -> Scope:
-    variables = joint = np.flatnonzero(np.isin(problem.state_names, names))
+    known = plan.problem.state_names
+    variables = joint = np.flatnonzero(np.isin(known, names))
     count = min(len(times), max(_DENSITIES // len(variables), 1))
     snapshots = times[np.unique(np.linspace(len(times) - 1, 0, count).round().astype(int))]
     if len(problem.record.times) * len(joint) ** 2 > _JOINT_NUMBERS or (
         plan.kind != "kalman" and len(joint) > _JOINT_SIZE
     ):
-        joint = np.intersect1d(
-            joint, np.flatnonzero(np.isin(problem.state_names, problem.model.large_scale_names or []))
-        )
+        joint = np.intersect1d(joint, np.flatnonzero(np.isin(known, problem.model.large_scale_names or [])))
     return Scope(times, variables, np.union1d(snapshots, plan.checked_times).astype(int), joint)
 
 

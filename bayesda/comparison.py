@@ -9,11 +9,15 @@ import xarray as xr
 
 from .core.files import write_text
 from .io import results
+from .metrics.fields import field_table, quantity_table
+from .metrics.hold_out import summary
 from .metrics.tables import ranking_table, score_table
 from .samplers.certificate import Certificate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+TABLES = ("hold-out", "fields", "quantities")
 
 
 class Comparison:
@@ -43,6 +47,22 @@ class Comparison:
         return ranking_table(self.group("scores"), self.scores)
 
     @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that apply of "hold-out", "fields" (skill in each field) and "quantities" (skill in each)."""
+        groups, times, found = self.results.children, self.times, {}
+        if "hold_out" in groups:
+            found["hold-out"] = summary(self.group("hold_out"))
+        if "climate" in groups and "truth" in (data := self.group("data")):
+            found["fields"] = field_table(
+                data["truth"].sel(time=times), self.estimates, self.group("climate")
+            )
+        if "quantities" in groups:
+            found["quantities"] = quantity_table(
+                self.group("quantities")["truth"].sel(time=times), self.estimates
+            )
+        return {name: table for name, table in found.items() if len(table)}
+
+    @property
     def certificate(self) -> Certificate:
         """What the gold standard is, and each check with its outcome."""
         return Certificate.from_json(self.results.attrs["certificate"])
@@ -70,8 +90,8 @@ class Comparison:
         """One of the report's figures, by a name that `figures` gives.
 
         "bands" takes `variables` (names) and `times` (a slice); "densities" and "histograms" take
-        `variables`, as "power_spectra" does; "fields" takes `field`; "streamlines" and "velocity" take
-        `time`.
+        `variables`, as "power_spectra" does; "fields" takes `field`; "quantity" takes `quantity`;
+        "streamlines" and "velocity" take `time`.
         """
         from .report.catalogue import draw
 

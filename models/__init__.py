@@ -5,6 +5,7 @@ from .lorenz import Lorenz63, Lorenz96
 from .navier_stokes import NavierStokes
 from .ocean_flow import OceanFlow
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
+from .qg import QGTracers, TwoLayerQG
 from .rossby import Rossby
 from .shallow_water import ShallowWater
 from .slow_fast import SlowFast
@@ -20,9 +21,11 @@ __all__ = [
     "NavierStokes",
     "OceanFlow",
     "OrnsteinUhlenbeck",
+    "QGTracers",
     "Rossby",
     "ShallowWater",
     "SlowFast",
     "Switching",
     "TurbulentTracer",
+    "TwoLayerQG",
 ]

@@ -15,6 +15,7 @@ from jax import Array
 from ._modes import as_complex
 
 
+@functools.cache
 def half_wavenumbers(top: int, dimensions: int) -> np.ndarray:
     """One of each pair ±k with 0 < max |k_i| ≤ top, as (mode, dimension)."""
     half = (k for k in itertools.product(range(-top, top + 1), repeat=dimensions) if k > (0,) * dimensions)

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+import xarray as xr
 
 from bayesda import InputError
 
 _SHORTEST = 100
 # Parzen's taper over this many decay times adds about 3% to the damping.
 _WINDOW = 20
+_SHOWN_RANKS = (0, 1, 4, 19)
 
 
 class Climate(NamedTuple):
@@ -27,7 +29,8 @@ def autocovariance(anomalies: np.ndarray) -> np.ndarray:
     return scipy.fft.ifft(spectrum, axis=0)[:count] / count
 
 
-def climate(series: Any, interval: float, max_lag: float | None) -> Climate:
+def climate(series: Any, interval: float, max_lag: float | None, mean: Any = None) -> Climate:
+    """`mean` is the true mean, if it is known."""
     series = np.asarray(series)
     if series.dtype.kind not in "iufc" or not series.ndim or np.isinf(series).any():
         raise InputError(
@@ -43,7 +46,8 @@ def climate(series: Any, interval: float, max_lag: float | None) -> Climate:
             f"The series spans {count * interval:g}, too short for a lag of {max_lag:g}. It needs four times "
             "that. Lengthen it, or shorten the lag."
         )
-    mean, lags = np.nanmean(series, axis=0), np.arange(count // 4 + 1).reshape(-1, *[1] * (series.ndim - 1))
+    mean = np.nanmean(series, axis=0) if mean is None else np.asarray(mean)
+    lags = np.arange(count // 4 + 1).reshape(-1, *[1] * (series.ndim - 1))
     pairs = autocovariance(seen * 1.0).real[: len(lags)] / (1 - lags / count)
     if (pairs < 0.5 / count).any():
         raise InputError("At some lags the series has no pair of values. Keep its evenly spaced times alone.")
@@ -63,6 +67,25 @@ def climate(series: Any, interval: float, max_lag: float | None) -> Climate:
     if not np.iscomplexobj(series):
         factor = abs(factor)
     return Climate(mean, covariance[0].real, np.log(factor + 0j) / interval)
+
+
+def mode_statistics(anomalies: np.ndarray, interval: float, names: list[str]) -> xr.Dataset:
+    """The densities and correlations of a few modes, from the most energetic down, and MSM1's fit."""
+    variance = np.mean(abs(anomalies) ** 2, axis=0)
+    shown = np.argsort(-variance)[[rank for rank in _SHOWN_RANKS if rank < np.count_nonzero(variance)]]
+    series, edges = anomalies[:, shown] / np.sqrt(variance[shown]), np.linspace(-4.5, 4.5, 25)
+    lags = interval * np.arange(len(series) // 20 + 1)
+    parts = np.sqrt(2) * np.concatenate([series.real, series.imag])
+    density = [np.histogram(part, edges)[0] / len(parts) / np.diff(edges) for part in parts.T]
+    fitted = np.exp(lags[:, None] * climate(series, interval, lags[-1], 0).rate)
+    variables = {
+        "density": (("mode", "value"), density),
+        "correlation": (("lag", "mode"), autocovariance(series)[: len(lags)].real),
+        "fitted_correlation": (("lag", "mode"), fitted.real),
+    }
+    return xr.Dataset(
+        variables, {"mode": np.array(names)[shown], "lag": lags, "value": (edges[1:] + edges[:-1]) / 2}
+    )
 
 
 def _reach(correlation: np.ndarray, count: int, interval: float) -> np.ndarray:

@@ -30,12 +30,12 @@ class Grid:
         points: A grid fine enough that quadratic products are not aliased.
     """
 
-    def __init__(self, resolution: int):
+    def __init__(self, resolution: int, points: int | None = None):
         self.wavenumbers = half_wavenumbers(resolution // 2 - 1, 2)
         self.magnitudes = np.repeat(np.hypot(*self.wavenumbers.T), 2)
         self._k = np.arange(resolution) // 2
         self.kx, self.ky = self._k[:, None], self._k[None, :]
-        self.points = np.linspace(-1, 1, 3 * resolution // 2, endpoint=False)
+        self.points = np.linspace(-1, 1, points or 3 * resolution // 2, endpoint=False)
         self.values, self.slopes = self.basis(self.points, np)
         rotation = self._rotation(resolution)
         self._to_table, self._to_vector = _two_per_row(rotation), _two_per_row(rotation.T.tocsr())
@@ -58,6 +58,32 @@ class Grid:
         along_x = np.concatenate([self.values, self.slopes]) @ stream
         count = len(self.points)
         return along_x[:count] @ -self.slopes.T, along_x[count:] @ self.values.T
+
+    def velocity_at(self, stream: Array, points: Array) -> Array:
+        """The same at any (point, 2) positions, as (point, 2)."""
+        (in_x, d_x), (in_y, d_y) = self.basis(points[:, 0]), self.basis(points[:, 1])
+        return jnp.stack([-(in_x @ stream * d_y).sum(axis=1), (d_x @ stream * in_y).sum(axis=1)], axis=1)
+
+    def along_x(self, tables: Array) -> Array:
+        return self._slope(tables, 0)
+
+    def advection(self, stream: Array, carried: Array) -> Array:
+        """The tables of ∇·(u carried), for stacks of tables over (x, layer, y)."""
+        size, layers, count = len(stream), stream.shape[1], len(self.points)
+        tables = jnp.concatenate([-self._slope(stream, 2), self._slope(stream, 0), carried], axis=1)
+        fields = ((self.values @ tables.reshape(size, -1)).reshape(-1, size) @ self.values.T).reshape(
+            count, 3, layers, count
+        )
+        values = self.values / count
+        half = (fields[:, :2] * fields[:, 2:]).reshape(-1, count) @ values
+        fluxes = (values.T @ half.reshape(count, -1)).reshape(size, 2, layers, size)
+        return self._slope(fluxes[:, 0], 0) + self._slope(fluxes[:, 1], 2)
+
+    def _slope(self, tables: Array, axis: int) -> Array:
+        """A derivative swaps each cosine with its sine."""
+        shape, rest = tables.shape, [1] * (tables.ndim - axis - 1)
+        swapped = jnp.flip(tables.reshape(*shape[:axis], -1, 2, *shape[axis + 1 :]), axis + 1).reshape(shape)
+        return swapped * (np.pi * self._k * (-1) ** np.arange(self._k.size)).reshape(-1, *rest)
 
     def vorticity_advection(self, stream: Array) -> Array:
         """The table of u·∇ω, written as (∂xx - ∂yy)(uv) + ∂xy(v² - u²) to need only two products."""
@@ -87,8 +113,8 @@ class Grid:
 
 
 @functools.cache
-def grid(resolution: int) -> Grid:
-    return Grid(resolution)
+def grid(resolution: int, points: int | None = None) -> Grid:
+    return Grid(resolution, points)
 
 
 def _two_per_row(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -110,9 +110,7 @@ class NavierStokes(Model):
 
     def velocity(self, x: Array, points: Array) -> Array:
         """(u₁, u₂) at each of the (point, 2) positions."""
-        stream = self._grid.table(x / np.sqrt(self._stokes))
-        (in_x, d_x), (in_y, d_y) = self._grid.basis(points[:, 0]), self._grid.basis(points[:, 1])
-        return jnp.stack([-(in_x @ stream * d_y).sum(axis=1), (d_x @ stream * in_y).sum(axis=1)], axis=1)
+        return self._grid.velocity_at(self._grid.table(x / np.sqrt(self._stokes)), points)
 
     def physical_fields(self, x: np.ndarray) -> xr.Dataset:
         points = np.linspace(-1, 1, 3 * self.resolution + 1)

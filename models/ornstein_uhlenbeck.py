@@ -52,9 +52,9 @@ class OrnsteinUhlenbeck(SDE):
             omega: If not given, damping - i omega = 1 / T, which is MSM1. If given, as from linear theory,
                 damping = 1 / Re T, which is MSM2 and overdamps waves.
             max_lag: Where the taper of the correlation ends. By default, 20 of its decay times.
-            **fields: The other fields, like `obs_variance`.
+            **fields: The other fields, like `obs_variance`. A `mean` is taken as known, and is not fitted.
         """
-        mean, variance, rate = climate(series, interval, max_lag)
+        mean, variance, rate = climate(series, interval, max_lag, fields.get("mean"))
         damping = -rate.real if omega is None else -1 / (1 / rate).real
         fitted: dict[str, Any] = {
             "damping": damping,

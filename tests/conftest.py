@@ -24,6 +24,7 @@ hypothesis.settings.load_profile("seeded")
 def compile_each_program_once(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     # Tracing makes many short-lived objects.
     gc.freeze()
     gc.set_threshold(50_000)

@@ -7,8 +7,8 @@ class Coordinates(NamedTuple):
     """Positions, each (count,) or (count, dimension). They let ensemble filters localise.
 
     Attributes:
-        state: Of each variable.
-        obs: Of each observed component. Not needed if each observes one variable directly.
+        state: Of each variable, or of each value that the model's `to_points` gives.
+        obs: Of each observed component. Not needed if each observes one variable directly, or for tracers.
         period: The size of the domain, if it is periodic.
     """
 

@@ -10,6 +10,10 @@ import pandas as pd
 from .errors import ExistingResultsError, InputError
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesda"
+
+
 def write_file(path: str | Path, write: Callable[[Path], object], *, overwrite: bool) -> Path:
     path = Path(path)
     if path.is_dir():

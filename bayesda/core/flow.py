@@ -74,8 +74,13 @@ def grid(flow: Flow, count: int) -> np.ndarray:
     return np.stack(np.meshgrid(*[(np.arange(count) + 0.5) / count - 0.5] * 2), axis=-1) * flow.domain
 
 
-def velocity_basis(flow: Flow, size: int, positions: np.ndarray, t: float) -> Array:
-    """The velocity's derivative in the state, at a state of zero: (..., 2, state) for positions (..., 2)."""
+def velocity_basis(flow: Flow, size: int, indices: np.ndarray, positions: np.ndarray, t: float) -> Array:
+    """The velocity's derivative in some variables at a zero state: (..., 2, index) at positions (..., 2)."""
     points = jnp.asarray(positions).reshape(-1, 2)
-    jacobian = jax.jit(jax.jacfwd(lambda x: flow.velocity(x, points, jnp.asarray(t))))
-    return jacobian(jnp.zeros(size)).reshape(*positions.shape, size)
+
+    def column(index: Array) -> Array:
+        push = jnp.zeros(size).at[index].set(1.0)
+        return jax.jvp(lambda x: flow.velocity(x, points, jnp.asarray(t)), (jnp.zeros(size),), (push,))[1]
+
+    columns = jax.jit(lambda indices: jax.lax.map(column, indices, batch_size=64))(indices)
+    return jnp.moveaxis(columns, 0, -1).reshape(*positions.shape, len(indices))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .linalg import (
+    LARGE,
     apply_factor,
     cholesky,
     dense,
@@ -86,10 +87,23 @@ def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaus
     # A prior this much wider than the noise has blown up: the posterior would be rounding error alone.
     is_resolved = (diagonal(R) == 0) | (diagonal(S) * 2.0**-104 < diagonal(R))
     factor = cholesky(jnp.where(is_resolved, S, jnp.nan))
-    gain = solve_factored(factor, cross).T
-    # Joseph form: the shorter P - KHP can turn indefinite when R is tiny.
-    cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)
-    return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov)), log_density(residual, factor, seen)
+
+    def joseph_form() -> Gaussian:
+        gain = solve_factored(factor, cross).T
+        cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)
+        return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov))
+
+    def short_form() -> Gaussian:
+        white = solve_lower(factor, cross)
+        return Gaussian(
+            prior.mean + solve_lower(factor, residual) @ white, symmetric(prior.cov - white.T @ white)
+        )
+
+    if prior.mean.size < LARGE or R.ndim == 2:
+        return joseph_form(), log_density(residual, factor, seen)
+    # P - KHP takes a fraction of the time, but can turn indefinite when R is tiny.
+    is_mild = (diagonal(S) / R).sum() < _MILD_SIGNAL
+    return lax.cond(is_mild, short_form, joseph_form), log_density(residual, factor, seen)
 
 
 def _condition_on_many(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 SMALL = 6
+# From this size, products of whole matrices cost more than all else.
+LARGE = 256
 _EPSILON = 2.0**-52
 # A pivot this far below zero, relative to its variance, is not rounding error.
 _INDEFINITE = -1e-6

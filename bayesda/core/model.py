@@ -116,6 +116,14 @@ class Model(Settings):
         """Where the variables and the observations lie, for localisation."""
         return None
 
+    def to_points(self, x: Array) -> Array:
+        """The values that lie at `coordinates.state`, if the state is not those, as a spectral one is not."""
+        return x
+
+    def from_points(self, values: Array) -> Array:
+        """The inverse of `to_points`. Both must be linear."""
+        return values
+
     @property
     def blocks(self) -> np.ndarray | None:
         """The positions in the state of each independent block, if any: (block, slot), with -1 to pad."""
@@ -137,6 +145,18 @@ class Model(Settings):
     def cautions(self, times: np.ndarray) -> list[str]:
         """What a user should be warned of before a run with these observation times."""
         return []
+
+    def review(self, path: np.ndarray) -> list[str]:
+        """What a user should be warned of in a simulated path, (time, state)."""
+        return []
+
+    def quantities(self, x: Array) -> dict[str, Array]:
+        """Numbers derived from the state, like a flux. Every filter estimates their mean and variance."""
+        return {}
+
+    def climatology(self) -> xr.Dataset | None:
+        """For a spectral model, the long-run `mean` and `variance` over `state`, to set errors against."""
+        return None
 
     def physical_fields(self, x: np.ndarray) -> xr.Dataset | None:
         """The fields, in one or two dimensions, that a state stands for. The report draws them."""

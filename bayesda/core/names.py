@@ -9,6 +9,11 @@ def variable_of(name: str) -> str:
     return name[:-3] if name.endswith(("_re", "_im")) else name
 
 
+def field_of(name: str) -> str:
+    """`psi(1,0)_re` is part of a mode of the field `psi`."""
+    return variable_of(name).partition("(")[0]
+
+
 def variable_groups(names: Sequence[str]) -> np.ndarray:
     """A number for each name, which the parts of one variable share."""
     return np.unique([variable_of(name) for name in names], return_inverse=True)[1]

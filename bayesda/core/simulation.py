@@ -1,6 +1,7 @@
 """Drawing a truth and its observations from a model."""
 
 import functools
+import logging
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +20,8 @@ from .model import Model, require_known
 from .problem import Problem
 from .programs import sample
 from .timeline import Steps
+
+_log = logging.getLogger(__name__)
 
 
 @eqx.filter_jit
@@ -95,6 +98,9 @@ def simulate(
             f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
         )
     data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
+    if cautions := model.review(truth):
+        data.attrs["notes"] = " ".join(cautions)
+        _log.warning("%s", data.attrs["notes"])
     indices = steps.by_gap()
     for name, value in drawn.items():
         data[_label("initial", name)] = (_axes("initial", name, value.ndim), value)

@@ -20,6 +20,7 @@ from .. import filters
 from ..core.errors import InputError, SettingError, unknown_name
 from ..core.flow import Flow
 from ..core.model import SDE, Model
+from ..samplers.settings import GoldStandard
 from .settings import Experiment
 
 # On a worker: where each of the user's files was copied to.
@@ -116,6 +117,16 @@ def build_methods(
         ):
             raise SettingError(f"filter_model.{key} has no use, as every method sets it. Set it in those.")
     return methods
+
+
+def build_gold_standard(experiment: Experiment, model: Model, data: xr.Dataset | None = None) -> GoldStandard:
+    settings = dict(experiment.gold_standard or {})
+    if "model" in settings:
+        try:
+            settings["model"] = build_model(settings["model"], model, data)
+        except _NeedsDataError:
+            del settings["model"]
+    return GoldStandard(**settings)
 
 
 def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any]) -> Any:

@@ -10,8 +10,8 @@ from ..core.errors import InputError
 from ..filters.base import WindowMethod
 from ..metrics.scores import SKILL
 from ..metrics.sweeps import Cell
-from ..samplers.settings import GoldStandard
 from . import running
+from .building import build_gold_standard
 from .setting_up import set_up
 from .settings import Experiment
 
@@ -38,7 +38,7 @@ def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
     if not has_gold_standard(experiment):
         model, data, methods, times, _ = set_up(experiment)
         if not any(isinstance(method, WindowMethod) for method in methods.values()):
-            settings = GoldStandard(**experiment.gold_standard or {})
+            settings = build_gold_standard(experiment, model, data)
             return skill_only(
                 model, data, methods, experiment.seed, experiment.variables, times, settings
             ), {}

@@ -10,26 +10,25 @@ import jax
 import numpy as np
 
 from ..comparing import check, compare
-from ..comparison import Comparison
+from ..comparison import TABLES, Comparison
 from ..core.checkpoints import MANIFEST
 from ..core.errors import ExistingResultsError, InputError
-from ..core.files import write_csv, write_text
+from ..core.files import cache_folder, write_csv, write_text
 from ..core.model import unknowns
 from ..io.results import FILE_NAME
-from ..metrics.hold_out import TooFewTracersError, hold_out, summary
-from ..samplers.settings import GoldStandard
-from .building import build_methods, build_model
+from ..metrics.hold_out import TooFewTracersError, hold_out
+from .building import build_gold_standard, build_methods, build_model
 from .setting_up import blank_data, set_up
 from .settings import Experiment, SimulatedData
 
 CHECKPOINT = "chains"
-FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml", "hold-out.csv")
+FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml", *(f"{name}.csv" for name in TABLES))
 
 
 def use_compilation_cache() -> None:
     """Keep compiled kernels between runs, unless JAX has been told where."""
     if jax.config.jax_compilation_cache_dir is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesda"
+        folder = cache_folder()
         if not os.access(next(path for path in (folder, *folder.parents) if path.exists()), os.W_OK):
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -56,12 +55,18 @@ def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
 
 
 def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = None) -> Comparison:
-    gold_standard = GoldStandard(**experiment.gold_standard or {})
     if isinstance(experiment.data, SimulatedData):
         model = build_model(experiment.model)
         blank, methods = blank_data(experiment.data, model), build_methods(experiment, model)
         if methods or not experiment.methods:
-            check(model, blank, methods, experiment.seed, experiment.variables, gold_standard)
+            check(
+                model,
+                blank,
+                methods,
+                experiment.seed,
+                experiment.variables,
+                build_gold_standard(experiment, model),
+            )
     model, data, methods, times, prior_model = set_up(experiment)
     held_out, notes = None, []
     if fitted := [
@@ -75,7 +80,7 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         except TooFewTracersError:
             notes.append("No two tracers move at the same time, so none was predicted from the others.")
     options = {
-        "gold_standard": gold_standard,
+        "gold_standard": build_gold_standard(experiment, model, data),
         "title": experiment.title,
         "checkpoint": checkpoint,
         "client": client,
@@ -97,9 +102,10 @@ def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
     if (folder / CHECKPOINT / MANIFEST).exists():
         shutil.rmtree(folder / CHECKPOINT)
     write_csv(folder / "scores.csv", comparison.scores, overwrite=overwrite)
-    if "hold_out" in comparison.results.children:
-        write_csv(folder / "hold-out.csv", summary(comparison.group("hold_out")), overwrite=overwrite)
-    elif overwrite:
-        (folder / "hold-out.csv").unlink(missing_ok=True)
+    for name in TABLES:
+        if name in comparison.tables:
+            write_csv(folder / f"{name}.csv", comparison.tables[name], overwrite=overwrite)
+        elif overwrite:
+            (folder / f"{name}.csv").unlink(missing_ok=True)
     write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=overwrite)
     comparison.report(folder / "report.html", overwrite=overwrite)

@@ -17,10 +17,9 @@ from ..core.execution import parallel_map, progress
 from ..core.files import write_csv, write_text
 from ..io import results
 from ..metrics.sweeps import Cell, CellTable, labels, shortfalls, tidy
-from ..samplers.settings import GoldStandard
 from . import catalogue, cluster, running
 from . import settings as schema
-from .building import build_methods, build_model
+from .building import build_gold_standard, build_methods, build_model
 from .cells import has_gold_standard, run_cell
 from .settings import Experiment
 
@@ -138,8 +137,8 @@ def _variants(base: Experiment, grid: list[dict[str, Any]]) -> list[Experiment |
             variant = base.changed(changes)
             if list(variant.methods) != list(base.methods):
                 raise SettingError("A sweep cannot add a method in some cells. Add it to the experiment.")
-            build_methods(variant, build_model(variant.model))
-            GoldStandard(**variant.gold_standard or {})
+            build_methods(variant, model := build_model(variant.model))
+            build_gold_standard(variant, model)
             variants.append(variant)
         except SettingError:
             raise

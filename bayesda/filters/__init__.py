@@ -3,7 +3,7 @@
 from ..core.gaussian import Gaussian
 from .analytic_enkf import AnalyticEnKF
 from .base import Filter, GaussianFilter
-from .blockwise import FourierKalman
+from .block_diagonal import BlockDiagonalKalman
 from .climatology import Climatology, OptimalInterpolation
 from .closures import DMF, GCF, SDMF, TEKF
 from .conditional_gaussian import ConditionalGaussian, Idealised
@@ -13,6 +13,7 @@ from .enkf import EnKF
 from .ensemble import Ensemble, EnsembleFilter
 from .etkf import ETKF
 from .exact_moments import ExactMoments
+from .fourier import FourierInterpolation, FourierKalman
 from .fourier_diagonal import FourierDiagonal
 from .iterative import IEnKS
 from .kalman import EKF, Kalman
@@ -35,6 +36,7 @@ __all__ = [
     "TEKF",
     "UKF",
     "AnalyticEnKF",
+    "BlockDiagonalKalman",
     "Climatology",
     "ConditionalGaussian",
     "DiagonalKalman",
@@ -45,6 +47,7 @@ __all__ = [
     "Filter",
     "FourDVar",
     "FourierDiagonal",
+    "FourierInterpolation",
     "FourierKalman",
     "Gaussian",
     "GaussianFilter",

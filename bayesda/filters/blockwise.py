@@ -1,8 +1,8 @@
-"""Filtering each independent block of a model on its own, and the Fourier-domain filters built on that."""
+"""Filtering each independent block of a model on its own."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,16 +12,11 @@ from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.gaussian import Gaussian, condition
-from ..core.linalg import dense, sandwich
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.programs import linearise
 from ..core.timeline import Gap
-from .base import Filter, GaussianFilter
-from .exact_moments import ExactMoments
-from .kalman import EKF
+from .base import Filter
 
 
 class Blocked(eqx.Module):
@@ -65,9 +60,8 @@ class BlockedParticles(Blocked):
         return BlockedParticles(jax.vmap(lambda k, b: b.resampled(k, count))(keys, self.blocks), self.places)
 
 
-def block_problem(problem: Problem, user: object) -> Problem:
-    """The problem of the first block, which stands for all of them."""
-    model, y, name = problem.model, problem.record.y, type(user).__name__
+def require_blocks(problem: Problem, user: object) -> None:
+    model, name = problem.model, type(user).__name__
     if model.blocks is None:
         raise InputError(
             f"{name} needs a model of independent `blocks`, and {problem.name} is not. Use EKF()."
@@ -75,6 +69,16 @@ def block_problem(problem: Problem, user: object) -> Problem:
     blocks = np.asarray(model.blocks)
     if blocks.ndim != 2 or not np.array_equal(np.sort(blocks[blocks >= 0]), np.arange(problem.state_size)):
         raise InputError(f"{problem.name}.blocks must be (block, slot), and hold each position once.")
+
+
+def block_problem(problem: Problem, user: object) -> Problem:
+    """The problem of the first block, which stands for all of them."""
+    model, y, name = problem.model, problem.record.y, type(user).__name__
+    require_blocks(problem, user)
+    if not _is_observed_apart(model):
+        raise InputError(
+            f"{name} needs `block_observations`, and {problem.name} has none. Use BlockDiagonalKalman()."
+        )
     if not can_split(problem):
         raise InputError(
             f"{name} transforms each time's observations together, and some times are partly missing. "
@@ -87,7 +91,11 @@ def block_problem(problem: Problem, user: object) -> Problem:
 
 def can_split(problem: Problem) -> bool:
     missing = np.isnan(problem.record.y)
-    return problem.model.blocks is not None and bool((missing.any(axis=1) == missing.all(axis=1)).all())
+    return _is_observed_apart(problem.model) and bool((missing.any(axis=1) == missing.all(axis=1)).all())
+
+
+def _is_observed_apart(model: Model) -> bool:
+    return model.blocks is not None and type(model).block_observations is not Model.block_observations
 
 
 @eqx.filter_jit
@@ -128,60 +136,3 @@ class Blockwise(Filter):
         inputs = (jnp.arange(np.shape(model.blocks)[0]), *arguments)  # type: ignore[arg-type]
         # Particles fill the vector units already, and resample only where they need to.
         return lax.map(one, inputs) if self._has_particles else jax.vmap(one)(inputs)
-
-
-Form = Literal["full", "strongly-damped", "reduced"]
-
-
-class FourierKalman(Blockwise):
-    """A Kalman filter for each aliasing set, or other independent block (Majda and Harlim 2012).
-
-    A block that is not linear forecasts by its exact `moments`, which gives the SPEKF filters.
-
-    Attributes:
-        form: "full" is exact for a linear model. "strongly-damped" forgets, at each forecast, the covariance
-            of all but the block's `resolved` variables. "reduced" updates only those, and subtracts the
-            others' means from the observation.
-        aliased_noise: For the reduced form: whether the others' variance is added to the observation noise.
-    """
-
-    form: Form = "full"
-    aliased_noise: bool = False
-
-    def prepare(self, problem: Problem) -> Self:
-        own = block_problem(problem, self)
-        if self.aliased_noise and self.form != "reduced":
-            raise InputError('aliased_noise has a use only with form="reduced". Remove it.')
-        if self.form != "full" and not hasattr(own.model, "resolved"):
-            raise InputError(
-                f'The form {self.form!r} needs each block to mark what is `resolved`. Use "full".'
-            )
-        forecaster = (ExactMoments() if own.linear_split is None else EKF()).prepare(own)
-        return dataclasses.replace(
-            self, _method=_SetKalman(forecaster=forecaster, form=self.form, aliased_noise=self.aliased_noise)
-        )
-
-
-class _SetKalman(GaussianFilter):
-    forecaster: Filter
-    form: Form
-    aliased_noise: bool
-
-    def forecast(self, key: Array, model: Any, state: Gaussian, gap: Gap) -> Gaussian:
-        if self.form == "strongly-damped":
-            state = Gaussian(state.mean, state.cov * jnp.outer(model.resolved, model.resolved))
-        return self.forecaster.forecast(key, model, state, gap)
-
-    def update(
-        self, key: Array, model: Any, state: Gaussian, observation: Observation
-    ) -> tuple[Gaussian, Array]:
-        if self.form != "reduced":
-            return super().update(key, model, state, observation)
-        kept, rest = (state.cov * jnp.outer(part, part) for part in (model.resolved, ~model.resolved))
-        law = linearise(lambda x: observation.moments(model, x), state.mean)
-        if self.aliased_noise:
-            law = law._replace(cov=dense(law.cov) + sandwich(law.matrix, rest))
-        (mean, cov), log_likelihood = condition(
-            Gaussian(state.mean, kept), law, observation.y, observation.seen
-        )
-        return Gaussian(mean, cov + rest), log_likelihood

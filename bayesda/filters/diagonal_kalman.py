@@ -4,6 +4,7 @@ import dataclasses
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.errors import InputError
@@ -45,7 +46,8 @@ class DiagonalKalman(GaussianFilter):
             raise InputError(
                 f"averaged=True is for a bayesda.Flow, and {problem.name} is not one. Remove it."
             )
-        basis = velocity_basis(flow, problem.state_size, grid(flow, _GRID), problem.record.times[0])
+        size = problem.state_size
+        basis = velocity_basis(flow, size, np.arange(size), grid(flow, _GRID), problem.record.times[0])
         return dataclasses.replace(self, _mean_squares=(basis**2).mean(axis=(0, 1)))
 
     def initialise(self, key: Array, model: Model) -> Gaussian:

@@ -19,6 +19,7 @@ from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.timeline import Gap, gaps_before
 from .base import Filter
+from .quantities import quantity_statistics
 
 
 class Schedule(NamedTuple):
@@ -63,6 +64,7 @@ class Track(NamedTuple):
     ess: Any = None
     draws: Any = None
     diagnostics: Any = None
+    quantities: Any = None
 
 
 def prepare(problem: Problem, method: Filter, data: xr.Dataset) -> tuple[Filter, Problem]:
@@ -137,13 +139,10 @@ def scan_record(
             fresh = lax.cond(slot >= 0, lambda: state.sample(draw_key, keep.draws), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
         covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
-        values = (mean, variance, log_likelihood, covariance, ess, getattr(state, "diagnostics", None))
-        mean, variance, log_likelihood, covariance, ess, diagnostics = jax.tree.map(
-            lambda value: jnp.where(diverged, jnp.nan, value), values
-        )
-        return (state, diverged, draws), Track(
-            mean, variance, log_likelihood, diverged, covariance, ess, None, diagnostics
-        )
+        extras = (getattr(state, "diagnostics", None), quantity_statistics(model, state))
+        track = Track(mean, variance, log_likelihood, None, covariance, ess, None, *extras)
+        track = jax.tree.map(lambda value: jnp.where(diverged, jnp.nan, value), track)
+        return (state, diverged, draws), track._replace(diverged=diverged)
 
     draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None
     (state, _, draws), track = lax.scan(step, (state, jnp.array(False), draws), (schedule, keep.draw_slots))

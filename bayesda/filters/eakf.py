@@ -3,15 +3,17 @@
 import dataclasses
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.coordinates import Coordinates
 from ..core.fields import Positive
 from ..core.linalg import safe_sqrt, solve_lower
 from ..core.problem import Problem
 from .ensemble import Ensemble, EnsembleFilter, Gain
-from .localisation import Neighbours, checked_coordinates, neighbours
+from .localisation import Neighbours, checked_coordinates, moving_weights, neighbours
 
 
 class EAKF(EnsembleFilter):
@@ -24,11 +26,14 @@ class EAKF(EnsembleFilter):
 
     localisation: Positive | None = None
     _nearby: Neighbours | None = None
+    _where: Coordinates | None = None
 
     def prepare(self, problem: Problem) -> Self:
         if self.localisation is None:
             return super().prepare(problem)
         where = checked_coordinates(problem, self)
+        if where.obs is None:
+            return dataclasses.replace(super().prepare(problem), _where=where)
         everything = np.concatenate([where.obs, where.state])
         nearby = neighbours(where.obs, everything, where.period, float(self.localisation), 0)
         return dataclasses.replace(super().prepare(problem), _nearby=nearby)
@@ -37,19 +42,28 @@ class EAKF(EnsembleFilter):
         excess, noise = -gain.residuals.T, gain.noise_factor**2
         if noise.ndim == 2:
             excess, noise = solve_lower(gain.noise_factor, excess), jnp.ones(len(noise))
+        is_local, weights = self.localisation is not None, None
+        points = jax.vmap(gain.model.to_points)(state.members) if is_local else state.members
+        if self._where is not None:
+            weights = moving_weights(gain.model, gain.t, self._where, self.localisation)
 
-        def adjust(rows: Array, inputs: tuple) -> tuple[Array, None]:
-            index, noise, nearby = inputs
-            mean = rows[index].mean()
-            anomalies = rows[index] - mean
-            total = anomalies @ anomalies / (self.members - 1) + noise
+        def adjust(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
+            (means, rows), (index, noise, nearby) = carry, inputs
+            own = rows[index]
+            total = own @ own / (self.members - 1) + noise
             # Anderson's increment over the prior variance, in a form that allows that variance to be zero.
-            step = -(mean + anomalies / (1 + safe_sqrt(noise / total))) / total
-            local = rows if nearby is None else rows[nearby.indices]
-            cov = (local - local.mean(axis=1, keepdims=True)) @ anomalies / (self.members - 1)
+            shift, step = -means[index] / total, -own / (total + safe_sqrt(noise * total))
             if nearby is None:
-                return rows + cov[:, None] * step, None
-            return rows.at[nearby.indices].add((nearby.weights * cov)[:, None] * step), None
+                cov = rows @ own / (self.members - 1) * (1 if weights is None else weights[index // 2])
+                return (means + cov * shift, rows + cov[:, None] * step), None
+            cov = rows[nearby.indices] @ own / (self.members - 1) * nearby.weights
+            return (
+                means.at[nearby.indices].add(cov * shift),
+                rows.at[nearby.indices].add(cov[:, None] * step),
+            ), None
 
-        inputs = (jnp.arange(len(noise)), noise, self._nearby)
-        return lax.scan(adjust, jnp.concatenate([excess, state.members.T]), inputs)[0][len(noise) :].T
+        rows = jnp.concatenate([excess, points.T])
+        means, inputs = rows.mean(axis=1), (jnp.arange(len(noise)), noise, self._nearby)
+        means, rows = lax.scan(adjust, (means, rows - means[:, None]), inputs)[0]
+        points = (means[:, None] + rows)[len(noise) :].T
+        return jax.vmap(gain.model.from_points)(points) if is_local else points

@@ -55,7 +55,7 @@ class Gain:
 
     def __init__(self, model: Model, members: Array, observation: Observation):
         laws = jax.vmap(lambda x: observation.moments(model, x))(members)
-        self.seen = observation.seen
+        self.model, self.t, self.seen = model, observation.t, observation.seen
         self.residuals = jnp.where(self.seen, observation.y - laws.mean, 0.0)
         self.Y = (self.residuals.mean(axis=0) - self.residuals) / np.sqrt(len(members) - 1)
         noise = hide_missing(laws.cov.mean(axis=0), self.seen)

@@ -19,6 +19,7 @@ from . import driver
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
 from .ensemble import EnsembleFilter
+from .quantities import STATISTICS, quantity_names
 
 _log = logging.getLogger(__name__)
 _SMALL_STATE, _SMALL_BYTES = 64, 2**27
@@ -119,6 +120,10 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
     if track.ess is not None:
         estimate["ess"] = ("time", track.ess)
     estimate = estimate.assign({name: ("time", value) for name, value in (track.diagnostics or {}).items()})
+    if track.quantities is not None:
+        for index, name in enumerate(STATISTICS):
+            estimate[f"quantity_{name}"] = (("time", "quantity"), track.quantities[:, index])
+        estimate = estimate.assign_coords(quantity=quantity_names(problem.model, problem.state_size))
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)

@@ -23,6 +23,10 @@ class Lagged(NamedTuple):
     gaps: Array
 
     @property
+    def members(self) -> Array:
+        return self.now.members
+
+    @property
     def mean(self) -> Array:
         return self.now.mean
 

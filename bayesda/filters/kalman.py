@@ -2,20 +2,38 @@
 
 from typing import Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..core.errors import InputError
 from ..core.fields import Positive
 from ..core.gaussian import Affine, Gaussian, reverse
+from ..core.linalg import LARGE, dense
 from ..core.model import Model
 from ..core.problem import Problem
-from ..core.programs import linearise, moments
+from ..core.programs import FromNoise, Run, is_additive, linearise, moments, noise_size
 from ..core.timeline import Gap
 from .base import GaussianFilter
 
 
 def linearised_step(model: Model, x: Array, t: Array, dt: Array) -> Affine:
     return linearise(lambda x: moments(model.step, x, t, dt), x)
+
+
+def _pushed_by_tangents(model: Model, state: Gaussian, t: Array, dt: Array) -> Gaussian:
+    """The same forecast with no product of matrices, so that it is as sparse as the step."""
+    origin = jnp.zeros(noise_size(model.step, state.mean, t, dt))
+    mean, push = jax.linearize(lambda x: Run(FromNoise(origin), model.step, x, t, dt).state, state.mean)
+    cov = jax.vmap(push, 1, 1)(jax.vmap(push)(state.cov))
+    if is_additive(model.step, state.mean, t, dt):
+        return Gaussian(mean, cov + dense(moments(model.step, state.mean, t, dt).cov))
+    if not origin.size:
+        return Gaussian(mean, cov)
+    spread = jax.linearize(lambda noise: Run(FromNoise(noise), model.step, state.mean, t, dt).state, origin)[
+        1
+    ]
+    return Gaussian(mean, cov + jax.vmap(spread, 1)(jax.vmap(spread)(jnp.eye(origin.size))))
 
 
 class EKF(GaussianFilter):
@@ -30,7 +48,13 @@ class EKF(GaussianFilter):
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
         if self.covariance_inflation is not None:
             state = Gaussian(state.mean, self.covariance_inflation * state.cov)
-        return gap.fold(lambda state, t, dt, _: linearised_step(model, state.mean, t, dt).push(state), state)
+
+        def step(state: Gaussian, t: Array, dt: Array, _: object) -> Gaussian:
+            if state.mean.size >= LARGE:
+                return _pushed_by_tangents(model, state, t, dt)
+            return linearised_step(model, state.mean, t, dt).push(state)
+
+        return gap.fold(step, state)
 
     def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:
         """The law of the state before the gap, given the state after it: the step of the smoother."""

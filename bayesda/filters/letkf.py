@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,15 +31,19 @@ class LETKF(EnsembleFilter):
         where = checked_coordinates(problem, self)
         if self.localisation is None:
             raise InputError("LETKF needs localisation=, a distance. With none, use ETKF().")
+        if where.obs is None:
+            raise InputError("LETKF needs observations that stay in place. For tracers, use EAKF().")
         nearby = neighbours(where.state, where.obs, where.period, float(self.localisation), self.members)
         return dataclasses.replace(super().prepare(problem), _nearby=nearby)
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         assert self._nearby is not None
+        state = Ensemble(jax.vmap(gain.model.to_points)(state.members))
         (indices, weights), anomalies = self._nearby, (state.members - state.mean).T
         Y = (gain.Y / gain.noise_factor).T[indices]
         weighted, residual = Y * weights[..., None], gain.residuals.mean(axis=0) / gain.noise_factor
         root = inverse_root(jnp.eye(self.members) + jnp.einsum("pom,pon->pmn", weighted, Y))
         shrunk = (root * anomalies[:, None]).sum(axis=-1)
         pull = (root * (weighted * residual[indices, None]).sum(axis=1)[:, None]).sum(axis=-1)
-        return state.mean + (shrunk * pull).sum(axis=-1) / np.sqrt(self.members - 1) + shrunk.T
+        mean = state.mean + (shrunk * pull).sum(axis=-1) / np.sqrt(self.members - 1)
+        return jax.vmap(gain.model.from_points)(mean + shrunk.T)

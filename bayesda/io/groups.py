@@ -1,11 +1,13 @@
 """Labelled groups of the results, so that the report can be drawn without the model."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from ..core.flow import Flow, grid, velocity_basis
 from ..core.problem import Problem
+from ..filters.quantities import quantity_names, quantity_values
 from ..samplers.reference import Reference
 
 _FLOW_GRID = 48
@@ -41,19 +43,21 @@ def flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
     if not isinstance(flow := problem.model, Flow):
         return {}
     points, (first, last) = grid(flow, _FLOW_GRID), problem.record.times[[0, -1]]
-    basis = np.asarray(velocity_basis(flow, problem.state_size, points, first))
-    offset, probe = np.zeros(problem.state_size), np.cos(np.arange(problem.state_size))
+    scored = np.flatnonzero(is_scored := np.isin(problem.state_names, names))
+    names = [problem.state_names[index] for index in scored]
+    basis = np.asarray(velocity_basis(flow, problem.state_size, scored, points, first))
+    offset, probe = np.zeros(problem.state_size), is_scored * np.cos(np.arange(problem.state_size))
     background, moved = (
         np.reshape(
             flow.velocity(jnp.asarray(x), jnp.asarray(points.reshape(-1, 2)), jnp.asarray(t)), points.shape
         )
         for x, t in ((offset, first), (probe, last))
     )
-    if not np.allclose(moved, background + basis @ probe, rtol=0, atol=1e-9 * abs(moved).max()):
+    if not np.allclose(moved, background + basis @ probe[scored], rtol=0, atol=1e-9 * abs(moved).max()):
         return {}
     group = xr.Dataset(
         {
-            "basis": (("y", "x", "component", "variable"), basis[..., np.isin(problem.state_names, names)]),
+            "basis": (("y", "x", "component", "variable"), basis),
             "background": (("y", "x", "component"), background),
         },
         {"x": points[0, :, 0], "y": points[:, 0, 1], "component": ["u", "v"], "variable": names},
@@ -66,12 +70,21 @@ def flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
 def physical_groups(
     problem: Problem, groups: dict[str, xr.Dataset], estimates: dict[str, xr.Dataset]
 ) -> dict[str, xr.Dataset]:
-    """The model's wavenumbers, and its fields at the last scored time."""
+    """The model's wavenumbers and climate, its true quantities, and its fields at the last scored time."""
     model, names, time = problem.model, problem.state_names, groups["scores"]["time"].to_numpy()[-1]
     found = {}
     if model.state_wavenumbers is not None:
         found["spectral"] = xr.Dataset(
             {"wavenumber": ("state", np.asarray(model.state_wavenumbers))}, {"state": names}
+        )
+    if (climate := model.climatology()) is not None:
+        found["climate"] = climate
+    truth = groups["data"].get("truth")
+    if truth is not None and (derived := quantity_names(model, problem.state_size)):
+        path = truth.reindex(state=names).transpose("time", "state").to_numpy()
+        values = np.asarray(jax.jit(jax.vmap(lambda x: quantity_values(model, x)))(path))
+        found["quantities"] = xr.Dataset(
+            {"truth": (("time", "quantity"), values)}, {"time": truth["time"], "quantity": derived}
         )
     if model.physical_fields(np.zeros(problem.state_size)) is None:
         return found

@@ -8,7 +8,15 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError, unknown_name
-from . import field_figures, flow_figures, sampler_figures, score_figures, state_figures, tracer_figures
+from . import (
+    climate_figures,
+    field_figures,
+    flow_figures,
+    sampler_figures,
+    score_figures,
+    state_figures,
+    tracer_figures,
+)
 from .style import SETTINGS
 
 if TYPE_CHECKING:
@@ -44,6 +52,11 @@ def _is_mcmc_reference(comparison: "Comparison") -> bool:
 
 def _is_flow(comparison: "Comparison") -> bool:
     return _has(comparison, "flow", "basis")
+
+
+def _has_plain_spectrum(comparison: "Comparison") -> bool:
+    """With a climate, the spectra are drawn for each field apart."""
+    return _has(comparison, "spectral", "wavenumber") and not _has(comparison, "climate", "mean")
 
 
 def _has_chains(comparison: "Comparison") -> bool:
@@ -102,19 +115,49 @@ FIGURES = {
         field_figures.fields,
         lambda comparison: "fields" in comparison.results.children,
     ),
+    "layers": Entry(
+        "filters",
+        "Every field, true and recovered",
+        "At the last scored time. The maps of one field share the first one's colours. Any dots are tracers.",
+        climate_figures.layers,
+        climate_figures.has_layers,
+    ),
+    "error_spectrum": Entry(
+        "filters",
+        "Error and spread by wavenumber",
+        "Summed over each shell, and averaged over the scored times. A filter has skill where its error is "
+        "below the climate's variance, and is honest where its spread, the dashed line, follows its error.",
+        climate_figures.error_spectrum,
+        lambda comparison: _has(comparison, "climate", "mean") and _has(comparison, "data", "truth"),
+    ),
+    "quantity": Entry(
+        "filters",
+        "A derived quantity over time",
+        "Its expectation under each filter ± two deviations, and its value at the filter's mean.",
+        climate_figures.quantity,
+        lambda comparison: any("quantity" in own.coords for own in comparison.estimates.values()),
+    ),
+    "climate": Entry(
+        "filters",
+        "The climate behind the fits",
+        "From the calibration run. The modes are among the most energetic. Densities pool the real and "
+        "imaginary parts; a mean stochastic model takes them as Gaussian, and correlations as damped waves.",
+        climate_figures.climate,
+        lambda comparison: _has(comparison, "climate", "correlation"),
+    ),
     "variance_spectrum": Entry(
         "filters",
         "Variance by wavenumber",
         "The mean variance in each shell at the last scored time, and its ratio to the posterior's.",
         field_figures.variance_spectrum,
-        lambda comparison: _has(comparison, "spectral", "wavenumber") and _is_scored(comparison),
+        lambda comparison: _has_plain_spectrum(comparison) and _is_scored(comparison),
     ),
     "energy_spectrum": Entry(
         "filters",
         "Energy spectrum",
         "Half the sum of squares in each shell, at the last scored time: of each mean, and of its error.",
         field_figures.energy_spectrum,
-        lambda comparison: _has(comparison, "spectral", "wavenumber"),
+        _has_plain_spectrum,
     ),
     "histograms": Entry(
         "filters",

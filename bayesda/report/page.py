@@ -60,6 +60,7 @@ def page(comparison: "Comparison") -> str:
         description=attrs.get("description", ""),
         figures=figures,
         scores=_score_rows(comparison),
+        skill=verdict.skill_tables(comparison),
         pairs=_pair_rows(comparison),
         arviz=_arviz_rows(comparison) if "trace" in names else None,
         settings=json.dumps(json.loads(attrs["settings"]), indent=2, ensure_ascii=False),

@@ -11,6 +11,12 @@ if TYPE_CHECKING:
     from ..comparison import Comparison
 
 _SHOWN_COLUMNS = 10
+_CAPTIONS = {
+    "fields": "Each field against the truth. relative is the error over the truth's own anomaly, so the "
+    "climate scores 1. A mode that a method lacks counts with the climate's mean, except in error/spread.",
+    "quantities": "Each quantity against the truth: its expectation under the filter, and its value at the "
+    "filter's mean. share is the ratio of the time means, and coverage is that of 95% intervals.",
+}
 MEANINGS = {
     "kl": "KL(posterior ‖ filter), nats",
     "kl_marginal": "marginal KL(posterior ‖ filter), nats",
@@ -50,7 +56,8 @@ def headline(comparison: "Comparison") -> str:
     value = f"{MEANINGS[score].removesuffix(', nats')} {with_error(best[score], best['error'])}"
     value += " nats" if MEANINGS[score].endswith("nats") else ""
     tied = [ranking.index[0], *ranking.index[1:][ranking["tied_with_best"].iloc[1:]]]
-    goal = "nearest the posterior" if score.startswith("kl") else "best"
+    whose = "stand-in's " * ("reference_model" in comparison.results.attrs)
+    goal = f"nearest the {whose}posterior" if score.startswith("kl") else "best"
     if len(tied) > 1:
         return f"{', '.join(tied[:-1])} and {tied[-1]} are {goal}, and cannot be told apart: {value}."
     return f"{tied[0]} is {goal}: {value}." if len(ranking) > 1 else f"{tied[0]} scores {value}."
@@ -124,6 +131,19 @@ def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]]
     )
     shown = table.iloc[:, :_SHOWN_COLUMNS]
     return sentence, ["predictor", *shown], [[str(name), *map(number, row)] for name, row in shown.iterrows()]
+
+
+def skill_tables(comparison: "Comparison") -> list[tuple[str, list[str], list[list[str]]]]:
+    """The skill in each field and quantity: a caption, a header and rows of text."""
+    return [
+        (
+            _CAPTIONS[name],
+            [*table.index.names, *table],
+            [[*map(str, key), *map(number, row)] for key, row in table.iterrows()],
+        )
+        for name, table in comparison.tables.items()
+        if name in _CAPTIONS
+    ]
 
 
 def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:

@@ -42,7 +42,13 @@ class Plan:
     """The gold standard for a problem. Making the plan checks the settings; `compute` does the long work."""
 
     def __init__(self, problem: Problem, settings: GoldStandard, seed: int):
-        self._problem, self._settings = problem, settings
+        self.caveat = ""
+        if settings.model is not None:
+            name, problem = problem.name, Problem(settings.model, problem.record)
+            self.caveat = (
+                f"The reference is the posterior of the stand-in {problem.name}, and not that of {name}. "
+            )
+        self.problem, self._settings = problem, settings
         self._exact = ConditionalGaussian() if problem.model.observes_next else Kalman()
         self.kind, count = self._choose(), len(problem.record.times)
         if self.kind != "particles":
@@ -66,6 +72,12 @@ class Plan:
         return [] if self._choice is None else [self._window - 1]
 
     def compute(self, scope: Scope, venue: Venue) -> Gold:
+        gold = self._compute(scope, venue)
+        return gold._replace(
+            certificate=Certificate(self.caveat + gold.certificate.description, gold.certificate.checks)
+        )
+
+    def _compute(self, scope: Scope, venue: Venue) -> Gold:
         self._venue = venue
         if self.kind == "none":
             return Gold(
@@ -91,13 +103,13 @@ class Plan:
         return Gold(reference, posterior, Certificate(description, checks))
 
     def _agreement(self, posterior: Posterior, reference: Reference, position: int) -> Check:
-        names = [self._problem.state_names[index] for index in reference.scored]
+        names = [self.problem.state_names[index] for index in reference.scored]
         return agreement_check(
             posterior.draws.path[:, :, -1, reference.scored], reference.marginals(position), names
         )
 
     def _choose(self) -> str:
-        problem, wanted = self._problem, self._settings.reference
+        problem, wanted = self.problem, self._settings.reference
         if wanted == "kalman" or (wanted == "auto" and problem.linear_split is not None):
             self._exact.prepare(problem)
             return "kalman"
@@ -110,7 +122,7 @@ class Plan:
         assert self._choice is not None
         return run_sampler(
             self._choice.sampler(),
-            self._problem,
+            self.problem,
             self._settings,
             self._venue,
             slice(-1, None),
@@ -128,7 +140,7 @@ class Plan:
             return "MCMC cannot check it, as the posterior has no density."
 
     def _kalman(self, scope: Scope) -> tuple[Reference, Certificate]:
-        problem, keep = self._problem, Keep(tuple(scope.joint.tolist()))
+        problem, keep = self.problem, Keep(tuple(scope.joint.tolist()))
         schedule = Schedule.of(problem.record, problem.model)
         track = jax.device_get(
             driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0]

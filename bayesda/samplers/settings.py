@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from ..core.errors import InputError
 from ..core.fields import Positive, Settings, require_single_numbers
+from ..core.model import Model, require_known
 
 Count = Annotated[int, "positive"]
 PARTICLE_SETTINGS = ("particles", "max_particles", "runs")
@@ -30,6 +31,7 @@ class GoldStandard(Settings):
         particles: Particles in each run. Where they starve, that stretch is redone with four times as many.
         max_particles: The budget of particles in each run.
         runs: Independent particle runs, whose scatter gives the Monte Carlo errors.
+        model: A stand-in whose posterior is the reference, where the model's own is out of reach.
     """
 
     reference: Literal["auto", "kalman", "particles", "mcmc", "none"] = "auto"
@@ -43,9 +45,14 @@ class GoldStandard(Settings):
     particles: Count | None = None
     max_particles: Count | None = None
     runs: Count = 8
+    model: Model | None = None
 
     def __check_init__(self) -> None:
         require_single_numbers(self)
+        if self.model is not None:
+            require_known(self.model, "take as the gold standard")
+            if self.reference == "none":
+                raise InputError('GoldStandard.model has no use with reference="none". Remove it.')
         least = {"chains": (2, "R-hat compares chains"), "runs": (8, "the jackknife needs that many")}
         least |= dict.fromkeys(("draws", "max_draws"), (16, "the diagnostics need that many"))
         for name, (minimum, reason) in least.items():

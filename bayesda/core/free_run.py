@@ -1,0 +1,108 @@
+"""Long runs of a model with no observations, kept on disk by their settings."""
+
+import logging
+import numbers
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from .checkpoints import Checkpoints, digest
+from .data import Record
+from .description import program_digest
+from .errors import InputError
+from .execution import jit_for_speed, progress
+from .files import cache_folder
+from .keys import key_for
+from .memory import require_memory
+from .model import Model, require_known
+from .problem import Problem
+from .programs import sample
+from .timeline import Gap, gaps_before
+
+_log = logging.getLogger(__name__)
+_CHUNK = 50
+# For when the disk cannot be written, and so that each run is reviewed once.
+_latest: dict[str, np.ndarray] = {}
+
+
+def free_run(
+    model: Model, duration: float, interval: float, *, spin_up: float = 0.0, seed: int = 0
+) -> xr.DataArray:
+    """The states of a long run, over (time, state). Unlike `simulate`, it holds nothing between them.
+
+    The run is cached under `~/.cache/bayesda/runs`, by these arguments and by the model's fields and code.
+
+    Args:
+        model: A model with every parameter known.
+        duration: The time from the first state returned to the last. Zero gives one state.
+        interval: The time between the states.
+        spin_up: The time to run before the first, rounded up to a whole number of intervals.
+        seed: The seed of the initial state and the noise.
+    """
+    require_known(model, "run")
+    spans = (duration, interval, spin_up)
+    if not all(isinstance(span, numbers.Real) and 0 <= span < np.inf for span in spans) or not interval:
+        raise InputError(f"interval must be positive, and duration and spin_up not negative; got {spans}.")
+    dropped, kept = int(np.ceil(spin_up / interval - 1e-9)), int(duration / interval + 1e-9) + 1
+    require_memory(8 * (dropped + kept), f"{dropped + kept:,} intervals", "Lengthen the interval.")
+    times, key = float(interval) * np.arange(dropped + kept), key_for(seed, "free run")
+    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    what = f"Keeping {kept:,} states of {problem.state_size:,} variables"
+    require_memory(3 * kept * problem.state_size, what, "Lengthen the interval, or shorten the run.")
+    settings = (program_digest(model, problem.obs_size), model.max_dt, float(interval), dropped, kept, seed)
+    name = digest(repr(settings).encode())
+    if (states := _latest.get(name)) is None:
+        states = _cached(name, lambda: _run(key, model, problem, dropped))
+        states.flags.writeable = False
+        _latest.clear()
+        _latest[name] = states
+        for caution in model.review(states):
+            _log.warning("%s", caution)
+    return xr.DataArray(states, {"time": times[dropped:], "state": problem.state_names}, ("time", "state"))
+
+
+def _cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    cache = Checkpoints(cache_folder() / "runs", {"holds": "free runs"})
+    if (stored := cache.load(name)) is not None:
+        return stored["states"]
+    states = compute()
+    try:
+        cache.save(name, {"states": states})
+    except InputError:
+        _log.warning("The run cannot be cached in %s. Set XDG_CACHE_HOME to a writable folder.", cache.folder)
+    return states
+
+
+def _run(key: Array, model: Model, problem: Problem, dropped: int) -> np.ndarray:
+    times, (first_key, key) = problem.record.times, jax.random.split(key)
+    # Gaps of no length fill the last chunk.
+    gaps = gaps_before(np.pad(times, (0, -len(times) % _CHUNK), mode="edge"), model.max_dt)
+    x, pieces = sample(first_key, model.initial).state, []
+    with progress(f"Running {problem.name} to time {times[-1]:g}", len(times)) as advance:
+        for start in range(0, len(times), _CHUNK):
+            part = jax.tree.map(lambda leaf, start=start: leaf[start : start + _CHUNK], gaps)
+            states = np.asarray(_advance(key, model, x, start + np.arange(_CHUNK), part))[
+                : len(times) - start
+            ]
+            if not (is_finite := np.isfinite(states).all(axis=1)).all():
+                raise problem.blow_up("The free run of ", times[start + is_finite.argmin()])
+            x = states[-1]
+            pieces.append(states[max(dropped - start, 0) :].copy())
+            advance(len(states))
+    return np.concatenate(pieces)
+
+
+@jit_for_speed
+def _advance(key: Array, model: Model, x: Array, positions: Array, gaps: Gap) -> Array:
+    def cross(x: Array, inputs: tuple[Array, Gap]) -> tuple[Array, Array]:
+        own, gap = jax.random.fold_in(key, inputs[0]), inputs[1]
+
+        def step(x: Array, t: Array, dt: Array, index: Array | int) -> Array:
+            return sample(jax.random.fold_in(own, index), model.step, x, t, dt).state
+
+        return (lax.cond(gap.count > 0, lambda: gap.fold(step, x), lambda: x),) * 2
+
+    return lax.scan(cross, x, (positions, gaps))[1]
