@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import xarray as xr
-from jax import Array
+from jax import Array, lax
 
 from bayesda import Coordinates, InputError, Model, NonNegative, Positive, is_concrete
 
@@ -17,6 +17,8 @@ from ._spectral import Grid, etdrk4_step, grid
 
 _MAX_RESOLUTION, _LARGE_SCALE_MODES = 512, 12
 _MOST_HYPERVISCOUS, _MOST_AT_THE_EDGE = 0.5, 0.1
+# XLA would work a value out again inside each of its uses, which doubles the time of a step.
+_once = lax.optimization_barrier
 
 
 class TwoLayers(Model):
@@ -79,15 +81,13 @@ class TwoLayers(Model):
         drag = self.drag * self._squares * np.array([[0], [1]])
 
         def tendency(q: Array) -> Array:
-            psi = self._invert(q)
+            psi = _once(self._invert(q := _once(q)))
             # The grid's own side is 2, so its slopes are π times these.
             advection = modes.advection(psi, q + h) / np.pi**2
-            return drag * psi - advection - modes.along_x(shear * (q + h) + gradient * psi) / np.pi
+            return _once(drag * psi - advection - modes.along_x(shear * (q + h) + gradient * psi) / np.pi)
 
-        q = etdrk4_step(
-            self._vorticity(self._tables(x)), -self.hyperviscosity * self._squares**4, tendency, dt
-        )
-        return self._state(self._invert(q))
+        q, rate = _once(self._vorticity(self._tables(x))), -self.hyperviscosity * self._squares**4
+        return self._state(_once(self._invert(_once(etdrk4_step(q, rate, tendency, dt)))))
 
     def quantities(self, x: Array) -> dict[str, Array]:
         return {"heat_flux": heat_flux(x, self._grid.wavenumbers[:, 0], self._fields)}

@@ -13,7 +13,7 @@ from jax import Array
 
 from .errors import InputError
 from .gaussian import Affine, Gaussian
-from .linalg import matmul
+from .linalg import LARGE, matmul
 from .sites import Site
 
 Program = Callable[..., Any]
@@ -191,8 +191,15 @@ def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> A
     key, noise_key = jax.random.split(key)
     count = states.shape[1]
     size = noise_size(program, states[:, 0], *args, where=lambda site: site.is_gaussian)
-    draw = jax.vmap(lambda k, z, x: Run(Sampled(k, z), program, x, *args).state, in_axes=-1, out_axes=-1)
-    return draw(jax.random.split(key, count), jax.random.normal(noise_key, (size, count)), states)
+    keys, noise = jax.random.split(key, count), jax.random.normal(noise_key, (size, count))
+
+    def draw(key: Array, noise: Array, x: Array) -> Array:
+        return Run(Sampled(key, noise), program, x, *args).state
+
+    if len(states) >= LARGE:
+        # One large state at a time stays in the processor's cache.
+        return jax.lax.map(lambda inputs: draw(*inputs), (keys, noise.T, states.T)).T
+    return jax.vmap(draw, in_axes=-1, out_axes=-1)(keys, noise, states)
 
 
 def sample_initial(key: Array, program: Program, count: int) -> Array:
