@@ -53,7 +53,8 @@ class ModePairs(Model):
         shared = c / np.where(first > 0, first, 1)
         # Rounding can leave a mode that has died out a hair below zero.
         second = np.sqrt(np.maximum(d.real - abs(shared) ** 2, 0))
-        return cls(mean=mean, root=np.array([[first, 0 * first], [shared, second]]).transpose(2, 0, 1))
+        root = np.array([[first, 0 * first], [shared, second]]).transpose(2, 0, 1)
+        return cls(mean=jnp.asarray(mean), root=jnp.asarray(root))
 
     @classmethod
     def fit(
@@ -72,7 +73,7 @@ class ModePairs(Model):
         rate = vectors * np.log(factors)[:, None] @ np.linalg.inv(vectors) / lag
         growth, axes = np.linalg.eigh((rate + _adjoint(rate)) / 2)
         rate = rate + axes * np.minimum(-least_damping - growth, 0)[:, None] @ _adjoint(axes)
-        return cls(mean=climate.mean, root=root, rate=rate)
+        return cls(mean=climate.mean, root=climate.root, rate=rate)
 
     def initial(self) -> Array:
         return self._state(complex_noise("modes", np.ones(self.mean.shape)))

@@ -15,7 +15,7 @@ from bayesda import Coordinates, InputError, Model, NonNegative, Positive, is_co
 from ._mode_pairs import LAYERS, TO_LAYERS, ModePairs, heat_flux, pair_names
 from ._spectral import Grid, etdrk4_step, grid
 
-_MAX_RESOLUTION, _LARGE_SCALE_MODES = 512, 12
+_MAX_RESOLUTION, _LARGE_SCALE_MODES = 512, 6
 _MOST_HYPERVISCOUS, _MOST_AT_THE_EDGE = 0.5, 0.1
 # XLA would work a value out again inside each of its uses, which doubles the time of a step.
 _once = lax.optimization_barrier
@@ -193,7 +193,7 @@ class TwoLayers(Model):
         return -self._squares * psi + self.deformation_wavenumber**2 / 2 * (psi[:, ::-1] - psi)
 
     def _invert(self, q: Array) -> Array:
-        squares = np.where(self._squares > 0, self._squares, np.inf)
+        squares: Any = np.where(self._squares > 0, self._squares, np.inf)
         barotropic, baroclinic = 0.5 / squares, 0.5 / (squares + self.deformation_wavenumber**2)
         return -(barotropic + baroclinic) * q - (barotropic - baroclinic) * q[:, ::-1]
 

@@ -21,7 +21,7 @@ from ._modes import as_real, mode_names
 from ._two_layer import TwoLayers, square
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
 
-_ATMOSPHERE = {
+_ATMOSPHERE: dict[str, Any] = {
     "deformation_wavenumber": 4.0,
     "beta": 2.5,
     "shear": 0.2,
@@ -45,7 +45,7 @@ class _Calibrated(TwoLayers):
 
     def twin_experiment(self, seed: int) -> tuple[Self, np.ndarray]:
         """The truth starts from a spin-up of its own, which the calibration has not seen."""
-        return self.calibrated(), np.asarray(as_real(self._run(0.0, seed + 1)[0].T))
+        return self.calibrated(), np.asarray(as_real(jnp.asarray(self._run(0.0, seed + 1)[0].T)))
 
     def for_data(self, data: xr.Dataset) -> Self:
         return self.calibrated()
@@ -61,7 +61,7 @@ class _Calibrated(TwoLayers):
         statistics = mode_statistics(
             self._series()[..., 0] - mean[:, 0], float(self.calibration_interval), names
         )
-        moments = {"mean": np.asarray(as_real(mean.T)), "variance": variance.T.repeat(2) / 2}
+        moments = {"mean": np.asarray(as_real(self._climate.mean.T)), "variance": variance.T.repeat(2) / 2}
         return statistics.assign({name: ("state", v) for name, v in moments.items()}).assign_coords(
             state=self.state_names
         )
@@ -213,6 +213,6 @@ class QGTracers(_Calibrated, Flow):
             raise InputError(f"memory must not be negative, got {memory!r}.")
         sizes = self._grid.magnitudes[::2]
         pairs, omitted = self._fit(self._within("radius", radius, sizes), lag, least_damping)
-        noise = jnp.sqrt(self.tracer_noise**2 + memory * omitted @ sizes**2)
+        noise: Any = jnp.sqrt(self.tracer_noise**2 + memory * omitted @ sizes**2)
         shared = {name: getattr(self, name) for name in ("shear", "tracers", "max_gap")}
         return LinearQGTracers(pairs=pairs, top=radius, tracer_noise=noise, **shared)

@@ -63,7 +63,13 @@ def test_help_and_list_import_no_jax():
     assert "spekf-2" in output and output.endswith("False\n")
 
 
-@pytest.mark.parametrize("name", catalogue.installed())
+CALIBRATED = ("qg-", "superresolution")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * n.startswith(CALIBRATED)) for n in catalogue.installed()],
+)
 def test_built_in_experiments_show_and_build(name):
     experiment = settings.load(catalogue.locate(name))
     methods = building.build_methods(experiment, building.build_model(experiment.model))

@@ -36,7 +36,7 @@ def quantity_statistics(model: Model, state: Any) -> Array | None:
     if isinstance(state, Blocked):
         count, width = np.shape(model.blocks)  # type: ignore[arg-type]
         if quantity_names(model.block(jnp.array(0)), width) == names:
-            shares = jax.vmap(lambda index, own: quantity_statistics(model.block(index), own))
+            shares: Any = jax.vmap(lambda index, own: quantity_statistics(model.block(index), own))
             return shares(jnp.arange(count), state.blocks).sum(axis=0)
     at_mean = quantity_values(model, state.mean)
     if hasattr(state, "members"):

@@ -120,7 +120,7 @@ def quantity(comparison: "Comparison", quantity: str | None = None) -> Figure:
 def climate(comparison: "Comparison") -> Figure:
     group = comparison.group("climate")
     figure = Figure(figsize=(WIDTH, 6.6), layout="constrained")
-    top, rest = figure.subfigures(2, 1, height_ratios=(1, 1.8))
+    top, rest = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 1.8)).flat
     ax = top.subplots()
     for field, names in reversed(by_field(group).items()):
         k, variance = _shells(comparison, names, group["variance"].sel(state=names).to_numpy())
