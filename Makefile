@@ -20,6 +20,7 @@ lint: | $(UV)
 bench: | $(UV)
 	$(UV) run --locked --group bench python benchmarks/navier_stokes.py
 	$(UV) run --locked --group bench python benchmarks/tracers.py
+	$(UV) run --locked --group bench python benchmarks/qg.py
 	$(UV) run --locked python benchmarks/size_scaling.py
 
 claims: | $(UV)

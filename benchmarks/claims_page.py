@@ -40,7 +40,8 @@ waves' energy, and for the coupled posterior. The step is 0.01, and 0.05 for tha
 Errors are RMS over space and time, after spin-up. They are means over 4 seeds of 1,000 cycles for advection,
 and over 24 seeds for the switching mode (2,000 cycles) and the Rossby waves (1,000). Lyapunov exponents are
 from 2,000 time units, and the neutral one is not counted. Lorenz-96 filters are medians over 8 seeds of 1,000
-cycles. The lecture leaves many parameters out; [the models](turbulence.md) lists ours.
+cycles. The lecture leaves many parameters out; [the models](turbulence.md) lists ours. The
+[QG](qg.md) figures are from one run of each experiment, and the tracer errors are relative to the climate's.
 """,
     "dapper": """## DAPPER's benchmarks
 

@@ -67,8 +67,8 @@ FIGURES = {
     "ranking": Entry(
         "verdict",
         "Ranking",
-        "Bars span two Monte Carlo errors. A perfect filter would score at the noise floor. "
-        "An arrow marks a score beyond the axis.",
+        "With a sampled reference, bars span two Monte Carlo errors, and a perfect filter would score at the "
+        "noise floor. An arrow marks a score beyond the axis.",
         score_figures.ranking,
         lambda comparison: True,
     ),

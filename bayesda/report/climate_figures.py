@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..core.errors import InputError, unknown_name
 from ..metrics.fields import by_field, field_estimates
@@ -109,10 +110,12 @@ def quantity(comparison: "Comparison", quantity: str | None = None) -> Figure:
                 times, truth.sel(time=times, quantity=quantity), color=INK, linewidth=0.8
             )
         ax.fill_between(times, mean - width, mean + width, color=colour, alpha=0.25, linewidth=0)
-        (entries["expectation"],) = ax.plot(times, mean, color=colour, linewidth=0.9)
-        (entries["at the mean"],) = ax.plot(times, at_mean, color=colour, linestyle=":", linewidth=0.9)
+        ax.plot(times, mean, color=colour, linewidth=0.9)
+        ax.plot(times, at_mean, color=colour, linestyle=":", linewidth=0.9)
         ax.set(title=plain(name), ylabel=plain(quantity))
     axes[-1, 0].set_xlabel(time_label(comparison))
+    for label, style in {"expectation": "-", "at the mean": ":"}.items():
+        entries[label] = Line2D([], [], color="grey", linestyle=style)
     legend(figure, entries)
     return figure
 

@@ -92,6 +92,7 @@ def power_spectra(comparison: "Comparison", variables: Sequence[str] | None = No
                     ax, estimate["mean"].sel(state=variable), color=colour[name], linewidth=0.8
                 )
         ax.set(title=plain(variable), xlabel="angular frequency", xscale="log")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         if (np.nan_to_num(np.concatenate([np.asarray(line.get_ydata()) for line in ax.lines])) > 0).any():
             ax.set_yscale("log")
     axes[0].set_ylabel("power")
