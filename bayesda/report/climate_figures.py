@@ -114,8 +114,8 @@ def quantity(comparison: "Comparison", quantity: str | None = None) -> Figure:
         ax.plot(times, at_mean, color=colour, linestyle=":", linewidth=0.9)
         ax.set(title=plain(name), ylabel=plain(quantity))
     axes[-1, 0].set_xlabel(time_label(comparison))
-    for label, style in {"expectation": "-", "at the mean": ":"}.items():
-        entries[label] = Line2D([], [], color="grey", linestyle=style)
+    entries["expectation"] = Line2D([], [], color="grey")
+    entries["at the mean"] = Line2D([], [], color="grey", linestyle=":")
     legend(figure, entries)
     return figure
 
