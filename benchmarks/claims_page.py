@@ -47,7 +47,9 @@ cycles. The lecture leaves many parameters out; [the models](turbulence.md) list
 
 The published scores and the tunings are those in DAPPER's own set-ups (Raanes, Chen and Grudzien 2024). A
 score is the time mean of the spatial RMS error, which is below the `rmse` of a comparison. Ours is the median
-of 5 seeds, with their range, over 10,000 cycles of Lorenz-96 and 4,000 of Lorenz-63.
+of 5 seeds, with their range, over 10,000 cycles of Lorenz-96 and 4,000 of Lorenz-63. With DAPPER's
+inflation of 1.013, the 24-member ETKF often loses the truth in a run that long, as a textbook NumPy ETKF does
+too. The row with 1.02 is our own tuning.
 """,
 }
 

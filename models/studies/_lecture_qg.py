@@ -83,7 +83,7 @@ def _tracers(study: Any) -> None:
 
 def _block_diagonal_loss(study: Any) -> pd.DataFrame:
     """The whole covariance is too large to keep at every time, so only the last step keeps it."""
-    model, data, methods = study.set_up("qg-tracers", {"data.duration": 0.2 if study.quick else 1.0})
+    model, data, methods = study.set_up("qg-tracers", {"data.duration": 0.6 if study.quick else 1.0})
     ends = []
     for method in (methods["full"], methods["block-diagonal"]):
         before = bda.assimilate(model, data.isel(time=slice(-1)), method)
