@@ -61,13 +61,13 @@ class Split(eqx.Module):
     def _affine(self, program: Program, values: dict[str, Array], size: int) -> tuple[Array, Affine]:
         function, width = _given(program, self.sites, values, jnp.zeros(size))
 
-        def linear_part(x: Array, noise: Array) -> Array:
-            return _take(function(x, noise), self.linear)
+        def linear_part(x: Array, noise: Array) -> tuple[Array, Array]:
+            state = function(x, noise)
+            return _take(state, self.linear), state
 
         # Taken apart from the matrix, a factor that all particles share is worked out once.
         origin = (jnp.zeros(size), jnp.zeros(width))
-        matrix, factor = (jax.jacfwd(linear_part, argument)(*origin) for argument in (0, 1))
-        state = function(*origin)
+        (matrix, state), (factor, _) = (jax.jacfwd(linear_part, i, has_aux=True)(*origin) for i in (0, 1))
         law = Affine(matrix, _take(state, self.linear), matmul(factor, factor.T))
         return self.sampled_part(state), law
 
