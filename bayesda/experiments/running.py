@@ -102,9 +102,10 @@ def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
     if (folder / CHECKPOINT / MANIFEST).exists():
         shutil.rmtree(folder / CHECKPOINT)
     write_csv(folder / "scores.csv", comparison.scores, overwrite=overwrite)
+    tables = comparison.tables
     for name in TABLES:
-        if name in comparison.tables:
-            write_csv(folder / f"{name}.csv", comparison.tables[name], overwrite=overwrite)
+        if name in tables:
+            write_csv(folder / f"{name}.csv", tables[name], overwrite=overwrite)
         elif overwrite:
             (folder / f"{name}.csv").unlink(missing_ok=True)
     write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=overwrite)

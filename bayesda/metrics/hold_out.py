@@ -57,8 +57,8 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
         part.reshape(len(fixes), -1, 2) for part in ((problem.aligned.y - fixes) / spans, fixes, spans)
     )
     observed = np.where(np.isnan(observed).any(axis=-1, keepdims=True), np.nan, observed)
-    count = observed.shape[1]
-    if not (is_scored := ~np.isnan(observed + _mean_of_others(observed))).any():
+    count, neighbours = observed.shape[1], _mean_of_others(observed)
+    if not (is_scored := ~np.isnan(observed + neighbours)).any():
         raise TooFewTracersError(
             "hold_out needs two tracers that are seen to move at the same time. Add another."
         )
@@ -76,7 +76,7 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
         advance(1)
         return np.array(
             [
-                [mean, 0 * zero, _mean_of_others(observed)[:, tracer]],
+                [mean, 0 * zero, neighbours[:, tracer]],
                 [variance + np.asarray(flow.tracer_noise) ** 2 / spans[:, tracer], zero, shared],
             ]
         )
