@@ -169,7 +169,7 @@ def sweep(
 
 @app.command()
 def reproduce(
-    source: Annotated[str, typer.Argument(help="The paper: branicki, chen-majda or law-stuart.")],
+    source: Annotated[str, typer.Argument(help="branicki, chen-majda, dapper, law-stuart or majda-lecture.")],
     quick: Annotated[bool, typer.Option("--quick", help="A smaller version, in a few minutes.")] = False,
     out: Annotated[
         Path | None, typer.Option(help="The folder for the results; results/SOURCE by default.")
