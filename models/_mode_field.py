@@ -15,7 +15,7 @@ from jax import Array
 from bayesda import InputError, Model, NonNegative, is_concrete
 
 from ._aliasing import Aliasing, aliasing, on_grid
-from ._modes import mode_names
+from ._modes import as_real, mode_names
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
 
 _LARGE_SCALE_MODES = 7
@@ -237,7 +237,7 @@ class AliasingSet(Model):
         def forecast(mean: Array) -> tuple[Array, tuple]:
             u, variance = self.modes.transition(mean[:count:2] + 1j * mean[1:count:2], t, dt)
             own_mean, own_cov = leading.moments(mean[first], cov[np.ix_(first, first)], t, dt)
-            new = mean.at[:count].set(jnp.stack([u.real, u.imag], axis=1).ravel()).at[first].set(own_mean)
+            new = mean.at[:count].set(as_real(u)).at[first].set(own_mean)
             return new, (new, own_cov, jnp.pad(variance.repeat(2) / 2, (0, len(mean) - count)))
 
         slope, (new, own_cov, noise) = jax.jacfwd(forecast, has_aux=True)(mean)

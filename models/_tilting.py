@@ -14,7 +14,7 @@ from jax import Array
 
 from bayesda import InputError, is_concrete
 
-from ._modes import Real, decay_integral, squared_decay_integral
+from ._modes import Real, as_real, decay_integral, squared_decay_integral
 
 
 def pair_covariance(first: Array, second: Array, zz: Array, zJ: Array, Jz: Array, JJ: Array) -> Array:
@@ -113,7 +113,7 @@ def real_moments(mean: Array, plain: Array, conjugate: Array) -> tuple[Array, Ar
     """As a state: the first variable, which is real, and then the parts of each of the others."""
     kept = np.r_[0, 2 : 2 * len(mean)]
     cov = real_block(plain, conjugate).transpose(2, 0, 3, 1).reshape(2 * len(mean), -1)[np.ix_(kept, kept)]
-    return jnp.stack([mean.real, mean.imag], axis=1).ravel()[kept], (cov + cov.T) / 2
+    return as_real(mean)[kept], (cov + cov.T) / 2
 
 
 def complex_rows(size: int) -> tuple[Array, Array, Array]:

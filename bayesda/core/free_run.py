@@ -10,7 +10,6 @@ import xarray as xr
 from jax import Array, lax
 
 from .checkpoints import Checkpoints, digest
-from .data import Record
 from .description import program_digest
 from .errors import InputError
 from .execution import jit_for_speed, progress
@@ -49,7 +48,7 @@ def free_run(
     dropped, kept = int(np.ceil(spin_up / interval - 1e-9)), int(duration / interval + 1e-9) + 1
     require_memory(8 * (dropped + kept), f"{dropped + kept:,} intervals", "Lengthen the interval.")
     times, key = float(interval) * np.arange(dropped + kept), key_for(seed, "free run")
-    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    problem = Problem.without_data(model, times)
     what = f"Keeping {kept:,} states of {problem.state_size:,} variables"
     require_memory(3 * kept * problem.state_size, what, "Lengthen the interval, or shorten the run.")
     settings = (program_digest(model, problem.obs_size), model.max_dt, float(interval), dropped, kept, seed)

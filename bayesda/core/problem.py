@@ -201,6 +201,10 @@ class Problem:
             self._check_data(probe)
 
     @staticmethod
+    def without_data(model: Model, times: np.ndarray) -> "Problem":
+        return Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+
+    @staticmethod
     def with_unknowns(model: Model, record: Record) -> "Problem":
         """At the prior medians. Structure found there must also hold in the priors' tails."""
         tails = [at_prior_quantile(model, level) for level in (0.05, 0.95) if unknowns(model)]

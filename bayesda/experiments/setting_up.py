@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..core.data import Record, model_times, observations, time_axis
+from ..core.data import model_times, observations, time_axis
 from ..core.errors import InputError, unknown_name
 from ..core.execution import progress
 from ..core.model import Model, require_known, unknowns
@@ -65,7 +65,7 @@ def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
     """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
     require_known(model, "simulate")
     times = np.array(source.times())
-    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    problem = Problem.without_data(model, times)
     return time_axis(times).assign(
         y=(("time", "obs"), np.broadcast_to(np.nan, (len(times), problem.obs_size)))
     )

@@ -175,7 +175,7 @@ def _on_plane(points: np.ndarray, names: list[str]) -> tuple[np.ndarray, dict[st
             [np.arctan2(middle[1], middle[0]), np.arctan2(middle[2], np.hypot(*middle[:2]))]
         )
         plane = sphere.to_plane(known, lon, lat)
-        axes = sphere.unit_vectors(np.array([lon, lon + 90, lon]), np.array([lat, 0, lat + 90]))
+        axes = sphere.local_axes(lon, lat)
         middle = np.append(sphere.RADIUS, (plane.min(axis=0) + plane.max(axis=0)) / 2) @ axes
     positions, (width, height) = sphere.to_plane(points, lon, lat), np.ptp(plane, axis=0)
     if max(width, height) > _WIDEST:

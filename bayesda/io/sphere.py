@@ -48,8 +48,13 @@ def spikes(seconds: np.ndarray, points: np.ndarray, limit: float) -> np.ndarray:
     return found
 
 
+def local_axes(lon: float, lat: float) -> np.ndarray:
+    """The unit vectors up, east and north."""
+    return unit_vectors(np.array([lon, lon + 90, lon]), np.array([lat, 0, lat + 90]))
+
+
 def to_plane(points: np.ndarray, lon: float, lat: float) -> np.ndarray:
     """East and north in the azimuthal equidistant projection about (lon, lat)."""
-    centre, east, north = unit_vectors(np.array([lon, lon + 90, lon]), np.array([lat, 0, lat + 90]))
+    centre, east, north = local_axes(lon, lat)
     stretch = RADIUS / np.sinc(distance(points, centre) / RADIUS / np.pi)
     return np.stack([points @ east, points @ north], axis=-1) * stretch[..., None]

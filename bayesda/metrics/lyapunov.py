@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.data import Record
 from ..core.errors import InputError
 from ..core.keys import key_for
 from ..core.memory import require_memory
@@ -43,7 +42,7 @@ def lyapunov_exponents(
     kept = round(duration / interval)
     require_memory(6 * kept, f"{kept:,} intervals", "Shorten the duration.")
     times = interval * np.arange(kept + kept // 10 + 1.0)
-    problem = Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    problem = Problem.without_data(model, times)
     if not problem.is_deterministic:
         raise InputError(
             f"{problem.name}.step has noise, and Lyapunov exponents need none. Remove its sites."

@@ -1,4 +1,4 @@
-"""What the parts of the lecture's study share."""
+"""What the studies share."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor

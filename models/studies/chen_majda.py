@@ -3,7 +3,6 @@
 import dataclasses
 import tomllib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 import bayesda as bda
+
+from ._running import over_seeds
 
 ROSSBY = (0.1, 1.0)
 USUAL = {"tracers": 5, "tracer_noise": 0.2, "wave_energy": 0.1, "coupling": 0.0}
@@ -71,13 +72,9 @@ def _changes(study: Any, seed: int) -> dict[str, Any]:
 
 def _medians(study: Any, rossby: float, name: str, value: float) -> pd.Series:
     settings = USUAL | {name: value, "rossby": rossby}
-    seeds = range(2 if study.quick else 8 if name == "coupling" or settings.items() >= USUAL.items() else 5)
-
-    def compute() -> pd.DataFrame:
-        with ThreadPoolExecutor(2) as pool:
-            return pd.DataFrame(pool.map(partial(_run, study, settings), seeds))
-
-    return study.part("-".join(f"{value:g}" for value in settings.values()), compute).median()
+    seeds = 2 if study.quick else 8 if name == "coupling" or settings.items() >= USUAL.items() else 5
+    label = "-".join(f"{value:g}" for value in settings.values())
+    return over_seeds(study, label, seeds, partial(_run, study, settings)).median()
 
 
 def _run(study: Any, settings: dict, seed: int) -> dict[str, float]:

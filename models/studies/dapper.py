@@ -4,7 +4,6 @@ A score is the time mean of the spatial RMS error of the analysis, which is belo
 """
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import bayesda as bda
+
+from ._running import over_seeds
 
 PUBLISHED = {
     "lorenz96": {
@@ -42,7 +43,7 @@ def conduct(study: Any) -> None:
     """DAPPER's benchmarks: ensemble filters on the Lorenz models."""
     figure = Figure(figsize=(9, 3), layout="constrained")
     for ax, (name, published) in zip(figure.subplots(1, 2), PUBLISHED.items(), strict=True):
-        scores = study.part(name, partial(_scores, study, name))
+        scores = over_seeds(study, name, 3 if study.quick else 5, partial(_scores, study, name))
         table = scores.quantile([0, 0.5, 1]).T.set_axis(["least", "median", "greatest"], axis=1)
         study.table(name, table.assign(published=pd.Series(published)).rename_axis("method"))
         title = name.replace("lorenz", "Lorenz-")
@@ -60,18 +61,14 @@ def conduct(study: Any) -> None:
     study.figure("scores", figure)
 
 
-def _scores(study: Any, name: str) -> pd.DataFrame:
-    def run(seed: int) -> dict[str, float]:
-        changes = {"seed": seed, "data.count": CYCLES[name] // (5 if study.quick else 1)}
-        model, data, methods = study.set_up(name, changes)
-        # DAPPER's 1.013 is so near the edge that long runs often lose the truth.
-        methods["etkf, inflation 1.02"] = dataclasses.replace(methods["etkf"], inflation=1.02)
-        scores: dict[str, float] = {}
-        for method in PUBLISHED[name]:
-            estimate = bda.assimilate(model, data, methods[method], seed, covariance=False)
-            error = (estimate["mean"] - data["truth"]).sel(time=slice(SPIN_UP[name], None)).to_numpy()
-            scores[method] = np.nan_to_num(np.sqrt(np.mean(error**2, axis=1)).mean(), nan=np.inf)
-        return scores
-
-    with ThreadPoolExecutor(2) as pool:
-        return pd.DataFrame(pool.map(run, range(3 if study.quick else 5)))
+def _scores(study: Any, name: str, seed: int) -> dict[str, float]:
+    changes = {"seed": seed, "data.count": CYCLES[name] // (5 if study.quick else 1)}
+    model, data, methods = study.set_up(name, changes)
+    # DAPPER's 1.013 is so near the edge that long runs often lose the truth.
+    methods["etkf, inflation 1.02"] = dataclasses.replace(methods["etkf"], inflation=1.02)
+    scores: dict[str, float] = {}
+    for method in PUBLISHED[name]:
+        estimate = bda.assimilate(model, data, methods[method], seed, covariance=False)
+        error = (estimate["mean"] - data["truth"]).sel(time=slice(SPIN_UP[name], None)).to_numpy()
+        scores[method] = np.nan_to_num(np.sqrt(np.mean(error**2, axis=1)).mean(), nan=np.inf)
+    return scores
