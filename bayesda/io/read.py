@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..core.data import observations
@@ -46,6 +47,24 @@ def read(
             time_unit = time_unit or stored_unit
         order = np.argsort(times, kind="stable")
         return observations(times[order], y[order], names=names, time_unit=time_unit, missing=missing)
+
+
+def as_data(data: Any) -> xr.Dataset:
+    """`data` itself if it has y(time, obs), and otherwise a pandas or xarray object converted to that."""
+    if isinstance(data, xr.Dataset) and "y" in data.data_vars and set(data["y"].dims) == {"time", "obs"}:
+        return data
+    if isinstance(data, pd.Series | pd.DataFrame):
+        data = pd.DataFrame(data).rename(columns=str)
+        data = (data.set_index("time") if "time" in data else data.rename_axis("time")).to_xarray()
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "y")
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"data must be a pandas or xarray object, got {type(data).__name__}. Read a file with "
+            "bayesda.read(path), or make data from arrays with bayesda.observations(times, y)."
+        )
+    times, y, names, time_unit = _from_netcdf(data, None, None, None)
+    return observations(times, y, names=names, time_unit=time_unit)
 
 
 def _listed(columns: Any) -> list[Column] | None:
