@@ -61,7 +61,7 @@ def conduct(study: Any) -> None:
 
 
 def _run(study: Any, case: str, seed: int) -> dict[str, float]:
-    changes = CASES[case] | {"seed": seed, "data.count": 400 if study.quick else 1000}
+    changes = CASES[case] | {"seed": seed, "spin_up": 0.0, "data.count": 400 if study.quick else 1000}
     model, data, methods = study.set_up("advection", changes)
     if case == "E":
         response = np.outer((model.modes.f_amp / model.modes.damping).real, [1, 0]).ravel()
