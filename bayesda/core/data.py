@@ -24,6 +24,7 @@ _FILL_CODES = (
     -1e34,
     1e20,
 )
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 32767, 65535, 2147483647)
 _NETCDF_FILL = 9.969209968386869e36
 
 
@@ -62,12 +63,21 @@ def observations(
     names = [f"y{i}" for i in range(values.shape[1])] if names is None else [str(name) for name in names]
     if len(names) != values.shape[1]:
         raise InputError(f"names has {len(names)} entries, but y has {values.shape[1]} components.")
+    values = mark_missing(values, names, missing)
+    return data.assign(y=(("time", "obs"), values)).assign_coords(obs=names)
+
+
+def mark_missing(y: Any, names: Sequence[str], missing: Any, *, strays: bool = False) -> np.ndarray:
+    """A copy of y(time, obs) with NaN for the declared codes. `strays` also refuses `stray_codes`."""
+    values = _real_array(y, "y")
     codes = _real_array([] if missing is None else missing, "missing").ravel()
     values[_are_codes(values, codes)] = np.nan
     if missing is None or codes.size:
-        _refuse_fill_values(values, names)
+        _refuse_fill_values(values, names, looks_like_fill(values), codes)
+        if strays:
+            _refuse_fill_values(values, names, stray_codes(values), codes)
     _refuse_infinite(values)
-    return data.assign(y=(("time", "obs"), values)).assign_coords(obs=names)
+    return values
 
 
 def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
@@ -77,15 +87,20 @@ def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
     index = pd.Index(np.ma.filled(times, np.nan) if np.ma.is_masked(times) else np.asarray(times))
     if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all():
         index = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
     if index.inferred_type in ("datetime64", "datetime", "date"):
         dates = pd.to_datetime(index, utc=True).tz_localize(None)
-        if (unit := time_unit or "day") not in SECONDS:
+        if (unit := time_unit or "day") not in list(SECONDS):
             raise InputError(unknown_name("time_unit", unit, SECONDS))
         # On the coordinate, the clock survives selection, arithmetic and netCDF.
         clock = {"time_unit": unit, "time_origin": dates[0].isoformat()}
         data = xr.Dataset(coords={"time": ("time", dates.to_numpy(), clock)})
     elif time_unit is not None:
-        raise InputError("time_unit applies to dates only, and these times are numbers. Leave it out.")
+        raise InputError(
+            "time_unit applies to dates only, and these times are numbers. Leave it out; or, if they "
+            "stand for dates, read them with a date_format like '%Y' or 'seconds since 1970-01-01'."
+        )
     else:
         data = xr.Dataset(coords={"time": _real_array(times, "times")})
     model_times(data)
@@ -171,12 +186,24 @@ def looks_like_fill(values: np.ndarray) -> np.ndarray:
     return _are_codes(values, (*_FILL_CODES, _NETCDF_FILL, -_NETCDF_FILL))
 
 
-def _refuse_fill_values(y: np.ndarray, names: Sequence[str]) -> None:
-    suspect = looks_like_fill(y)
+def stray_codes(y: np.ndarray) -> np.ndarray:
+    """Values like -99 or 9999, which may be real, where they lie far outside the rest of their column."""
+    size = np.abs(y)
+    is_code = _are_codes(size, _NINES) | looks_like_fill(y) | (size >= 1e30)
+    if not is_code.any():
+        return is_code
+    is_other = ~is_code & ~np.isnan(y)
+    is_far = size > 3 * np.max(size, axis=0, where=is_other, initial=0)
+    is_far &= (size < 1e30) | (np.max(size, axis=0, where=is_other, initial=0) < 1e20)
+    is_far |= (y < 0) & ~(is_other & (y < 0)).any(axis=0)
+    return is_code & is_far & is_other.any(axis=0)
+
+
+def _refuse_fill_values(y: np.ndarray, names: Sequence[str], suspect: np.ndarray, codes: np.ndarray) -> None:
     if suspect.any():
         row, column = np.argwhere(suspect)[0]
-        text = repr(float(y[row, column])).removesuffix(".0")
+        texts = [repr(float(code)).removesuffix(".0") for code in (*codes, y[row, column])]
         raise InputError(
-            f"Column {names[column]!r} holds {text}, which looks like a code for missing data. "
-            f"List it, as in missing=[{text}], or set missing=[] if every value is real."
+            f"Column {names[column]!r} holds {texts[-1]}, which looks like a code for missing data. "
+            f"List it, as in missing=[{', '.join(texts)}], or set missing=[] if every value is real."
         )
