@@ -1,193 +1,182 @@
-"""`read`: observations from a text table or a netCDF file."""
+"""`read`: observations from a file, or from a pandas or xarray object."""
 
-import numbers
-from collections.abc import Collection, Sequence
+import collections
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.data import observations
+from ..core.data import SECONDS, mark_missing, observations, stray_codes
 from ..core.errors import InputError, unknown_name
-from . import dates, tables
-from .sources import opened
+from . import columns as choose
+from . import objects, sources, times
+from .columns import Column
+from .tables import Layout, Table
 
-Column = str | int
-_TIME_NAMES = ("time", "date")
+type Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+_LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
+_REPEATED = ("mean", "first", "last")
 
 
 def read(
-    path: str | Path,
+    path: str | Path | Labelled,
     time: Column | Sequence[Column] | None = None,
     columns: Column | Sequence[Column] | None = None,
     *,
     time_unit: str | None = None,
     date_format: str | None = None,
-    missing: float | Sequence[float] | None = None,
+    time_zone: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    repeated: Literal["mean", "first", "last"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
 ) -> xr.Dataset:
-    """Read observations from a text table or a netCDF file. Rows are put in order of time.
+    """Read observations, and put them in order of time. What is ambiguous is an error that names its option.
 
     Args:
-        path: The file.
+        path: A text table, an xlsx or a netCDF file; or a DataFrame, Series, Dataset or DataArray.
         time: The column of times, by name or 0-based position; or several, as year, month, day and so on,
-            or as a date and a clock time. By default the column named "time" or "date", or else the first.
+            or as a date and a clock time. By default those whose names or dates show it, or else the first.
         columns: The observed components, in the model's order. By default all the other columns.
-        time_unit: The model's unit of time, for dates; see `observations`.
-        date_format: The spelling of the dates in `strptime` codes, where it is unusual or ambiguous.
-        missing: Codes that mean missing; see `observations`.
+        time_unit: The model's unit of time, for dates and durations; see `observations`.
+        date_format: The spelling of the dates in `strptime` codes. For numbers, also units like
+            "seconds since 1970-01-01", "excel" for a spreadsheet's serial days, or "number" to keep them.
+        time_zone: The zone of times that give no offset, like "Europe/Oslo" or "-08:00". They become UTC.
+        missing: Numbers or words that mean missing; see `observations`.
+        repeated: What to keep where a component has different values at one time.
+        decimal: The decimal mark. The other one then groups thousands.
+        header: The line of the columns' names, counted from 1; or 0 if there is none.
+        sheet: A workbook's sheet, by name or 0-based position. By default the only one with a table.
+
+    Returns:
+        A Dataset with `y(time, obs)`.
     """
-    with opened(path) as source:
-        chosen = (_listed(time), _listed(columns), date_format)
-        if isinstance(source, tables.Table):
-            times, y, names = _from_table(source, *chosen)
-        else:
-            times, y, names, stored_unit = _from_netcdf(source, *chosen)
-            time_unit = time_unit or stored_unit
-        order = np.argsort(times, kind="stable")
-        return observations(times[order], y[order], names=names, time_unit=time_unit, missing=missing)
+    if repeated not in (None, *_REPEATED):
+        raise InputError(unknown_name("value of repeated", repeated, _REPEATED))
+    codes, words = sources.missing_codes(missing)
+    layout = Layout(sheet, header, decimal, words)
+    options = (choose.listed(time), choose.listed(columns), times.Spelling(date_format, time_zone))
+    if isinstance(path, _LABELLED):
+        sources.refuse_options(layout, f"a {type(path).__name__}", "sheet", "header")
+        return _data(path, layout, *options, time_unit, codes, repeated)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"read takes a file's path, or a pandas or xarray object; got {type(path).__name__}. "
+            "Make data from arrays with bayesda.observations(times, y)."
+        )
+    with sources.opened(path, layout) as source:
+        return _data(source, layout, *options, time_unit, codes, repeated)
 
 
 def as_data(data: Any) -> xr.Dataset:
     """`data` itself if it has y(time, obs), and otherwise a pandas or xarray object converted to that."""
-    if isinstance(data, xr.Dataset) and "y" in data.data_vars and set(data["y"].dims) == {"time", "obs"}:
+    is_dataset = isinstance(data, xr.Dataset)
+    if is_dataset and "y" in data.data_vars and set(data["y"].dims) == {"time", "obs"}:
         return data
-    if isinstance(data, pd.Series | pd.DataFrame):
-        data = pd.DataFrame(data).rename(columns=str)
-        data = (data.set_index("time") if "time" in data else data.rename_axis("time")).to_xarray()
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=data.name or "y")
-    if not isinstance(data, xr.Dataset):
+    if not isinstance(data, _LABELLED):
         raise InputError(
-            f"data must be a pandas or xarray object, got {type(data).__name__}. Read a file with "
-            "bayesda.read(path), or make data from arrays with bayesda.observations(times, y)."
+            f"data must be a Dataset with y(time, obs), or another pandas or xarray object; got "
+            f"{type(data).__name__}. Read a file with bayesda.read(path), or make data from arrays with "
+            "bayesda.observations(times, y)."
         )
-    times, y, names, time_unit = _from_netcdf(data, None, None, None)
-    return observations(times, y, names=names, time_unit=time_unit)
-
-
-def _listed(columns: Any) -> list[Column] | None:
-    listed: Any = [columns] if isinstance(columns, str | numbers.Integral) else columns
-    if listed is None:
-        return None
-    if (
-        not isinstance(listed, Collection)
-        or not len(listed)
-        or any(isinstance(c, bool) or not isinstance(c, str | numbers.Integral) for c in listed)
-    ):
-        raise InputError(f"Columns go by name or by 0-based position, got {columns!r}.")
-    return list(listed)
-
-
-def _position(column: Column, names: list[str] | None, width: int) -> int:
-    if not isinstance(column, str):
-        if not 0 <= column < width:
-            raise InputError(f"there is no column {column}. Positions run from 0 to {width - 1}.")
-        return int(column)
-    if names is None:
+    if is_dataset and {"mean", "variance"} <= set(data.data_vars) and "state" in data.dims:
+        raise InputError("data must be a Dataset with y(time, obs), and this one is an estimate.")
+    try:
+        return read(data)
+    except InputError as error:
         raise InputError(
-            f"there is no header, so no column is named {column!r}. Use positions, from 0 to {width - 1}."
-        )
-    found = [i for i, name in enumerate(names) if name == column]
-    found = found or [i for i, name in enumerate(names) if name.casefold() == column.strip().casefold()]
-    if len(found) > 1:
-        raise InputError(f"columns {found} are all named {column!r}. Choose one by its position.")
-    if not found:
-        raise InputError(unknown_name("column", column, names))
-    return found[0]
+            f"data must be a Dataset with y(time, obs), and this {type(data).__name__} does not convert to "
+            f"one: {error} Options go to bayesda.read(data, ...)."
+        ) from None
 
 
-def _select(
-    time: list | None, columns: list | None, names: list[str] | None, width: int
-) -> tuple[list[int], list[int]]:
-    if time is None:
-        named = [i for i, name in enumerate(names or ()) if name.casefold() in _TIME_NAMES]
-        if len(named) > 1:
-            raise InputError(
-                f"columns {named} could each be the time. Choose with time=, or list both, date first."
-            )
-        if not named and names and not names[0]:
-            raise InputError(
-                "the first column has no name, and may be a row number. Choose the "
-                f"time with time=, from {names}."
-            )
-        time = named or [0]
-    clock = [_position(column, names, width) for column in time]
-    chosen = (
-        [i for i in range(width) if i not in clock]
-        if columns is None
-        else [_position(c, names, width) for c in columns]
-    )
-    return clock, chosen
+def _data(
+    source: Table | Labelled,
+    layout: Layout,
+    time: list[Column] | None,
+    columns: list[Column] | None,
+    spelling: times.Spelling,
+    time_unit: str | None,
+    codes: list[float] | None,
+    repeated: str | None,
+) -> xr.Dataset:
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        sources.refuse_options(layout, "xarray objects", "decimal")
+        table, moments, y, names, stored_unit = objects.from_dataset(source, time, columns, layout, spelling)
+        time_unit = time_unit or (stored_unit if moments.dtype.kind == "M" else None)
+    else:
+        if not isinstance(source, Table):
+            source, time, columns = objects.frame_table(source, time, columns, layout, spelling)
+        table, (moments, y, names) = source, _from_table(source, time, columns, spelling)
+    y = mark_missing(y, names := _distinct(names), codes, strays=True)
+    if moments.dtype.kind == "m":
+        if time_unit not in list(SECONDS):
+            raise InputError(f"the times are durations. Set time_unit to one of {', '.join(SECONDS)}.")
+        moments, time_unit = moments / np.timedelta64(SECONDS[str(time_unit)], "s"), None
+    rows = _timed_rows(table, moments, y, guard=codes != [] and spelling.date_format != "number")
+    moments, y = _merged(table, rows, moments[rows], y[rows], names, repeated)
+    return observations(moments, y, names=names, time_unit=time_unit, missing=[])
 
 
 def _from_table(
-    table: tables.Table, time: list | None, columns: list | None, date_format: str | None
-) -> tuple:
-    wanted = {
-        column.strip().casefold() for column in [*(time or []), *(columns or [])] if isinstance(column, str)
-    }
-    # Among title, name and unit lines, the names are those asked for, or else those that name a time.
-    folded = [{cell.casefold() for cell in row} for row in table.headers]
-    merits = [(len(wanted & cells), bool(cells & {*_TIME_NAMES, "t", "year"})) for cells in folded]
-    names = table.headers[merits.index(max(merits))] if merits else None
-    clock, chosen = _select(time, columns, names, len(table.rows[0]))
-    labels = {i: names[i] if names and names[i] else str(i) for i in (*clock, *chosen)}
-    text = [" ".join(cells) for cells in zip(*map(table.cells, clock), strict=True)]
-    date_format = date_format or dates.compact_spelling(text)
-    if date_format or not all(map(table.is_numeric, clock)):
-        times = dates.from_text(text, date_format).to_numpy()
-    else:
-        dates.check_part_names([labels[i] for i in clock] * (len(clock) > 1))
-        parts = [table.numbers(i, repr(labels[i])) for i in clock]
-        times = parts[0] if len(parts) == 1 else dates.from_parts(parts).to_numpy()
-        if np.isnan(times).any():
-            raise InputError(
-                f"line {table.lines[np.argmax(np.isnan(times))]} has no time. Fill it in, or remove the line."
-            )
-    if not chosen:
-        raise InputError("no column is left for the observations.")
-    y = np.column_stack([table.numbers(i, repr(labels[i])) for i in chosen])
-    return times, y, [labels[i] if names else f"y{n}" for n, i in enumerate(chosen)]
+    table: Table, time: list[Column] | None, columns: list[Column] | None, spelling: times.Spelling
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    names = choose.names(table, [*(time or []), *(columns or [])])
+    clock = choose.time(table, names, time)
+    chosen = choose.observed(table, names, columns, clock)
+    moments = times.from_columns(table, clock, [names[i] or str(i) for i in clock], spelling)
+    y = np.column_stack([table.numbers(i, names[i] or str(i)) for i in chosen])
+    return moments, y, [names[i] or f"y{n}" for n, i in enumerate(chosen)]
 
 
-def _from_netcdf(
-    dataset: xr.Dataset, time: list | None, columns: list | None, date_format: str | None
-) -> tuple:
-    if date_format:
-        raise InputError("date_format is for text tables, and netCDF carries its own calendar. Leave it out.")
-    names = [str(name) for name in (*dataset.coords, *dataset.data_vars)]
-    if time is None and not any(name.casefold() in _TIME_NAMES for name in names):
-        raise InputError(f"no variable is named time or date. Choose one with time=, from {names}.")
-    clock, chosen = _select(time, columns, names, len(names))
-    parts = [dataset[names[i]] for i in clock]
-    if any(part.ndim != 1 or part.dims != parts[0].dims for part in parts):
-        raise InputError(f"the time {names[clock[0]]!r} must have one dimension. Choose another with time=.")
-    (along,) = parts[0].dims
-    if columns is None:
-        chosen = [i for i in chosen if names[i] in dataset.data_vars and along in dataset[names[i]].dims]
-        chosen = [
-            i for i in chosen if names[i] != parts[0].attrs.get("bounds") and not names[i].endswith("_bnds")
-        ]
-    blocks, labels = [], []
-    for variable in (dataset[names[i]] for i in chosen):
-        if along not in variable.dims or variable.dtype.kind not in "fiubc":
+def _distinct(names: list[str]) -> list[str]:
+    """A second "a" becomes "a.1", as in pandas."""
+    counts: collections.Counter[str] = collections.Counter()
+    taken, distinct = set(names), []
+    for name in names:
+        while counts[name] and f"{name}.{counts[name]}" in taken:
+            counts[name] += 1
+        distinct.append(f"{name}.{counts[name]}" if counts[name] else name)
+        counts[name] += 1
+    return distinct
+
+
+def _timed_rows(table: Table, moments: np.ndarray, y: np.ndarray, *, guard: bool) -> np.ndarray:
+    """The rows in order of time, without those that have neither a time nor an observation."""
+    is_timeless = np.isnan(moments)
+    if guard and moments.dtype.kind == "f":
+        for row in np.flatnonzero(stray_codes(moments[:, None])[:, 0] & ((moments < 0) | (moments > 1e19))):
             raise InputError(
-                f"{variable.name!r} is not a series of numbers over {along!r}. Choose others with columns=."
+                f"{table.place(row)}: the time {moments[row]:g} looks like a code for missing data. Remove "
+                "that row, or set date_format='number' if it is real."
             )
-        blocks.append(variable.transpose(along, ...).to_numpy().reshape(variable.sizes[along], -1))
-        width = blocks[-1].shape[1]
-        labels += [str(variable.name)] if width == 1 else [f"{variable.name}{i}" for i in range(width)]
-    if not blocks:
-        raise InputError(f"no variable runs over {along!r}. Choose the time with time=.")
-    times = (
-        parts[0].to_numpy()
-        if len(parts) == 1
-        else dates.from_parts([part.to_numpy() for part in parts]).to_numpy()
-    )
-    if len(parts) > 1:
-        dates.check_part_names([names[i] for i in clock])
-    elif times.dtype.kind in "iu" and (spelling := dates.compact_spelling(text := list(map(str, times)))):
-        times = dates.from_text(text, spelling).to_numpy()
-    return times, np.concatenate(blocks, axis=1), labels, parts[0].attrs.get("time_unit")
+    if (is_lost := is_timeless & (~np.isnan(y).all(axis=1) | is_timeless.all())).any():
+        raise InputError(f"{table.place(np.argmax(is_lost))} has no time. Fill it in, or remove the row.")
+    rows = np.flatnonzero(~is_timeless)
+    return rows[np.argsort(moments[rows], kind="stable")]
+
+
+def _merged(
+    table: Table, rows: np.ndarray, moments: np.ndarray, y: np.ndarray, names: list[str], repeated: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """One row a time. Rows that agree, or that fill different columns, are no conflict."""
+    if (is_new := np.append(True, moments[1:] != moments[:-1])).all():
+        return moments, y
+    group = np.cumsum(is_new) - 1
+    groups = pd.DataFrame(y).groupby(group)
+    first = groups.first().to_numpy()
+    if repeated is None and (differs := ~np.isnan(y) & (y != first[group])).any():
+        row, column = np.argwhere(differs)[0]
+        earlier = np.argmax((group == group[row]) & ~np.isnan(y[:, column]))
+        raise InputError(
+            f"{table.place(rows[earlier])} and {table.place(rows[row])} share a time, "
+            f"{pd.Index(moments)[row]}, and give {names[column]!r} as {y[earlier, column]} and "
+            f"{y[row, column]}. Set repeated='mean', 'first' or 'last'; or, if the time spans several "
+            "columns, list them all in time=."
+        )
+    return moments[is_new], first if repeated is None else groups.agg(repeated).to_numpy()

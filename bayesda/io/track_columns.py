@@ -1,5 +1,6 @@
 """Finding the drifter, time and position of each row in a table or a CF trajectory file."""
 
+import dataclasses
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from ..core.data import looks_like_fill
-from ..core.errors import InputError, unknown_name
-from . import dates
-from .tables import MISSING, Table
+from ..core.errors import InputError
+from . import dates, headings, times
+from .columns import position
+from .tables import Table
+from .times import Spelling
 
 # Best first.
 _WORDS = {
@@ -27,7 +30,6 @@ _QUALIFIERS = {"utc", "gmt", "iso", "gps", "position", "deg", "degree", "degrees
 _QUALIFIERS |= {"n", "north", "e", "east"}
 _LABELS = {"code", "no", "nr", "num", *_WORDS["trajectory"]}
 _STANDARD_NAMES = {"lon": "longitude", "lat": "latitude", "time": "time", "trajectory": "trajectory_id"}
-_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
 def _merit(role: str, name: str) -> int | None:
@@ -50,7 +52,7 @@ def _choose(names: list[str], given: Mapping[str, str | None], marked: Mapping[s
     chosen = {}
     for role, name in given.items():
         if name is not None and name not in names:
-            raise InputError(unknown_name("column", name, names))
+            name = names[position(str(name), names)]
         merits = {other: merit for other in names if (merit := _merit(role, other)) is not None}
         best = [other for other in names if merits.get(other, -1) == min(merits.values(), default=0)]
         own = marked.get(role, [])
@@ -66,40 +68,34 @@ def _choose(names: list[str], given: Mapping[str, str | None], marked: Mapping[s
     return chosen
 
 
-def from_table(table: Table, given: Mapping[str, str | None], date_format: str | None) -> pd.DataFrame:
+def from_table(table: Table, given: Mapping[str, str | None], spelling: Spelling) -> pd.DataFrame:
     """The columns trajectory (if the file has one), time, lon, lat and row."""
     if not table.headers:
         raise InputError(
-            f"there is no header above the first row, {table.rows[0]}. Add a line that names the time, "
-            "longitude and latitude."
+            f"there is no header above the first row, {table.place(0)}. Add a line that names the time, "
+            "longitude and latitude, or give its number with header=."
         )
     names = max(
-        table.headers,
+        table.headers[: 1 if table.layout.header else None],
         key=lambda row: sum(
             any(_merit(role, cell) is not None or cell == given[role] for cell in row) for role in _WORDS
         ),
     )
-    folded = [name.casefold() for name in names]
-    parts = [folded.index(part) for part in _DATE_PARTS if part in folded]
-    in_parts = given["time"] is None and [folded[index] for index in parts] == list(_DATE_PARTS[: len(parts)])
-    in_parts &= len(parts) > 3
+    parts = [] if given["time"] else headings.date_parts(names)
+    clocks = [i for i, name in enumerate(names) if _merit("time", name) is not None]
+    if len(clocks) == 1 and times.is_clock(table.first(clocks[0])) and 1 < len(parts) < 4:
+        parts += clocks
+    in_parts = len(parts) > 3 or (len(parts) > 1 and not clocks)
     chosen = _choose(names, {**given, "time": names[parts[0]]} if in_parts else given, {})
     at = {role: names.index(name) for role, name in chosen.items() if name is not None}
-    rows = pd.DataFrame({role: table.numbers(at[role], repr(chosen[role])) for role in ("lon", "lat")})
+    rows = pd.DataFrame({role: table.numbers(at[role], chosen[role]) for role in ("lon", "lat")})
     for role in ("lon", "lat"):
         rows[role] *= _sign(" ".join(row[at[role]] for row in table.headers))
-    if in_parts:
-        rows["time"] = dates.from_parts([table.numbers(index, repr(names[index])) for index in parts])
-    else:
-        rows["time"] = _table_times(table, names, at["time"], date_format)
-        if "hour" in folded and (rows["time"].dropna() == rows["time"].dropna().dt.normalize()).all():
-            for part in (part for part in _DATE_PARTS[3:] if part in folded):
-                rows["time"] += pd.to_timedelta(table.numbers(folded.index(part), part), part)
+    clock = parts if in_parts else _time_columns(table, names, at["time"])
+    rows["time"] = _table_times(table, names, clock, spelling)
     if "trajectory" in at:
         labels = table.cells(at["trajectory"])
-        rows["trajectory"] = [
-            "" if cell.lower() in MISSING else re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in labels
-        ]
+        rows["trajectory"] = [re.sub(r"^(\d+)\.0$", r"\1", cell) for cell in labels.tolist()]
     return rows.assign(row=table.lines)
 
 
@@ -107,60 +103,44 @@ def _sign(units: str) -> int:
     return -1 if re.search(r"deg(rees?)?[_ ]?(west|south|w|s)\b", units, re.IGNORECASE) else 1
 
 
-def _table_times(table: Table, names: list[str], column: int, date_format: str | None) -> np.ndarray:
-    cells = np.array(table.cells(column), object)
-    known = np.array([not _is_no_time(cell) for cell in cells])
-    for zone in (row[column] for row in table.headers if row is not names):
-        if re.fullmatch(r"[A-Z]{1,3}[SDE]T|(UTC|GMT) ?[+-]0?[1-9].*|local( time)?", zone):
-            raise InputError(
-                f"the times are in {zone}. Convert them to UTC, or give each an offset like -08:00."
-            )
-    if not known.any():
+def _time_columns(table: Table, names: list[str], column: int) -> list[int]:
+    """With the date that a clock time needs, or the hours that a bare date does."""
+    if not (first := table.first(column)):
         raise InputError(f"the column {names[column]!r} is empty. Choose another with time=.")
-    days = [index for index, name in enumerate(names) if _merit("time", name) == _WORDS["time"].index("date")]
-    if re.fullmatch(r"\d\d?:\d\d.*", cells[known][0]) and len(days) == 1:
-        cells = np.array(table.cells(days[0]), object) + " " + cells
-        known &= [not _is_no_time(cell) for cell in table.cells(days[0])]
-    elif not date_format and table.is_numeric(column) and not dates.compact_spelling(list(cells[known])):
-        found = (re.search(r"\w+ since [^)\]]+", row[column]) for row in table.headers)
-        units = next((match[0] for match in found if match), "")
-        return _decoded(table.numbers(column, repr(names[column])), {"units": units}, names[column])
-    times, text = np.full(len(cells), "NaT", "M8[ns]"), list(cells[known])
-    read = dates.from_text(text, date_format or dates.compact_spelling(text))
-    times[known] = read.where((read.year > 1678) & (read.year < 2262)).as_unit("ns")
-    return times
+    if times.is_clock(first):
+        date = _WORDS["time"].index("date")
+        days = [i for i, name in enumerate(names) if _merit("time", name) == date and i != column]
+        return [*days, column] if len(days) == 1 else [column]
+    if column + 1 < len(names) and not names[column + 1] and times.is_clock(table.first(column + 1)):
+        return [column, column + 1]
+    meanings = headings.meanings(names)
+    is_day = not table.is_numeric(column) or len(first) == 8
+    if (
+        "hour" in meanings
+        and is_day
+        and not any(re.search(r"[ T]0?[1-9]\d?:|:0?[1-9]", c) for c in table.columns[column])
+    ):
+        return [column, *(meanings.index(part) for part in headings.PARTS[3:] if part in meanings)]
+    return [column]
 
 
-def _is_no_time(cell: str) -> bool:
-    return cell.lower() in {*MISSING, "nat"} or bool(re.fullmatch(r"-9{2,}(\.0*)?|0000-00-00.*", cell))
+def _table_times(table: Table, names: list[str], clock: list[int], spelling: Spelling) -> np.ndarray:
+    for zone in (row[i] for row in table.headers if row is not names for i in clock):
+        is_local = re.fullmatch(r"[A-Z]{1,3}[SDE]T|(UTC|GMT) ?[+-]0?[1-9].*|local( time)?", zone)
+        if is_local and not spelling.time_zone:
+            raise InputError(f"the times are in {zone}. Name the zone, as in time_zone='-08:00'.")
+    # Loggers write these where they have no time.
+    blanks = {
+        c for i in clock for c in table.columns[i].tolist() if re.fullmatch(r"-9{2,}(\.0*)?|0000-00-00.*", c)
+    }
+    layout = dataclasses.replace(table.layout, missing=table.layout.missing | set(map(str.lower, blanks)))
+    labels = [names[i] for i in clock]
+    found = times.from_columns(dataclasses.replace(table, layout=layout), clock, labels, spelling)
+    read = pd.DatetimeIndex(found if found.dtype.kind == "M" else times.decoded(found, {}, labels[0]))
+    return read.where((read.year > 1678) & (read.year < 2262)).as_unit("ns").to_numpy()
 
 
-def _decoded(numbers: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.ndarray:
-    if " since " not in str(attrs.get("units", "")):
-        raise InputError(
-            f"the time {name!r} holds numbers with no origin. Give it units like "
-            "'seconds since 1970-01-01', in a units row or attribute, or write dates."
-        )
-    with np.errstate(invalid="ignore"):
-        known = np.isfinite(numbers) & ~looks_like_fill(numbers) & (abs(numbers * 1.0) < 9e18)
-    times = np.full(numbers.shape, "NaT", "M8[ns]")
-    clock = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
-    try:
-        coder = xr.coders.CFDatetimeCoder(use_cftime=False)
-        times[known] = (
-            coder.decode(xr.Variable("row", numbers[known], clock)).to_numpy() if known.any() else []
-        )
-    except (ValueError, OverflowError, TypeError):
-        raise InputError(
-            f"the time {name!r}, with {clock}, does not give dates from 1678 to 2261 in the standard "
-            "calendar. Check its units and its fill value."
-        ) from None
-    return times
-
-
-def from_netcdf(
-    dataset: xr.Dataset, given: Mapping[str, str | None], date_format: str | None
-) -> pd.DataFrame:
+def from_netcdf(dataset: xr.Dataset, given: Mapping[str, str | None], spelling: Spelling) -> pd.DataFrame:
     """As `from_table`, for the flat, ragged and padded layouts of CF."""
     marked = {
         role: [
@@ -186,12 +166,12 @@ def from_netcdf(
             "numbers over the same fixes. Choose others with lon=, lat= and time=."
         )
     if time.dtype.kind in "SUO":
-        times = dates.from_text(_text(time.to_numpy()).ravel().tolist(), date_format).to_numpy()
-    elif date_format:
-        raise InputError("date_format is for dates in text, and this file's are numbers. Leave it out.")
+        moments = dates.from_text(_text(time.to_numpy()).ravel().tolist(), *spelling).to_numpy()
+    elif any(spelling):
+        raise InputError("date_format and time_zone are for dates in text, and this file's are numbers.")
     else:
-        times = _decoded(time.to_numpy(), time.attrs, chosen["time"])
-    time = xr.Variable(time.dims, times.reshape(time.shape))
+        moments = times.decoded(time.to_numpy(), time.attrs, chosen["time"])
+    time = xr.Variable(time.dims, moments.reshape(time.shape))
     lon, lat = (_sign(str(part.attrs.get("units"))) * part.astype(float) for part in (lon, lat))
     columns = {"lon": lon, "lat": lat, "time": time}
     if (labels := _labels(dataset, chosen["trajectory"], lon, time)) is not None:

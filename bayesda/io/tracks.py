@@ -1,7 +1,9 @@
 """`read_tracks`: drifters' fixes from a file, cleaned, with an account of what was dropped."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,9 @@ import xarray as xr
 
 from ..core.errors import InputError
 from . import sphere, track_columns
-from .sources import opened
-from .tables import Table
+from .sources import missing_codes, opened
+from .tables import Layout, Table
+from .times import Spelling
 
 _log = logging.getLogger(__name__)
 # Three times the fastest ocean currents, in m/s.
@@ -26,24 +29,31 @@ def read_tracks(
     lat: str | None = None,
     trajectory: str | None = None,
     date_format: str | None = None,
+    time_zone: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
 ) -> xr.Dataset:
-    """Read drifters' fixes from a text table, or from a flat, ragged or padded CF trajectory file.
+    """Read drifters' fixes from a text table, an xlsx, or a flat, ragged or padded CF trajectory file.
 
     Args:
         path: The file.
         time, lon, lat, trajectory: The names of those columns, where they are not recognised.
-        date_format: The spelling of the dates in `strptime` codes, where it is unusual or ambiguous.
+        date_format, time_zone, missing, decimal, header, sheet: As for `read`.
 
     Returns:
         `lon` in [-180, 180), `lat` and `time` over (trajectory, obs), in order of time and padded with NaN
         and NaT. The attribute `dropped`, which is also logged, says which rows were left out and why.
     """
     given = {"lon": lon, "lat": lat, "time": time, "trajectory": trajectory}
-    with opened(path, decode_times=False) as source:
+    (codes, words), spelling = missing_codes(missing), Spelling(date_format, time_zone)
+    with opened(path, Layout(sheet, header, decimal, words), decode_times=False) as source:
         if isinstance(source, Table):
-            rows, unit = track_columns.from_table(source, given, date_format), "line"
+            rows, unit = track_columns.from_table(source, given, spelling), "line"
         else:
-            rows, unit = track_columns.from_netcdf(source, given, date_format), "row"
+            rows, unit = track_columns.from_netcdf(source, given, spelling), "row"
+        rows[["lon", "lat"]] = rows[["lon", "lat"]].mask(rows[["lon", "lat"]].isin(codes or []))
         is_labelled = "trajectory" in rows
         rows = _with_faults(rows if is_labelled else rows.assign(trajectory="0"))
         account, kept = _account(rows, unit), rows[rows["fault"] == ""]
