@@ -83,9 +83,8 @@ def _scored_times(data: xr.Dataset, spin_up: float | None) -> slice | None:
 
 
 def _tracks(path: Path, source: TrackData) -> xr.Dataset:
-    tracks = read_tracks(
-        path, **source.model_dump(include={"time", "lon", "lat", "trajectory", "date_format"})
-    )
+    others = {"kind", "path", "source", "start", "end", "drifters", "interval", "max_speed"}
+    tracks = read_tracks(path, **source.model_dump(exclude=others))
     if source.drifters is not None:
         known, wanted = (
             tracks["trajectory"].to_numpy().tolist(),
@@ -117,7 +116,7 @@ def _window(source: FileData | TrackData, *, is_dated: bool) -> list[Any]:
     ends: list[Any] = [None if end == "" else end for end in (source.start, source.end)]
     if is_dated:
         return [
-            None if end is None else dates.span(end, source.date_format)[side]
+            None if end is None else dates.span(end, source.date_format, source.time_zone)[side]
             for side, end in enumerate(ends)
         ]
     for end in (end for end in ends if not isinstance(end, float | None)):

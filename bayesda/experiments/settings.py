@@ -40,34 +40,39 @@ class SimulatedData(_Section):
         return [self.interval * n for n in range(round(gaps) + 1)]
 
 
-class FileData(_Section):
-    """`path` and the arguments of `bayesda.read`; `start` and `end` cut a window, both ends included."""
+class _DataFile(_Section):
+    """`path`, and the options that both readers take; `start` and `end` cut a window, both ends included."""
 
     path: str | None = None
     source: str | None = None
-    time: Column | list[Column] | None = None
-    columns: Column | list[Column] | None = None
-    time_unit: str | None = None
     date_format: str | None = None
-    missing: float | list[float] | None = None
+    time_zone: str | None = None
+    missing: float | str | list[float | str] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: int | None = pydantic.Field(None, ge=0)
+    sheet: str | int | None = None
     start: Moment | None = None
     end: Moment | None = None
 
 
-class TrackData(_Section):
-    """`path`, the `drifters` to keep, and the arguments of `bayesda.read_tracks` and `project_tracks`."""
+class FileData(_DataFile):
+    """With the other arguments of `bayesda.read`."""
+
+    time: Column | list[Column] | None = None
+    columns: Column | list[Column] | None = None
+    time_unit: str | None = None
+    repeated: Literal["mean", "first", "last"] | None = None
+
+
+class TrackData(_DataFile):
+    """With the `drifters` to keep, and the other arguments of `bayesda.read_tracks` and `project_tracks`."""
 
     kind: Literal["tracks"]
-    path: str | None = None
-    source: str | None = None
     time: str | None = None
     lon: str | None = None
     lat: str | None = None
     trajectory: str | None = None
-    date_format: str | None = None
     drifters: list[str | int] | None = None
-    start: Moment | None = None
-    end: Moment | None = None
     interval: float | None = None
     max_speed: float | None = None
 
