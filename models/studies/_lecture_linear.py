@@ -56,8 +56,13 @@ def conduct(study: Any) -> None:
         band = f"their ratio from {low:g} to {high:g}" if high < np.inf else f"their ratio over {low:g}"
         study.claim(f"{text} (case {case})", "yes", listed(row), bool(low < first / second <= high), band)
     ratios = table[["fdkf", "sdaf", "reduced"]].to_numpy() / list(PROTOTYPE.values())
-    measured = f"{ratios.min():.2f} to {ratios.max():.2f}"
-    study.claim("Errors in cases A to E over an independent prototype's", "–", measured, None)
+    own = (table["fdkf"] / table["fdkf spread"])[["A", "B", "C"]].to_numpy()
+    for claim, values, margin in (
+        ("Errors in cases A to E over an independent prototype's", ratios, 0.1),
+        ("FDKF's error over its own spread, in cases A to C", own, 0.05),
+    ):
+        holds, measured = bool((abs(values - 1) <= margin).all()), f"{values.min():.3f} to {values.max():.3f}"
+        study.claim(claim, "–", measured, holds, f"within {margin:.0%} of 1")
 
 
 def _run(study: Any, case: str, seed: int) -> dict[str, float]:
@@ -66,6 +71,8 @@ def _run(study: Any, case: str, seed: int) -> dict[str, float]:
     if case == "E":
         response = np.outer((model.modes.f_amp / model.modes.damping).real, [1, 0]).ravel()
         data = bda.simulate(model, data["time"], seed, initial=data["truth"][0].to_numpy() + response)
+    # A cycle is a forecast and then an update. Updating the prior itself would bypass SDAF.
+    data["y"][0] = np.nan
     if case not in "AD":
         del methods["etkf"]
     variance = bda.assimilate(model, data, methods["fdkf"])["variance"][100:]

@@ -54,7 +54,7 @@ def _barotropic(study: Any, regime: str) -> pd.Series:
     rmse = _rows(_skill(study, f"qg-{regime}"), "psi_b", "rmse")
     holds = bool(rmse[_STOCHASTIC].max() < rmse["interpolation"])
     claim = f"In the QG {regime} the stochastic filters beat interpolation"
-    study.claim(claim, "yes", listed(rmse[[*_STOCHASTIC, "interpolation"]]), holds, "a lower RMSE")
+    study.claim(claim, "–", listed(rmse[[*_STOCHASTIC, "interpolation"]]), holds, "a lower RMSE")
     return rmse
 
 
@@ -62,22 +62,25 @@ def _superresolution(study: Any) -> None:
     table = _skill(study, "superresolution")
     field, flux = _rows(table, "psi1", "rmse"), _rows(table, "heat_flux", "rmse")
     holds = bool(field.idxmin() == "superresolution")
-    study.claim("Super-resolution recovers the upper layer best", "yes", listed(field), holds, "a lower RMSE")
+    study.claim("Super-resolution recovers the upper layer best", "–", listed(field), holds, "a lower RMSE")
     names = ["superresolution expectation", "superresolution at the mean", "interpolation at the mean"]
     holds = bool(flux[names[0]] < flux[names[2]])
-    study.claim("Its heat flux beats interpolation's", "yes", listed(flux[names]), holds, "a lower RMSE")
+    study.claim("Its heat flux beats interpolation's", "–", listed(flux[names]), holds, "a lower RMSE")
     for claim, column in (("share of the mean", "share"), ("correlation in time", "correlation")):
-        study.claim(f"The heat flux's {claim}", "", listed(_rows(table, "heat_flux", column)[names]), None)
+        study.claim(f"The heat flux's {claim}", "–", listed(_rows(table, "heat_flux", column)[names]), None)
 
 
 def _tracers(study: Any) -> None:
     table = _skill(study, "qg-tracers")
     for name, (field, column, low, high) in _TRACER_BANDS.items():
-        measured = f"{listed(_rows(table, field, column))}; expected for full: {low:g} to {high:g}"
-        study.claim(f"With 256 tracers, the {name}", "", measured, None)
+        row, band = (
+            _rows(table, field, column),
+            f"full from {low:g} to {high:g}, as in an independent prototype",
+        )
+        study.claim(f"With 256 tracers, the {name}", "–", listed(row), bool(low <= row["full"] <= high), band)
     parts = study.part("qg-tracers-kl", partial(_block_diagonal_loss, study)).iloc[0]
     study.claim(
-        "Joint KL from the full filter to the block-diagonal one, at the end", "", listed(parts), None
+        "Joint KL from the full filter to the block-diagonal one, at the end", "–", listed(parts), None
     )
 
 
