@@ -11,6 +11,8 @@ from bayesda import InputError
 _SHORTEST = 100
 # Parzen's taper over this many decay times adds about 3% to the damping.
 _WINDOW = 20
+# A white series' factor is sampling error, of either sign.
+_NEARLY_WHITE = 0.2
 _SHOWN_RANKS = (0, 1, 4, 19)
 
 
@@ -65,6 +67,11 @@ def climate(series: Any, interval: float, max_lag: float | None, mean: Any = Non
     # For a sampled Ornstein-Uhlenbeck process the sum is 1 / (1 - exp(rate interval)), at any interval.
     factor = 1 - 1 / total
     if not np.iscomplexobj(series):
+        if (factor < -_NEARLY_WHITE).any():
+            raise InputError(
+                "The series swings from one sign to the other within a few values, which no real mode does. "
+                "Sample it more often, or fit a complex series, such as scipy.signal.hilbert gives."
+            )
         factor = abs(factor)
     return Climate(mean, covariance[0].real, np.log(factor + 0j) / interval)
 

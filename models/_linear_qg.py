@@ -61,8 +61,9 @@ class LinearQGTracers(_Linear, Flow):
     def blocks(self) -> np.ndarray:
         return pair_places(len(self.pairs.mean)).reshape(-1, 4)
 
-    def block(self, index: Array) -> ModePairs:
-        return chosen(self.pairs, index[None])
+    def block(self, index: Array) -> "SomePairs":
+        k = jnp.asarray(self._wavenumbers)[index[None], 0]
+        return SomePairs(pairs=chosen(self.pairs, index[None]), k=k, fields=self.fields)
 
 
 class LinearQG(_Linear):
@@ -102,19 +103,12 @@ class LinearQG(_Linear):
         return aliasing(self.top, 2, self.observed)
 
 
-class AliasedPairs(Model):
-    """The pairs that share one observed Fourier coefficient."""
+class SomePairs(Model):
+    """A block of pairs, with their wavenumbers `k` along x and their share of the heat flux."""
 
     pairs: ModePairs
     k: Array
-    weights: Array
-    is_resolved: Array
-    obs_variance: NonNegative
     fields: tuple
-
-    @property
-    def resolved(self) -> Array:
-        return jnp.tile(self.is_resolved.repeat(2), 2)
 
     def initial(self) -> Array:
         return self.pairs.initial()
@@ -122,9 +116,21 @@ class AliasedPairs(Model):
     def step(self, x: Array, t: Array, dt: Array) -> Array:
         return self.pairs.step(x, t, dt)
 
+    def quantities(self, x: Array) -> dict[str, Array]:
+        return {"heat_flux": heat_flux(x, self.k, self.fields)}
+
+
+class AliasedPairs(SomePairs):
+    """The pairs that share one observed Fourier coefficient."""
+
+    weights: Array
+    is_resolved: Array
+    obs_variance: NonNegative
+
+    @property
+    def resolved(self) -> Array:
+        return jnp.tile(self.is_resolved.repeat(2), 2)
+
     def observe(self, x: Array, t: Array) -> Array:
         total = (self.weights * x[: x.size // 2].reshape(-1, 2).T).sum(axis=1)
         return numpyro.sample("v", dist.Normal(total, jnp.sqrt(self.obs_variance)))
-
-    def quantities(self, x: Array) -> dict[str, Array]:
-        return {"heat_flux": heat_flux(x, self.k, self.fields)}

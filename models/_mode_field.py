@@ -126,14 +126,17 @@ class ModeField(Model):
         if len(times) < 2 or self.leading is not None or not is_concrete(self):
             return []
         interval, modes = float(np.median(np.diff(times))), self.modes
-        if not (sets := self.sets.unobservable(np.asarray(-modes.damping + 1j * modes.omega), interval)):
+        rates = np.asarray(-modes.damping + 1j * modes.omega)
+        if not (sets := self.sets.unobservable(rates, interval)):
             return []
+        # Modes that also agree over a tiny interval have one rate.
+        is_lasting = len(self.sets.unobservable(rates, interval / np.pi**5)) >= len(sets)
         caution = (
             f"At an interval of {interval:.5g}, {len(sets)} aliasing set(s) are unobservable, such as the "
             f"wavenumbers {sets[0][:4].squeeze().tolist()}: their modes turn in step, so no filter can tell "
-            "them apart. Change the interval."
+            "them apart. "
         )
-        return [caution]
+        return [caution + ("Only more observed points would help." if is_lasting else "Change the interval.")]
 
     def with_modes(self, modes: OrnsteinUhlenbeck, leading: Any = None) -> "StochasticField":
         """A stand-in with the same variables and observations."""

@@ -13,6 +13,8 @@ from ._modes import as_complex, as_real, complex_noise, mode_names
 LAYERS, VERTICAL_MODES = ("psi1", "psi2"), ("psi_b", "psi_c")
 TO_LAYERS = {LAYERS: np.eye(2), VERTICAL_MODES: np.array([[1.0, 1.0], [1.0, -1.0]])}
 _LAGS_IN_A_RUN = 50
+# A mode whose correlation over the lag is less than this has no phase that matters.
+_REMEMBERED = 0.2
 
 
 def pair_names(fields: tuple[str, ...], wavenumbers: np.ndarray) -> list[str]:
@@ -70,6 +72,14 @@ class ModePairs(Model):
             )
         white = np.einsum("kij,tkj->tki", np.linalg.inv(root), series - np.asarray(climate.mean))
         factors, vectors = np.linalg.eig(_lagged(white, steps))
+        # The logarithm cannot tell a turn of over half a circle from one the other way.
+        first = np.linalg.eigvals(_lagged(white, 1))
+        turn = (steps * abs(np.angle(first)) * (abs(first) ** steps > _REMEMBERED)).max()
+        if turn > np.pi:
+            raise InputError(
+                f"Some modes turn by {turn:.2g} radians within the lag of {lag:g}, so their frequencies "
+                f"would be aliased. Shorten the lag to under {lag * np.pi / turn:.2g}."
+            )
         rate = vectors * np.log(factors)[:, None] @ np.linalg.inv(vectors) / lag
         growth, axes = np.linalg.eigh((rate + _adjoint(rate)) / 2)
         rate = rate + axes * np.minimum(-least_damping - growth, 0)[:, None] @ _adjoint(axes)

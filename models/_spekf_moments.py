@@ -6,7 +6,6 @@ jointly Gaussian, so `_tilting` gives the moments of each term and pair of terms
 Gauss-Legendre rules add them up.
 """
 
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesda import InputError, is_concrete
+from bayesda import InputError
 
 from ._modes import decay_integral, parts, squared_decay_integral
 from ._tilting import pair_covariance, quadrature, real_block, require_nodes
@@ -42,18 +41,13 @@ def exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array) 
         raise InputError(
             f"SPEKF.moments takes a mean (5,) and a covariance (5, 5): {mean.shape}, {cov.shape}."
         )
-    _require_enough_nodes(model, dt)
+    decay = jnp.max(jnp.array([model.d_gamma, 2 * abs(model.gamma_hat), 2 * model.gamma_b])) * dt
+    turning = jnp.maximum(abs(model.omega - model.omega_b), abs(model.omega - model.f_omega)) * dt
+    needed = jnp.maximum(2.5 * jnp.sqrt(decay), 0.6 * turning + 3)
+    require_nodes(model, dt, needed)
+    # Traced parameters cannot be refused, and too few nodes must not give a finite answer.
+    mean = jnp.where(needed <= model.quadrature_nodes, mean, jnp.nan)
     return _exact_moments(model, mean, cov, t, dt)
-
-
-def _require_enough_nodes(model: "SPEKF", dt: Array) -> None:
-    if not is_concrete(model, dt):
-        return
-    decay = max(float(model.d_gamma), 2 * abs(float(model.gamma_hat)), 2 * float(model.gamma_b)) * float(dt)
-    turning = max(abs(float(model.omega - model.omega_b)), abs(float(model.omega - model.f_omega))) * float(
-        dt
-    )
-    require_nodes(model, dt, max(2.5 * math.sqrt(decay), 0.6 * turning + 3))
 
 
 @jax.jit

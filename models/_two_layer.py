@@ -17,6 +17,8 @@ from ._spectral import Grid, etdrk4_step, grid
 
 _MAX_RESOLUTION, _LARGE_SCALE_MODES = 512, 6
 _MOST_HYPERVISCOUS, _MOST_AT_THE_EDGE = 0.5, 0.1
+# Fourth-order Runge-Kutta schemes hold up to about this many radians a step.
+_UNSTABLE_COURANT = 2.8
 # XLA would work a value out again inside each of its uses, which doubles the time of a step.
 _once = lax.optimization_barrier
 
@@ -99,6 +101,13 @@ class TwoLayers(Model):
             squares * (psi**2).sum(axis=1)
             + self.deformation_wavenumber**2 / 2 * np.diff(psi, axis=1)[:, 0] ** 2
         )
+        speeds = np.sqrt(energy.sum(axis=1) / 2)
+        courant = speeds[-1] * self._top * (self.max_dt or np.inf)
+        if speeds[-1] > 10 * speeds[-2:].min() and courant > _UNSTABLE_COURANT:
+            raise InputError(
+                f"{type(self).__name__} is blowing up at the end of the run, as its step is too long for the "
+                "flow. Lower max_dt."
+            )
         energy, drag = np.mean(energy, axis=0), float(self.drag) * np.mean(psi[:, 1] ** 2, axis=0) @ squares
         lost, found = float(self.hyperviscosity) * energy @ squares**4, []
         if (edge := energy @ (squares > (0.8 * self._top) ** 2)) > _MOST_AT_THE_EDGE * energy.sum():

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 
-from bayesda import Coordinates, InputError, Model, NonNegative, Positive, simulate
+from bayesda import Coordinates, InputError, Model, NonNegative, Positive, free_run
 
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
 
@@ -97,8 +97,8 @@ class Lorenz96(Model):
 
     def mean_stochastic(self, duration: float = 1000.0, interval: float = 0.05) -> "LinearRing":
         """The linear stochastic stand-in of Harlim and Majda (2008): MSM1 for each mode of a free run."""
-        run = simulate(self, interval * np.arange(round(1.1 * duration / interval)))["truth"].to_numpy()
-        series = np.fft.rfft(run[len(run) // 11 :], norm="forward")
+        run = free_run(self, duration, interval, spin_up=duration / 10)
+        series = np.fft.rfft(run.to_numpy(), norm="forward")
         return LinearRing(modes=OrnsteinUhlenbeck.from_series(series, interval), ring=self)
 
 

@@ -66,12 +66,15 @@ class OrnsteinUhlenbeck(SDE):
 
     def spekf(self, **fields: Any) -> SPEKF:
         """This mode with random damping and forcing, which by default vary on its own time scale."""
+        if self.real:
+            raise InputError("SPEKF's mode is complex, and this one is real. Fit a complex series.")
         d = self.damping
         own: dict[str, Any] = {
             "gamma_hat": d,
             "omega": self.omega,
             "sigma_u": self.sigma,
             "initial_energy": self.energy,
+            "initial_mean": self.mean,
             "f_amp": self.f_amp,
             "f_omega": self.f_omega,
             "obs_variance": self.obs_variance,

@@ -28,8 +28,9 @@ class SPEKF(SDE):
         dγ = -d_γ (γ - γ̂) dt + σ_γ dW_γ
 
     γ is the total damping, and u bursts while it is negative. Complex noise has E|dW|² = dt. The
-    observation is u plus complex noise of total variance `obs_variance`. At the start E|u|² is
-    `initial_energy`, and b and γ are stationary. The defaults are the paper's regime II.
+    observation is u plus complex noise of total variance `obs_variance`. At the start u has the mean
+    `initial_mean` and the variance `initial_energy`, and b and γ are stationary. The defaults are the
+    paper's regime II.
     """
 
     gamma_hat: float = 0.55
@@ -45,6 +46,7 @@ class SPEKF(SDE):
     f_omega: float = 0.15
     obs_variance: NonNegative = 0.05
     initial_energy: NonNegative = 1.0
+    initial_mean: complex = 0j
     quadrature_nodes: Annotated[int, "positive"] = 16
     max_dt: float | None = 0.05
 
@@ -68,7 +70,7 @@ class SPEKF(SDE):
         return self.f_amp * jnp.exp(1j * self.f_omega * t)
 
     def initial(self) -> Array:
-        u = complex_noise("u_noise", self.initial_energy)
+        u = self.initial_mean + complex_noise("u_noise", self.initial_energy)
         b = self.b_hat + self.sigma_b * complex_noise("b_noise", 1 / (2 * self.gamma_b))
         z = numpyro.sample("gamma_noise", dist.Normal().expand(jnp.shape(self.gamma_hat)))
         gamma = self.gamma_hat + self.sigma_gamma * z / jnp.sqrt(2 * self.d_gamma)

@@ -82,6 +82,12 @@ class Switching(Model):
             )
         times, draws = data["time"].to_numpy(), data["step_unstable"].to_numpy()[1:]
         taken = ~np.isnan(draws.reshape(*draws.shape[:2], -1)[..., 0])
+        expected = np.ceil(np.diff(times) / self.max_dt - 1e-9) if self.max_dt else 1
+        if (taken.sum(axis=1) != expected).any():
+            raise InputError(
+                "These data have lost some of the simulation's steps. Make the perfect model from the whole "
+                "simulation, and thin the data afterwards."
+            )
         shares = (np.arange(taken.shape[1]) + 1) / taken.sum(axis=1, keepdims=True)
         ends = np.append(times[0], (times[:-1, None] + np.diff(times)[:, None] * shares)[taken])
         dampings = self._damping(np.concatenate([data["initial_unstable"].to_numpy()[None], draws[taken]])).T

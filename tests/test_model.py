@@ -184,3 +184,22 @@ def test_tracers_in_the_state_give_the_conditional_gaussian_filter():
         )
     estimate = bda.assimilate(Tracer(), data, filters.EKF())
     assert_allclose([estimate["mean"][-1, 0], estimate["variance"][-1, 0]], [m, P], atol=1e-10)
+
+
+def test_a_cached_run_belongs_to_the_arrays_that_its_step_captured():
+    def last_state(factor):
+        matrix = factor * jnp.eye(80)
+
+        class Shrinking(bda.Model):
+            def initial(self):
+                return jnp.ones(80)
+
+            def step(self, x, t, dt):
+                return jax.jit(lambda x: matrix @ x)(x)
+
+            def observe(self, x, t):
+                return numpyro.sample("y", dist.Normal(x[:1]))
+
+        return float(bda.free_run(Shrinking(), 2.0, 1.0)[-1, 0])
+
+    assert_allclose([last_state(0.5), last_state(0.9)], [0.25, 0.81])

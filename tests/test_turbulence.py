@@ -149,3 +149,50 @@ def test_blockwise_particles_agree_with_particles_on_the_whole_field():
 def test_a_grid_that_does_not_divide_is_refused():
     with pytest.raises(ValueError, match=r"does not divide.*\[1, 3, 41, 123\]"):
         Advection(observed=40)
+
+
+def test_slow_fast_moments_match_the_closed_form():
+    mean, cov = jax.jit(lambda: SlowFast().moments(np.array([1.0, 1, 0]), np.zeros((3, 3)), 0.0, 1.0))()
+    # The slow mode's integral J is Gaussian, and the fast one is exp(rate + iJ) plus noise.
+    d = 0.09
+    reach = -np.expm1(-d) / d
+    variance = (1 - 2 * reach - np.expm1(-2 * d) / (2 * d)) / d**2
+    assert_allclose(mean[1] + 1j * mean[2], np.exp(-0.08 + 10j + 1j * reach - variance / 2), atol=1e-10)
+    energy = np.exp(-0.16) - np.expm1(-0.16) / 0.16
+    assert_allclose(mean[1:] @ mean[1:] + cov[1, 1] + cov[2, 2], energy, atol=1e-10)
+
+
+def test_the_tracers_variance_is_the_closed_forms():
+    c, b, lag = 2.5 / 3.5, 8.91 / 3.5, np.linspace(0, 30, 30_001)
+    decay = np.exp((-0.2 + 1j * b) * lag - c**2 * 4 * (0.1 * lag + np.expm1(-0.1 * lag)) / 0.01)
+    model, count = TurbulentTracer(max_dt=0.05), 20_000
+
+    def step(index, x):
+        return sample_columns(jax.random.key(index + 1), model.step, x, 0.0, 0.05)
+
+    start = sample_columns(jax.random.key(0), lambda _: model.initial(), np.zeros((0, count)))
+    squares = (np.asarray(jax.lax.fori_loop(0, 900, step, start))[3:] ** 2).sum(axis=0)
+    assert abs(squares.mean() - 10 * np.trapezoid(decay.real, lag)) < 4 * squares.std() / np.sqrt(count)
+
+
+def test_a_modes_spekf_starts_from_its_mean():
+    mode = OrnsteinUhlenbeck(mean=20 - 3j, omega=0.5)
+    data = bda.simulate(mode, 0.2 * np.arange(4))
+    estimate = bda.assimilate(mode.spekf(sigma_b=0, sigma_gamma=0), data, ExactMoments())
+    assert_allclose(estimate["mean"][:, :2], bda.assimilate(mode, data, Kalman())["mean"], atol=1e-9)
+
+
+def test_stand_ins_that_would_be_wrong_are_refused():
+    swinging = scipy.signal.lfilter([1], [1, 0.8], np.random.default_rng(0).normal(size=5000))
+    with pytest.raises(ValueError, match="swings"):
+        OrnsteinUhlenbeck.from_series(swinging, 1.0)
+    data = bda.simulate(model := Switching(), 0.25 * np.arange(9))
+    with pytest.raises(ValueError, match="lost some"):
+        model.perfect(data.isel(time=slice(None, None, 4)))
+
+
+@pytest.mark.slow
+def test_too_few_nodes_for_the_smallest_scale_are_refused():
+    field = Advection(size=15, observed=15, diffusion=1.0)
+    with pytest.raises(ValueError, match="quadrature_nodes"):
+        bda.assimilate(field.spekf(quadrature_nodes=8), bda.simulate(field, [0, 1]), FourierKalman())

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from .checkpoints import digest
 from .history import History
@@ -23,6 +24,9 @@ def described(value: Any) -> Any:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         given = {name: item for name, item in fields.items() if item is not None and not name.startswith("_")}
         return {"class": type(value).__name__, **described(given)}
+    if isinstance(value, Distribution):
+        given = {name: item for name, item in vars(value).items() if name in value.arg_constraints}
+        return {"prior": type(value).__name__, **described(given)}
     if isinstance(value, dict):
         return {str(name): described(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -46,13 +50,10 @@ def program_digest(model: Model, components: int) -> str:
         x = sample(key, model.step, sample(key, model.initial).state, t, dt).state
         return x, sample(key, model.observe, x, t).values
 
-    program = eqx.filter_make_jaxpr(draw)(jax.random.key(0), model, np.zeros(()), np.ones(()))[0]
-    numbers = [
-        np.asarray(leaf).tobytes()
-        for leaf in (*program.consts, *jax.tree.leaves(model))
-        if eqx.is_array(leaf)
-    ]
-    return digest(_without_addresses(str(program)).encode(), *numbers)
+    # Unlike a jaxpr's text, the lowered program holds the arrays that its functions have captured.
+    program = eqx.filter_jit(draw).lower(jax.random.key(0), model, np.zeros(()), np.ones(())).as_text()  # type: ignore[attr-defined]
+    numbers = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(model) if eqx.is_array(leaf)]
+    return digest(program.encode(), *numbers)
 
 
 def _without_addresses(text: str) -> str:

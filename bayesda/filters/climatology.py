@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.errors import InputError
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
 from ..core.model import Model
@@ -40,6 +41,11 @@ class OptimalInterpolation(GaussianFilter):
     _climate: Any = None
 
     def prepare(self, problem: Problem) -> Self:
+        if problem.model.observes_next and not isinstance(self, Climatology):
+            raise InputError(
+                f"{problem.name}'s observations tell of the state before each gap, and "
+                "OptimalInterpolation forgets that state. Use DiagonalKalman()."
+            )
         problem.require_moments(self, ("observe",))
         problem.require_dense_room(self)
         return dataclasses.replace(self, _climate=climate(problem, self.climatology_steps))

@@ -3,10 +3,13 @@
 import dataclasses
 from typing import Any, Literal, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.errors import InputError
+from ..core.execution import jit_for_one_use
 from ..core.gaussian import Gaussian, condition
 from ..core.linalg import dense, sandwich
 from ..core.model import Model
@@ -46,9 +49,24 @@ class FourierKalman(Blockwise):
                 f'The form {self.form!r} needs each block to mark what is `resolved`. Use "full".'
             )
         forecaster = (ExactMoments() if own.linear_split is None else EKF()).prepare(own)
+        if own.linear_split is None and len(times := problem.record.times) > 1:
+            gap = np.asarray(np.diff(times).max())
+            for index in np.flatnonzero(_fail(problem.model, own.state_size, np.asarray(times[0]), gap))[-1:]:
+                # The first block stood for all. With concrete values, this one can say what it lacks.
+                forecaster.prepare(Problem(problem.model.block(jnp.array(index)), own.record))
         return dataclasses.replace(
             self, _method=_SetKalman(forecaster=forecaster, form=self.form, aliased_noise=self.aliased_noise)
         )
+
+
+@jit_for_one_use
+def _fail(model: Any, size: int, t: Array, gap: Array) -> Array:
+    """For each block, whether its exact mean over this gap is not finite."""
+
+    def mean(index: Array) -> Array:
+        return model.block(index).moments(jnp.zeros(size), jnp.zeros((size, size)), t, gap)[0]
+
+    return ~jnp.isfinite(jax.vmap(mean)(jnp.arange(len(model.blocks)))).all(axis=1)
 
 
 class _SetKalman(GaussianFilter):
