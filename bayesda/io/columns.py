@@ -1,6 +1,8 @@
 """Choosing a table's names, its time and its observed columns."""
 
+import logging
 import numbers
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -11,6 +13,7 @@ from . import headings, tables, times
 from .tables import Table
 
 Column = str | int
+_log = logging.getLogger(__name__)
 
 
 def listed(columns: Any) -> list[Column] | None:
@@ -151,9 +154,21 @@ def observed(table: Table, names: list[str], asked: list[Column] | None, time: l
         if i not in time
         and (name or not any(names) or not (table.first(i) == "" or (i == 0 and _are_whole(table, i))))
     ]
-    if not chosen:
-        raise InputError("no column is left for the observations. Check time=.")
-    return chosen
+    return without_remarks(table, names, chosen)
+
+
+def without_remarks(table: Table, names: list[str], chosen: list[int]) -> list[int]:
+    """Leaves out, and logs, the columns that hold words and not one digit."""
+    remarks = {
+        i
+        for i in chosen
+        if not table.is_numeric(i) and not any(re.search(r"\d|^=", str(cell)) for cell in table.columns[i])
+    }
+    if len(remarks) == len(chosen):
+        raise InputError("no column of numbers is left for the observations. Check time=.")
+    if remarks:
+        _log.warning("Left out the columns of text %s.", [names[i] or i for i in sorted(remarks)])
+    return [i for i in chosen if i not in remarks]
 
 
 def _are_whole(table: Table, column: int) -> bool:

@@ -85,7 +85,7 @@ def later(dates: pd.DatetimeIndex, seconds: np.ndarray) -> pd.DatetimeIndex:
 
 
 def in_utc(dates: pd.DatetimeIndex, time_zone: str | None) -> pd.DatetimeIndex:
-    if time_zone is None:
+    if not time_zone:
         return dates
     try:
         local = dates.tz_localize(time_zone, ambiguous="NaT", nonexistent="NaT")
@@ -155,6 +155,8 @@ def _clock(text: str, time_zone: str | None) -> tuple[float, float]:
         float((match[part] or "0").replace(",", ".")) for part in ("hour", "minute", "second", "east", "rest")
     )
     if minute >= 60 or second >= 61 or hour + (minute + second > 0) > 24 or (match["half"] and hour > 12):
+        return np.nan, np.nan
+    if east > 14 or rest >= 60:
         return np.nan, np.nan
     hour = hour % 12 + 12 * (match["half"] in "pP") if match["half"] else hour
     is_fixed = match["sign"] or (match["zone"] or "").upper() in ("Z", "UT", "UTC", "GMT")

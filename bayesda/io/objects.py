@@ -76,10 +76,8 @@ def frame_table(
                 f"where {names[width]!r} is the index."
             )
     # A copy of the index, as set_index(drop=False) leaves, is no observation.
-    rest: list[Column] = [i for i in range(width) if names[i] not in {names[j] for j in chosen}]
-    if not (observed or rest):
-        raise InputError("no column is left for the observations. Check time=.")
-    return table, list(chosen), observed or rest
+    rest = [i for i in range(width) if names[i] not in {names[j] for j in chosen}]
+    return table, list(chosen), observed or [*columns.without_remarks(table, names, rest)]
 
 
 def from_dataset(

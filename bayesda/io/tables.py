@@ -76,6 +76,8 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         """Judged by most of the first cells, so that a damaged one is reported as a bad number."""
+        if self.columns[column].dtype.kind in "fiub":
+            return True
         cells = [c for c in map(str, self.columns[column][:99]) if c.lower() not in self.layout.missing]
         cells = cells or [self.first(column) or "0"]
         return 2 * sum(map(numerals.is_number, cells)) >= len(cells)
@@ -187,12 +189,12 @@ def _start(rows: list[list[str]], width: int, layout: Layout, *, is_named: bool)
         )
         lead = row[columns[0]] if columns[0] < len(row) else ""
         if "v" not in kind:
-            is_data = "w" not in kind and len(row) == width and is_under_names
+            is_data = "w" not in kind and "w" in kinds[n] and len(row) == width and is_under_names
         elif kind[0] == "v" or re.match(r"[+-]?\d", lead):
             is_data = is_under_names or len(row) > 1
         elif is_under_names and not headings.has_time(row):
             # The unit of a pure number is 1.
-            is_unit = kind.count("w") > 1 or re.search(r"^(UTC|[sdh]|[(\[].*)$| since ", lead)
+            is_unit = "w" in kind[1:] or re.search(r"^(UTC|[sdh]|[(\[].*)$| since ", lead)
             is_data = not is_unit or any(is_value(cell) and cell != "1" for cell in row)
         else:
             is_data = bool(lead) and kind[0] == "-"

@@ -22,7 +22,7 @@ def table(content: bytes, layout: Layout) -> Table:
     sample = [line for line in lines[(layout.header or 0) :][: tables.SAMPLED_ROWS * 5] if _is_row(line)]
     if not sample:
         raise InputError("it holds no table. It needs a column of times and a column of observations.")
-    separator = _separator(sample[: tables.SAMPLED_ROWS][-200:], layout)
+    separator = _separator(sample[:50] + sample[50 : tables.SAMPLED_ROWS][-150:], layout)
     comments = []
     for number, line in enumerate(lines[: tables.SAMPLED_ROWS], 1):
         if _COMMENT.match(line):
@@ -100,11 +100,18 @@ def _separator(lines: list[str], layout: Layout) -> str:
     """The first that makes records of most of the lines that any does."""
     lines = [line[:2000] for line in lines]
     rows = {separator: [_split(line, separator) for line in lines] for separator in _SEPARATORS}
-    # In "0,5 1,5" the commas are decimal.
+    # In "0,5 1,5" the commas are decimal, unless the names above are apart by commas alone.
+    is_named = {
+        mark: any(
+            len(row) == len(rows[mark][-1]) and not any(map(tables.is_value, row)) for row in rows[mark]
+        )
+        for mark in ", "
+    }
     rows[","] = [
         by_comma
         for by_comma, by_space in zip(rows[","], rows[" "], strict=True)
-        if len(by_space) < 2
+        if (is_named[","] and not is_named[" "])
+        or len(by_space) < 2
         or not all(tables.is_value(cell) or cell.lower() in layout.missing for cell in by_space)
         or not any(numerals.is_number(cell) for cell in by_space if "," in cell)
     ]

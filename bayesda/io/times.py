@@ -45,6 +45,11 @@ def from_columns(table: Table, columns: list[int], names: list[str], spelling: S
         date_format = date_format or next((match[0] for match in found if match), None)
         if date_format or not _is_compact(table, columns[0]):
             return _from_numbers(table, columns[0], names[0], date_format, time_zone)
+    if not date_format and re.search("week|wk", names[0].lower()) and table.first(columns[0]).isdigit():
+        raise InputError(
+            f"{names[0]!r} holds weeks like {table.first(columns[0])}. Give their spelling, as in "
+            "date_format='%G%V' for ISO weeks."
+        )
     cells = [_cells(table, column) for column in columns]
     known = np.flatnonzero(np.all([column != "" for column in cells], axis=0))
     times = np.full(len(table.lines), "NaT", "M8[us]")
@@ -194,6 +199,9 @@ def _parts(columns: list[np.ndarray], names: list[str], roles: tuple[str, ...]) 
             is_short = meaning == "year" and (values < 100).all()
             values = dates.full_years(values) if is_short else values
             is_valid &= values >= 1000
+        if role == "hour":
+            # 0010 is ten past midnight.
+            is_valid &= [not re.match(r"\d{3}", text) for text in texts]
         if role in PARTS[:2]:
             is_valid &= values == np.floor(values)
         if not is_valid.all():
