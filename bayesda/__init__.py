@@ -25,9 +25,13 @@ _HOMES = {
     "NonNegative": "core.fields",
     "Positive": "core.fields",
     "SDE": "core.model",
+    "TimeSeries": "core.time_series",
     "assimilate": "filters.estimates",
+    "calibrate": "checking.calibration",
+    "check": "checking.review",
     "compare": "comparing",
     "fit": "filters.likelihood",
+    "forecast": "filters.predicting",
     "free_run": "core.free_run",
     "hold_out": "metrics.hold_out",
     "is_concrete": "core.fields",
@@ -49,6 +53,8 @@ __all__ = sorted([*_HOMES, *_PACKAGES])  # noqa: PLE0605
 if TYPE_CHECKING:
     from . import filters as filters
     from . import metrics as metrics
+    from .checking.calibration import calibrate as calibrate
+    from .checking.review import check as check
     from .comparing import compare as compare
     from .comparison import Comparison as Comparison
     from .comparison import load as load
@@ -63,10 +69,12 @@ if TYPE_CHECKING:
     from .core.model import SDE as SDE
     from .core.model import Model as Model
     from .core.simulation import simulate as simulate
+    from .core.time_series import TimeSeries as TimeSeries
     from .experiments.sweeping import sweep as sweep
     from .filters.estimates import assimilate as assimilate
     from .filters.likelihood import fit as fit
     from .filters.likelihood import log_likelihood as log_likelihood
+    from .filters.predicting import forecast as forecast
     from .filters.smoothing import smooth as smooth
     from .io.projection import project_tracks as project_tracks
     from .io.read import read as read

@@ -134,6 +134,30 @@ def run(
 
 
 @app.command()
+def check(
+    name: Name,
+    data: Data = None,
+    changes: Changes = None,
+    calibrate: Annotated[
+        int | None, typer.Option(metavar="N", help="Also calibrate the sampler on N simulated data sets.")
+    ] = None,
+) -> None:
+    """Test an experiment's model before a long run, and estimate the run's cost."""
+    with _reporting_bad_input():
+        from .experiments import running, settings
+
+        experiment = settings.load(catalogue.locate(name), _settings(changes, data))
+        running.use_compilation_cache()
+        review = running.review(experiment, calibrate)
+    table, styles = Table(box=None, show_header=False, pad_edge=False), {"failed": "red", "warning": "yellow"}
+    for finding in review.findings:
+        table.add_row(*finding, style=styles.get(finding.outcome))
+    _console().print(table)
+    if not review.passed:
+        raise typer.Exit(BAD_INPUT)
+
+
+@app.command()
 def sweep(
     name: Name,
     vary: Annotated[
@@ -261,7 +285,7 @@ def _conclude(comparison: "Comparison", report: Path) -> None:
         console.print(_table(*held_out[1:]))
     console.print(verdict.headline(comparison), style="bold")
     console.print(table, *verdict.notes(comparison), sep="\n")
-    for caption, header, rows in verdict.skill_tables(comparison):
+    for _, caption, header, rows in verdict.skill_tables(comparison):
         console.print(caption, _table(header, rows), sep="\n")
     console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
     console.print(f"Report: {report}", soft_wrap=True)

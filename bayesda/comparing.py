@@ -12,22 +12,31 @@ import xarray as xr
 
 from .comparison import Comparison
 from .core.data import Record
-from .core.errors import InputError, unknown_name
+from .core.errors import InputError
 from .core.execution import parallel_map, progress
 from .core.keys import key_for
+from .core.linalg import LARGE
 from .core.memory import require_memory
-from .core.model import Model, require_known
-from .core.names import variable_of
+from .core.model import Model, require_known, unknowns
 from .core.problem import Problem
 from .filters import Filter, driver
 from .filters.base import WindowMethod
 from .filters.driver import Keep, Schedule
-from .filters.estimates import as_estimate, over_window
+from .filters.estimates import as_estimate
+from .filters.predicting import can_predict
+from .filters.smoothing import require_smoother, smoothed
 from .io import results
 from .io.groups import flow_group, physical_groups, reference_group
+from .io.read import as_data
+from .metrics.innovations import of_prepared
+from .metrics.leads import require_leads, skill_by_lead
+from .metrics.parameters import ParameterStudy
+from .metrics.scope import scored_names, scored_times, truth_of
 from .metrics.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
+from .samplers.certificate import Certificate
 from .samplers.gold_standard import Gold, Plan, Scope
 from .samplers.posterior import arviz_groups, certificate_attributes
+from .samplers.predictive import posterior_groups, prior_groups
 from .samplers.reference import Moments
 from .samplers.settings import GoldStandard, settings_or_default
 from .samplers.venue import Venue
@@ -50,6 +59,9 @@ def compare(
     variables: Sequence[str] | None = None,
     times: Any = None,
     *,
+    smoothing: bool = False,
+    leads: int | None = None,
+    priors: Model | None = None,
     gold_standard: GoldStandard | None = None,
     title: str | None = None,
     checkpoint: str | Path | None = None,
@@ -65,20 +77,33 @@ def compare(
         variables: The names to score; `u` stands for `u_re` and `u_im`. By default, those of the model's
             `scored_names`, or else all, that the methods share.
         times: The times to score, as a list or a slice of time values. By default, all with a reference.
+        smoothing: Whether to score each method's smoother, against the posterior given all the data.
+        leads: Also score forecasts of up to this many observation times ahead.
+        priors: The model with priors for some fields, as `fit` was given it. The comparison then also
+            shows their exact posterior, and their posterior through each filter's likelihood.
         gold_standard: How the posterior is computed, and its budget.
         title: The heading of the report.
         checkpoint, client: Where the chains are kept, and where they run; see `posterior`.
     """
-    problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
-    truth, cautions = _truth(data, names), problem.warn()
-    venue = Venue.of(model, problem.record, settings_or_default(gold_standard), seed, checkpoint, client)
-    scope = _scope(plan, _scored_times(data, _available(plan, entrants), times), problem, names)
-    known = plan.problem
+    data, settings = as_data(data), settings_or_default(gold_standard)
+    problem, entrants, names, plan = check(model, data, methods, seed, variables, settings, smoothing)
+    if leads is not None:
+        require_leads(entrants, leads)
+    study = None if priors is None else ParameterStudy(priors, problem, methods, settings, seed)
+    truth, cautions = truth_of(data, names), problem.warn()
+    venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
+    scope = _scope(plan, scored_times(data, _available(plan, entrants), times), problem, names)
+    known, groups = plan.problem, {}
+    if leads is not None:
+        # A reference at one time says nothing of where forecasts should start.
+        starts = scope.times if len(scope.times) > 1 else np.arange(len(problem.record.times))
+        with progress("Forecasts", None):
+            groups["leads"] = skill_by_lead(entrants, data, leads, seed, names, starts)
 
     with progress("Filters", len(entrants)) as advance:
 
         def run(entrant: _Entrant) -> tuple[xr.Dataset, Candidate]:
-            outcome = _run(entrant, data, known, scope, seed)
+            outcome = _run(entrant, data, known, scope, seed, smoothing)
             advance(1)
             return outcome
 
@@ -86,7 +111,15 @@ def compare(
     gold = plan.compute(scope, venue)
     with progress("Scores", None):
         candidates = {name: candidate for name, (_, candidate) in outcomes.items()}
-        groups = {"scores": _scores(gold, candidates, scope, known, data, truth)}
+        groups["scores"] = _scores(gold, candidates, scope, known, data, truth)
+    if truth is None:
+        with progress("Model checks", None):
+            groups |= _model_checks(known, entrants, gold, data, seed)
+    certificate = gold.certificate
+    if study is not None:
+        groups["parameters"], description, checks = study.compute(checkpoint, client)
+        description = f"{certificate.description} The parameters: {description}"
+        certificate = Certificate(description, (*certificate.checks, *checks))
     groups["data"] = data.assign_coords(observes=("obs", problem.observed_names))
     if gold.reference is not None:
         groups["reference"] = reference_group(gold.reference, data, known)
@@ -95,18 +128,18 @@ def compare(
     estimates = {name: estimate for name, (estimate, _) in outcomes.items()}
     groups |= physical_groups(problem, groups, estimates) | flow_group(problem, names)
     groups |= {results.estimate_group(name): estimate for name, estimate in estimates.items()}
-    described = {
+    described: dict[str, Any] = {
         "model": model,
         "methods": dict(methods),
-        "gold_standard": gold_standard or GoldStandard(),
+        "gold_standard": settings,
         "seed": seed,
     }
-    attributes = results.attributes(title or problem.name, described) | certificate_attributes(
-        gold.certificate
-    )
+    described |= {} if priors is None else {"priors": unknowns(priors)}
+    attributes = results.attributes(title or problem.name, described) | certificate_attributes(certificate)
+    attributes |= {"smoothing": 1} if smoothing else {}
     attributes["notes"] = " ".join([data.attrs.get("notes", ""), *cautions]).strip()
     attributes |= {"reference_model": known.name} if plan.caveat else {}
-    gold.certificate.announce()
+    certificate.announce()
     return Comparison(results.tree(groups, attributes))
 
 
@@ -117,12 +150,16 @@ def check(
     seed: int,
     variables: Sequence[str] | None,
     gold_standard: GoldStandard | None,
+    smoothing: bool = False,
 ) -> tuple[Problem, dict[str, _Entrant], list[str], Plan]:
     """Everything that can be refused before the long work."""
     require_known(model, "compare filters on")
     problem = Problem(model, Record.of(data))
-    plan = Plan(problem, settings_or_default(gold_standard), seed)
-    entrants = {name: _Entrant(*ready) for name, ready in driver.prepare_each(problem, methods, data).items()}
+    plan = Plan(problem, settings_or_default(gold_standard), seed, smoothing)
+    prepared = driver.prepare_each(problem, methods, data, smoothing=smoothing)
+    entrants = {name: _Entrant(*ready) for name, ready in prepared.items()}
+    for entrant in entrants.values() if smoothing else ():
+        require_smoother(*entrant)
     _available(plan, entrants)
     count, size = len(problem.record.times), problem.state_size
     what = f"Keeping {len(entrants)} estimates of {size:,} variables at {count:,} times"
@@ -130,82 +167,20 @@ def check(
     others = {f"Method {name!r}": own for name, (_, own) in entrants.items()} | {
         "The gold standard": plan.problem
     }
-    names = set(_scored_names(problem, others, variables))
+    names = set(scored_names(problem, others, variables))
     return problem, entrants, [name for name in plan.problem.state_names if name in names], plan
 
 
 def _available(plan: Plan, entrants: dict[str, _Entrant]) -> np.ndarray:
     """The times at which the reference and every method give a filtering distribution."""
     for name, (method, problem) in entrants.items():
-        if isinstance(method, WindowMethod):
+        if isinstance(method, WindowMethod) and not plan.smoothing:
             if plan.times[-1] != len(problem.record.times) - 1:
                 raise InputError(
                     f"Method {name!r} filters only at the data's last time. End the data with the window."
                 )
             return plan.times[-1:]
     return plan.times
-
-
-def _scored_names(problem: Problem, others: dict[str, Problem], wanted: Sequence[str] | None) -> list[str]:
-    names = problem.state_names
-    if wanted is None and (usual := problem.model.scored_names) is not None:
-        for name in (name for name in usual if name not in names):
-            raise InputError(unknown_name(f"variable in {problem.name}.scored_names", name, names))
-        names = [name for name in names if name in usual]
-    if wanted is not None:
-        wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-        known = dict.fromkeys([*map(variable_of, names), *names])
-        for name in (name for name in wanted if name not in known):
-            raise InputError(unknown_name("variable", name, known))
-        names = [name for name in names if name in wanted or variable_of(name) in wanted]
-    for label, own in others.items():
-        if own.state_size != problem.state_size and None in (
-            own.model.state_names,
-            problem.model.state_names,
-        ):
-            raise InputError(f"{label} has a state of another size. Give both models `state_names`.")
-        has = set(own.state_names)
-        if wanted is not None and (missing := [name for name in names if name not in has]):
-            raise InputError(f"{label} does not estimate {', '.join(missing)}. Score other variables.")
-        names = [name for name in names if name in has]
-    if not names:
-        raise InputError(
-            "No variable is left to score. Name one, and give shared variables the same `state_names`."
-        )
-    return names
-
-
-def _truth(data: xr.Dataset, names: list[str]) -> np.ndarray | None:
-    if "truth" not in data:
-        return None
-    if set(data["truth"].dims) != {"time", "state"} or "state" not in data.coords:
-        raise InputError("The data's truth must be over (time, state), with the variables' names as `state`.")
-    return data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
-
-
-def _scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.ndarray:
-    if wanted is None:
-        return available
-    positions = xr.DataArray(np.arange(data.sizes["time"]), coords={"time": data["time"]})
-    try:
-        if isinstance(wanted, slice):
-            chosen = np.intersect1d(positions.sel(time=wanted), available)
-        else:
-            axis = data["time"].to_numpy()
-            values = np.atleast_1d(np.asarray(wanted, axis.dtype if axis.dtype.kind == "M" else float))
-            tolerance = np.diff(axis).min() / 10**6 if len(axis) > 1 else None
-            chosen = np.unique(
-                positions.sel(time=values, method="nearest" if tolerance else None, tolerance=tolerance)
-            )
-    except (KeyError, TypeError, ValueError):
-        raise InputError(
-            f"times must be a slice, or a list of times that are in the data; got {wanted!r}."
-        ) from None
-    if not len(chosen) or not np.isin(chosen, available).all():
-        first, last = data["time"].to_numpy()[available[[0, -1]]]
-        span = f"only at {last}, the end of its window" if first == last else f"from {first} to {last}"
-        raise InputError(f"The gold standard and the methods all filter {span}. Choose times there.")
-    return chosen
 
 
 def _scope(plan: Plan, times: np.ndarray, problem: Problem, names: list[str]) -> Scope:
@@ -221,16 +196,16 @@ def _scope(plan: Plan, times: np.ndarray, problem: Problem, names: list[str]) ->
 
 
 def _run(
-    entrant: _Entrant, data: xr.Dataset, scored: Problem, scope: Scope, seed: int
+    entrant: _Entrant, data: xr.Dataset, scored: Problem, scope: Scope, seed: int, smoothing: bool
 ) -> tuple[xr.Dataset, Candidate]:
     method, problem = entrant
     names, joint = ([scored.state_names[index] for index in part] for part in (scope.variables, scope.joint))
-    columns, slots = _columns(problem, names), np.full(len(problem.record.times), -1)
+    columns, slots = problem.columns(names), np.full(len(problem.record.times), -1)
     slots[scope.snapshots] = np.arange(len(scope.snapshots))
-    keep = Keep(tuple(_columns(problem, joint)), _METHOD_DRAWS, len(scope.snapshots), slots)
+    keep = Keep(tuple(problem.columns(joint)), _METHOD_DRAWS, len(scope.snapshots), slots)
     began, draws = time.perf_counter(), None
-    if isinstance(method, WindowMethod):
-        estimate = over_window(method, problem, data, keep)
+    if smoothing or isinstance(method, WindowMethod):
+        estimate = smoothed(method, problem, data, keep, seed)
     else:
         arguments = (
             key_for(seed, "filter"),
@@ -252,6 +227,27 @@ def _run(
     mean, variance = (estimate[part].to_numpy()[:, columns] for part in ("mean", "variance"))
     moments = Moments(mean, variance, estimate["covariance"].to_numpy() if joint else None)
     return estimate, Candidate(moments, estimate["log_likelihood"].to_numpy(), draws)
+
+
+def _model_checks(
+    problem: Problem, entrants: dict[str, _Entrant], gold: Gold, data: xr.Dataset, seed: int
+) -> dict[str, xr.Dataset]:
+    """What stands in for the scores against a truth. Tracers have the hold-out test instead."""
+    if problem.model.observes_next:
+        return {}
+    able = {
+        name: entrant
+        for name, entrant in entrants.items()
+        if can_predict(*entrant) and not isinstance(entrant.method, WindowMethod)
+    }
+    each = parallel_map(lambda entrant: of_prepared(*entrant, data, seed), able.values())
+    groups = {"innovations": xr.concat(each, "method").assign_coords(method=list(able))} if able else {}
+    if problem.state_size < LARGE:
+        groups |= prior_groups(seed, problem.model, problem.record, data)
+    if gold.posterior is not None:
+        window = problem.record.first(gold.posterior.sampler.times[-1] + 1)
+        groups |= posterior_groups(seed, problem.model, window, data, gold.posterior.draws)
+    return groups
 
 
 def _targets(problem: Problem, names: list[str], times: np.ndarray, truth: Any) -> dict[str, np.ndarray]:
@@ -279,11 +275,11 @@ def skill_only(
 ) -> pd.DataFrame:
     """The scores that `compare` gives with no reference, without the cost of its labelled results."""
     problem, entrants, names, plan = check(model, data, methods, seed, variables, gold_standard)
-    times = _scored_times(data, plan.times, times)
-    targets, key = _targets(problem, names, times, _truth(data, names)), key_for(seed, "filter")
+    times = scored_times(data, plan.times, times)
+    targets, key = _targets(problem, names, times, truth_of(data, names)), key_for(seed, "filter")
     seen, rows = ~np.isnan(problem.record.y).all(axis=1), {}
     for name, (method, own) in entrants.items():
-        columns, began = _columns(own, names), time.perf_counter()
+        columns, began = own.columns(names), time.perf_counter()
         track = jax.device_get(
             driver.run(key, method, own.model, Schedule.of(own.record, own.model), Keep())[0]
         )
@@ -294,11 +290,6 @@ def skill_only(
         scores = skill_scores(candidate, times, seen, targets, np.ones(len(names), bool))
         rows[name] = _with_field_error(scores, problem, names) | run
     return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def _columns(problem: Problem, names: list[str]) -> list[int]:
-    positions = {name: index for index, name in enumerate(problem.state_names)}
-    return [positions[name] for name in names]
 
 
 def _scores(

@@ -11,13 +11,16 @@ from .core.files import write_text
 from .io import results
 from .metrics.fields import field_table, quantity_table
 from .metrics.hold_out import summary
+from .metrics.innovations import innovation_table
+from .metrics.leads import lead_table
+from .metrics.parameters import parameter_table
 from .metrics.tables import ranking_table, score_table
 from .samplers.certificate import Certificate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TABLES = ("hold-out", "fields", "quantities")
+TABLES = ("hold-out", "fields", "quantities", "parameters", "leads", "innovations")
 
 
 class Comparison:
@@ -48,7 +51,7 @@ class Comparison:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that apply of "hold-out", "fields" (skill in each field) and "quantities" (skill in each)."""
+        """Those that apply of "hold-out", "fields", "quantities", "parameters", "leads" and "innovations"."""
         groups, times, found = self.results.children, self.times, {}
         if "hold_out" in groups:
             found["hold-out"] = summary(self.group("hold_out"))
@@ -60,6 +63,13 @@ class Comparison:
             found["quantities"] = quantity_table(
                 self.group("quantities")["truth"].sel(time=times), self.estimates
             )
+        for name, table in (
+            ("parameters", parameter_table),
+            ("leads", lead_table),
+            ("innovations", innovation_table),
+        ):
+            if name in groups:
+                found[name] = table(self.group(name))
         return {name: table for name, table in found.items() if len(table)}
 
     @property

@@ -101,3 +101,19 @@ def assert_draws_match(draws, mean, sd):
     ):
         assert np.all(error < 0.07 * sd), "too few effective draws"
         assert np.all(abs(estimate - exact) < 4.5 * error)
+
+
+class Counts(bda.Model):
+    """Small Poisson counts, whose log rate is an autoregression."""
+
+    memory: float = 0.8
+    noise: float = 0.5
+
+    def initial(self):
+        return numpyro.sample("x", dist.Normal(jnp.zeros(1)))
+
+    def step(self, x, t, dt):
+        return numpyro.sample("x", dist.Normal(self.memory * x, self.noise))
+
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.Poisson(2 * jnp.exp(x)))

@@ -56,6 +56,16 @@ def out(experiment):
     return experiment.parent / "out"
 
 
+def test_check_reports_each_topic_and_fails_on_a_method_that_does_not_apply(experiment):
+    changes = ["--set", "model.q={prior='LogNormal'}", "--set", "fit=kalman"]
+    result = bayesda("check", experiment, *changes)
+    assert (
+        result.exit_code == 0 and "Unknown: q." in result.output and "Kalman filter, checked" in result.output
+    )
+    result = bayesda("check", experiment, *changes, "--set", "methods.kalman.class=IEnKS")
+    assert result.exit_code == 2 and re.search("method kalman +failed +IEnKS needs", result.output)
+
+
 def test_help_and_list_import_no_jax():
     code = "import sys; from bayesda.cli import app\n"
     code += "for a in ['--help', 'list']: app([a], standalone_mode=False)\n"

@@ -1,6 +1,7 @@
 """The errors that bad input raises. Each message names the cause and the remedy."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 
@@ -23,3 +24,8 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:
     hint = f" Did you mean {close[0]!r}?" if close else ""
     shown = ", ".join(choices[:24]) + (", ..." if len(choices) > 24 else "")
     return f"Unknown {kind} {name!r}.{hint} " + (f"Choose from: {shown}." if choices else "There are none.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")

@@ -18,14 +18,18 @@ from .errors import InputError, unknown_name
 from .execution import jit_for_one_use
 from .history import History, aligned
 from .joint import require_components
+from .linalg import diagonal
 from .memory import require_memory
 from .model import Model, at_prior_quantile, unknowns
 from .observation import observation_site
 from .programs import Run, means, sample, zeros
 from .sites import Site
+from .time_series import require_covered
 from .timeline import Steps, substep_counts
 
 _log = logging.getLogger(__name__)
+# One product of two such matrices takes about a minute of a core.
+MAX_DENSE = 10_000
 
 
 class SiteFacts(eqx.Module):
@@ -50,6 +54,7 @@ class _Probe(NamedTuple):
     support: Any
     observed: Array
     has_independent_noise: bool
+    is_noiseless: Array
 
 
 def _facts(method: str, site: Site) -> SiteFacts:
@@ -72,6 +77,7 @@ def _probe(model: Model, t: Array, dt: Array) -> _Probe:
     is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
     support = support if is_fixed and support.event_dim == 0 else None  # type: ignore[union-attr]
     facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
+    generic = jnp.asarray(np.log(np.arange(initial.state.size) + 2.5))
     return _Probe(
         facts,
         initial.state,
@@ -79,6 +85,7 @@ def _probe(model: Model, t: Array, dt: Array) -> _Probe:
         support,
         _directly_observed(model, initial.state, t),
         not observed.base.event_shape,
+        observed.is_gaussian and (diagonal(observation_site(model, generic, t).covariance()) == 0).any(),  # type: ignore[arg-type]
     )
 
 
@@ -167,6 +174,7 @@ class Problem:
         `variants` are the model at other values of its unknown parameters. They must share its structure.
         """
         self._has_values, self.record, self.name = has_values, record, type(model).__name__
+        require_covered(model, record.times)
         gaps = np.diff(record.times)
         counts = substep_counts(gaps, model.max_dt)
         if model.has_fixed_step and model.max_dt:
@@ -196,6 +204,7 @@ class Problem:
         self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
         direct = np.full(self.obs_size, -1) if model.observes_next else probe.observed
         self.observed_names = [self.state_names[index] if index >= 0 else "" for index in direct]
+        self._is_noiseless = has_values and bool(probe.is_noiseless)
         self._check_programs(probe)
         if has_data:
             self._check_data(probe)
@@ -250,6 +259,11 @@ class Problem:
         found = np.asarray(_selection(self.model, np.zeros(self.state_size), self.record.times))
         return tuple(found.tolist()) if found.min() >= 0 and len(set(found)) == len(found) else None
 
+    def columns(self, names: Sequence[str]) -> list[int]:
+        """The positions of these variables in the state."""
+        positions = {name: index for index, name in enumerate(self.state_names)}
+        return [positions[name] for name in names]
+
     def warn(self) -> list[str]:
         """Log the model's cautions about these times, and return them."""
         cautions = self.model.cautions(self.record.times)
@@ -266,9 +280,17 @@ class Problem:
 
     def require_dense_room(self, method: Any) -> None:
         what = f"{type(method).__name__}, with dense covariances of {self.state_size:,} variables,"
-        require_memory(
-            12 * max(self.state_size, self.obs_size) ** 2, what, "Use LowRankEKF() or an ensemble filter."
-        )
+        remedy = "Use LowRankEKF(), or an ensemble filter such as LETKF()."
+        if self.state_size > MAX_DENSE:
+            raise InputError(f"{what} is past the limit of {MAX_DENSE:,}. {remedy}")
+        require_memory(12 * max(self.state_size, self.obs_size) ** 2, what, remedy)
+
+    def require_observation_noise(self, user: str) -> None:
+        if self._is_noiseless:
+            raise InputError(
+                f"{user} divides by the observation noise, and {self.name} observes with none. Give it "
+                "some, or use EKF(), UKF() or EAKF()."
+            )
 
     def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
         for site in self.sites:

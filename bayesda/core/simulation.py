@@ -16,7 +16,7 @@ from .errors import InputError
 from .history import History
 from .keys import key_for
 from .memory import require_memory
-from .model import Model, require_known
+from .model import Model, parameter_program, require_known
 from .problem import Problem
 from .programs import sample
 from .timeline import Steps
@@ -55,6 +55,18 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
     if not model.observes_next:
         y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), truth, times)
     return truth, y, drawn, values, jnp.isfinite(states).all(axis=1)
+
+
+@eqx.filter_jit
+def prior_draws(keys: Array, model: Model, times: Any, steps: Steps) -> tuple[dict[str, Array], Array, Array]:
+    """For each key: the unknown parameters from their priors, and then a path and its observations."""
+
+    def one(key: Array) -> tuple[dict[str, Array], Array, Array]:
+        run = sample(jax.random.fold_in(key, 1), parameter_program(model))
+        path, y, *_ = _simulate(key, run.returned, times, steps, None)
+        return run.values, path, y
+
+    return lax.map(one, keys)
 
 
 def simulate(

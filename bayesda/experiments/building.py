@@ -20,6 +20,7 @@ from .. import filters
 from ..core.errors import InputError, SettingError, unknown_name
 from ..core.flow import Flow
 from ..core.model import SDE, Model
+from ..core.time_series import TimeSeries
 from ..samplers.settings import GoldStandard
 from .settings import Experiment
 
@@ -50,7 +51,7 @@ def build_model(settings: dict[str, Any], base: Model | None = None, data: xr.Da
     """The model of that `class`; or what the base's method `from` returns; or the base, so changed."""
     if not isinstance(settings, dict):
         raise InputError(f"A model is a table of settings, like {{omega = 2.0}}; got {settings!r}.")
-    settings = {name: _prior(name, value) if _is_prior(value) else value for name, value in settings.items()}
+    settings = {name: _field(name, value) for name, value in settings.items()}
     if base is not None and "from" in settings:
         return _derived(base, settings.pop("from"), settings, data)
     if base is not None and "class" not in settings:
@@ -75,8 +76,10 @@ def _derived(base: Model, name: Any, arguments: dict[str, Any], data: xr.Dataset
     return model
 
 
-def _is_prior(value: Any) -> bool:
-    return isinstance(value, dict) and "prior" in value
+def _field(name: str, value: Any) -> Any:
+    if isinstance(value, dict) and "times" in value:
+        return _construct(TimeSeries, value)
+    return _prior(name, value) if isinstance(value, dict) and "prior" in value else value
 
 
 def _prior(field: str, settings: dict[str, Any]) -> dist.Distribution:

@@ -33,9 +33,9 @@ def run_cell(experiment: Experiment) -> Cell | str:
 
 
 def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
-    # A cell has no place for the hold-out scores.
-    experiment = experiment.model_copy(update={"hold_out": None})
-    if not has_gold_standard(experiment):
+    # A cell has no place for these further tables.
+    experiment = experiment.model_copy(update={"hold_out": None, "leads": None, "score_parameters": False})
+    if not has_gold_standard(experiment) and not experiment.smoothing:
         model, data, methods, times, _ = set_up(experiment)
         if not any(isinstance(method, WindowMethod) for method in methods.values()):
             settings = build_gold_standard(experiment, model, data)

@@ -7,18 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
+from ..checking import review as checking
+from ..checking.finding import Review
 from ..comparing import check, compare
 from ..comparison import TABLES, Comparison
 from ..core.checkpoints import MANIFEST
 from ..core.errors import ExistingResultsError, InputError
 from ..core.files import cache_folder, write_csv, write_text
-from ..core.model import unknowns
+from ..core.model import at_prior_quantile, unknowns
 from ..io.results import FILE_NAME
 from ..metrics.hold_out import TooFewTracersError, hold_out
 from .building import build_gold_standard, build_methods, build_model
-from .setting_up import blank_data, set_up
+from .setting_up import blank_data, listed, model_and_data, set_up
 from .settings import Experiment, SimulatedData
 
 CHECKPOINT = "chains"
@@ -56,7 +57,7 @@ def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
 
 def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = None) -> Comparison:
     if isinstance(experiment.data, SimulatedData):
-        model = build_model(experiment.model)
+        model = at_prior_quantile(build_model(experiment.model), 0.5)
         blank, methods = blank_data(experiment.data, model), build_methods(experiment, model)
         if methods or not experiment.methods:
             check(
@@ -66,20 +67,21 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
                 experiment.seed,
                 experiment.variables,
                 build_gold_standard(experiment, model),
+                bool(experiment.smoothing),
             )
     model, data, methods, times, prior_model = set_up(experiment)
     held_out, notes = None, []
-    if fitted := [
-        f"{name} = {np.array2string(np.asarray(getattr(model, name)), formatter={'all': '{:.3g}'.format})}"
-        for name in unknowns(prior_model)
-    ]:
-        notes.append(f"Fitted through the likelihood of {experiment.fit}: {', '.join(fitted)}.")
+    if fitted := {name: getattr(model, name) for name in unknowns(prior_model)}:
+        notes.append(f"Fitted through the likelihood of {experiment.fit}: {listed(fitted)}.")
     if experiment.hold_out is not None:
         try:
             held_out = hold_out(prior_model, data, methods[experiment.hold_out])  # type: ignore[arg-type]
         except TooFewTracersError:
             notes.append("No two tracers move at the same time, so none was predicted from the others.")
-    options = {
+    options: dict[str, Any] = {
+        "smoothing": bool(experiment.smoothing),
+        "leads": experiment.leads,
+        "priors": prior_model if fitted and experiment.score_parameters is not False else None,
         "gold_standard": build_gold_standard(experiment, model, data),
         "title": experiment.title,
         "checkpoint": checkpoint,
@@ -94,6 +96,21 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         "notes": " ".join([comparison.results.attrs["notes"], *notes]).strip(),
     }
     return comparison
+
+
+def review(experiment: Experiment, calibrate: int | None) -> Review:
+    """What `bayesda check` finds."""
+    model, data = model_and_data(experiment)
+    typical = at_prior_quantile(model, 0.5)
+    return checking.check(
+        model,
+        data,
+        build_methods(experiment, typical, data),
+        experiment.seed,
+        smoothing=bool(experiment.smoothing),
+        gold_standard=build_gold_standard(experiment, typical, data),
+        calibrate=calibrate,
+    )
 
 
 def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:

@@ -1,5 +1,6 @@
 """From an experiment's settings to everything that a comparison takes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import xarray as xr
 from ..core.data import model_times, observations, time_axis
 from ..core.errors import InputError, unknown_name
 from ..core.execution import progress
-from ..core.model import Model, require_known, unknowns
+from ..core.keys import key_for
+from ..core.model import Model, parameter_program, unknowns, with_values
 from ..core.problem import Problem
+from ..core.programs import sample
 from ..core.simulation import simulate
 from ..filters import Filter
 from ..filters.likelihood import fit
@@ -33,6 +36,16 @@ class SetUp(NamedTuple):
 
 
 def set_up(experiment: Experiment) -> SetUp:
+    model, data = model_and_data(experiment)
+    times, fitted = _scored_times(data, experiment.spin_up), model
+    if experiment.fit is not None and unknowns(model):
+        with progress("Fitting the parameters", None):
+            fitted = fit(model, data, build_methods(experiment, model, data)[experiment.fit], experiment.seed)
+    return SetUp(fitted, data, build_methods(experiment, fitted, data), times, model)
+
+
+def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
+    """The model still has its unknown parameters."""
     model, source = build_model(experiment.model), experiment.data
     for key in ("fit", "hold_out"):
         if (name := getattr(experiment, key)) is not None and name not in experiment.methods:
@@ -42,10 +55,17 @@ def set_up(experiment: Experiment) -> SetUp:
             f"The model has priors for {', '.join(unknowns(model))}. Give them values, or name the method to "
             'fit them with, as in fit = "ekf".'
         )
+    if experiment.score_parameters and not unknowns(model):
+        raise InputError("score_parameters has no use, as no field of the model has a prior. Remove it.")
     if isinstance(source, SimulatedData):
+        drawn = sample(key_for(experiment.seed, "truth"), parameter_program(model))
         # A twin experiment may centre its prior on the truth.
-        model, initial = model.twin_experiment(experiment.seed)
-        data = simulate(model, source.times(), experiment.seed, initial=initial)
+        truth, initial = drawn.returned.twin_experiment(experiment.seed)
+        data = simulate(truth, source.times(), experiment.seed, initial=initial)
+        model = with_values(truth, unknowns(model))
+        if drawn.values:
+            note = f"The truth was drawn from the priors: {listed(drawn.values)}."
+            data.attrs["notes"] = f"{data.attrs.get('notes', '')} {note}".strip()
     elif source.path is None:
         raise InputError(
             f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()
@@ -54,16 +74,18 @@ def set_up(experiment: Experiment) -> SetUp:
         path = COPIES.get(Path(source.path), Path(source.path))
         data = _tracks(path, source) if isinstance(source, TrackData) else _table(path, source)
         model = model.for_data(data)
-    times, fitted = _scored_times(data, experiment.spin_up), model
-    if experiment.fit is not None and unknowns(model):
-        with progress("Fitting the parameters", None):
-            fitted = fit(model, data, build_methods(experiment, model, data)[experiment.fit], experiment.seed)
-    return SetUp(fitted, data, build_methods(experiment, fitted, data), times, model)
+    return model, data
+
+
+def listed(values: Mapping[str, Any]) -> str:
+    formatter: Any = {"all": "{:.3g}".format}
+    return ", ".join(
+        f"{k} = {np.array2string(np.asarray(v), formatter=formatter)}" for k, v in values.items()
+    )
 
 
 def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
     """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
-    require_known(model, "simulate")
     times = np.array(source.times())
     problem = Problem.without_data(model, times)
     return time_axis(times).assign(

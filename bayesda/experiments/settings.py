@@ -84,7 +84,10 @@ class Experiment(_Section):
     variables: list[str] | None = None
     spin_up: float | None = pydantic.Field(None, ge=0, allow_inf_nan=False)
     fit: str | None = None
+    score_parameters: bool | None = None
     hold_out: str | None = None
+    smoothing: bool | None = None
+    leads: int | None = pydantic.Field(None, gt=0)
     model: dict[str, Any]
     filter_model: dict[str, Any] | None = None
     data: SimulatedData | FileData | TrackData

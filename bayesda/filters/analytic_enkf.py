@@ -1,5 +1,7 @@
 """The ensemble Kalman filter as Law and Stuart (2012) define it, and its stabilised form."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +11,7 @@ from ..core.fields import NonNegative, Positive
 from ..core.linalg import apply_factor, cholesky
 from ..core.model import Model
 from ..core.observation import Observation
+from ..core.problem import Problem
 from ..core.programs import sample_initial
 from ..core.timeline import Gap
 from .ensemble import forecast_members
@@ -31,6 +34,10 @@ class AnalyticEnKF(StructuredFilter):
     def __check_init__(self) -> None:
         if self.members < 2:
             raise InputError(f"AnalyticEnKF needs at least 2 members, got {self.members}.")
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.require_observation_noise("AnalyticEnKF")
+        return super().prepare(problem)
 
     def columns(self, size: int) -> int:
         return self.members

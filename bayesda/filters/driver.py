@@ -1,6 +1,6 @@
 """The one loop that runs every filter. It owns time, keys, missing data and failure."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -39,18 +39,33 @@ class Schedule(NamedTuple):
         return Schedule(first + np.arange(len(times)), gaps, observations)
 
 
+class Cycle(NamedTuple):
+    """One time of a run, with the filter's state at each stage. `state` is its output."""
+
+    key: Array
+    position: Array
+    gap: Gap
+    observation: Observation
+    before_forecast: Any
+    after_forecast: Any
+    before_update: Any
+    state: Any
+
+
 class Keep(eqx.Module):
     """What to store beyond the mean and variance.
 
     Attributes:
         covariance: The coordinates whose covariance is stored at every time.
         draw_slots: For each time, where its draws go among the `snapshots`, or -1 for none.
+        probe: Called as `probe(method, model, cycle)` at every time. The track records what it returns.
     """
 
     covariance: tuple[int, ...] = eqx.field(static=True, default=())
     draws: int = eqx.field(static=True, default=0)
     snapshots: int = eqx.field(static=True, default=0)
     draw_slots: np.ndarray | None = None
+    probe: Callable[[Any, Model, Cycle], Any] | None = None
 
 
 class Track(NamedTuple):
@@ -65,11 +80,16 @@ class Track(NamedTuple):
     draws: Any = None
     diagnostics: Any = None
     quantities: Any = None
+    probed: Any = None
 
 
-def prepare(problem: Problem, method: Filter, data: xr.Dataset) -> tuple[Filter, Problem]:
+def prepare(
+    problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False
+) -> tuple[Filter, Problem]:
     """The method ready to run, and its own problem, which differs if it carries a model."""
     require_method(method)
+    if not smoothing and getattr(method, "smoothing_lag", None) is not None:
+        raise InputError("smoothing_lag has a use only in smoothing. Remove it, or use bayesda.smooth.")
     if method.model is not None:
         require_known(method.model, "filter")
     record = method.record(problem, data)
@@ -79,7 +99,7 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset) -> tuple[Filter,
 
 
 def prepare_each(
-    problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset
+    problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset, *, smoothing: bool = False
 ) -> dict[str, tuple[Filter, Problem]]:
     if (
         not isinstance(methods, Mapping)
@@ -90,7 +110,7 @@ def prepare_each(
     prepared = {}
     for name, method in methods.items():
         try:
-            prepared[name] = prepare(problem, method, data)
+            prepared[name] = prepare(problem, method, data, smoothing=smoothing)
         except InputError as error:
             raise InputError(f"Method {name!r}: {error}") from error
     return prepared
@@ -123,14 +143,16 @@ def scan_record(
             return lax.cond(is_due, lambda: method.forecast(forecast_key, model, state, gap), lambda: state)
 
         # An observation from `observe_next` tells of the state before the gap.
-        state = state if model.observes_next else forecast(state)
-        state, log_likelihood = lax.cond(
+        prior = state if model.observes_next else forecast(state)
+        updated, log_likelihood = lax.cond(
             observation.seen.any() & ~diverged,
-            lambda: method.update(update_key, model, state, observation),
-            lambda: (state, jnp.zeros(())),
+            lambda: method.update(update_key, model, prior, observation),
+            lambda: (prior, jnp.zeros(())),
         )
-        ess = getattr(state, "ess", None)
-        state = forecast(state) if model.observes_next else state
+        ess = getattr(updated, "ess", None)
+        crossing = (updated, forecast(updated)) if model.observes_next else (state, prior)
+        state = crossing[1] if model.observes_next else updated
+        cycle = Cycle(jax.random.fold_in(draw_key, 1), index, gap, observation, *crossing, prior, state)
         mean, variance = state.mean, state.variance
         diverged |= ~(
             jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood) & _non_negative(variance)
@@ -140,7 +162,8 @@ def scan_record(
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
         covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
         extras = (getattr(state, "diagnostics", None), quantity_statistics(model, state))
-        track = Track(mean, variance, log_likelihood, None, covariance, ess, None, *extras)
+        probed = None if keep.probe is None else keep.probe(method, model, cycle)
+        track = Track(mean, variance, log_likelihood, None, covariance, ess, None, *extras, probed)
         track = jax.tree.map(lambda value: jnp.where(diverged, jnp.nan, value), track)
         return (state, diverged, draws), track._replace(diverged=diverged)
 

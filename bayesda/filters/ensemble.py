@@ -1,6 +1,6 @@
 """What ensemble Kalman filters share: the state, the forecast, inflation, and the gain."""
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -104,12 +104,14 @@ class EnsembleFilter(Filter):
         adaptive_inflation: If set, the forecast's covariance is also multiplied by a factor of at least one
             that is learnt from the innovations (Miyoshi 2011). This is how far the factor is expected to
             drift in one cycle, 0.04 in that paper. The estimate records it as `covariance_inflation`.
+        smoothing_lag: For `smooth`: each time is corrected by this many later ones, and no more.
     """
 
     members: int = 40
     inflation: Positive = 1.0
     rotate: bool = False
     adaptive_inflation: Positive | None = None
+    smoothing_lag: Annotated[int, "positive"] | None = None
 
     def __check_init__(self) -> None:
         if self.members < 2:
@@ -118,6 +120,8 @@ class EnsembleFilter(Filter):
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self, ("observe",))
         what = f"{type(self).__name__} with {self.members:,} members"
+        if self.members < problem.obs_size:
+            problem.require_observation_noise(f"{what}, fewer than the observed components,")
         require_memory(6 * self.members * (problem.state_size + problem.obs_size), what, "Use fewer.")
         return self
 
@@ -135,21 +139,25 @@ class EnsembleFilter(Filter):
     def update(
         self, key: Array, model: Model, state: Ensemble, observation: Observation
     ) -> tuple[Ensemble, Array]:
-        if state.diagnostics is not None:
-            factor = state.diagnostics["covariance_inflation"]
-            learnt = self._learnt(factor, Gain(model, state.members, observation))
-            members = state.mean + jnp.sqrt(factor) * (state.members - state.mean)
-            state = Ensemble(members, {"covariance_inflation": learnt})
+        state = self.adapted(model, state, observation)
         gain = Gain(model, state.members, observation)
-        return state._replace(
-            members=self.inflated(key, self.analyse(key, state, gain))
-        ), gain.log_likelihood()
+        members = self.mixed(key, self.analyse(key, state, gain), self.inflation)
+        return state._replace(members=members), gain.log_likelihood()
 
-    def inflated(self, key: Array, members: Array) -> Array:
-        """The members after an analysis, inflated and rotated."""
+    def adapted(self, model: Model, state: Ensemble, observation: Observation) -> Ensemble:
+        """The forecast after any adaptive inflation, with the factor that the next cycle will use."""
+        if state.diagnostics is None:
+            return state
+        factor = state.diagnostics["covariance_inflation"]
+        learnt = self._learnt(factor, Gain(model, state.members, observation))
+        members = state.mean + jnp.sqrt(factor) * (state.members - state.mean)
+        return Ensemble(members, {"covariance_inflation": learnt})
+
+    def mixed(self, key: Array, members: Array, inflation: Array | float) -> Array:
+        """The members after an analysis, inflated, and rotated if that is set."""
         mean = members.mean(axis=0)
         anomalies = _rotated(jax.random.fold_in(key, 1), members - mean) if self.rotate else members - mean
-        return mean + self.inflation * anomalies
+        return mean + inflation * anomalies
 
     def _learnt(self, factor: Array, gain: Gain) -> Array:
         """A Gaussian update of the factor, given that the whitened innovation's square has a known mean."""

@@ -1,6 +1,7 @@
 """The Kalman filter and its extension by linearisation, with the Rauch-Tung-Striebel smoother."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,18 @@ from .base import GaussianFilter
 
 def linearised_step(model: Model, x: Array, t: Array, dt: Array) -> Affine:
     return linearise(lambda x: moments(model.step, x, t, dt), x)
+
+
+def reversed_gap(
+    linearised: Callable[[Gaussian, Array, Array], Affine], filtered: Gaussian, gap: Gap, inflation: Any = 1.0
+) -> Affine:
+    """The smoother's step, given each sub-step as an affine law. Inflation counts as noise."""
+
+    def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
+        return linearised(so_far.push(filtered), t, dt).after(so_far)
+
+    start = Affine.identity(filtered.mean.size)._replace(cov=(inflation - 1) * filtered.cov)
+    return reverse(filtered, gap.fold(extend, start))
 
 
 def _pushed_by_tangents(model: Model, state: Gaussian, t: Array, dt: Array) -> Gaussian:
@@ -58,14 +71,10 @@ class EKF(GaussianFilter):
 
     def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:
         """The law of the state before the gap, given the state after it: the step of the smoother."""
-
-        def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
-            return linearised_step(model, so_far.push(filtered).mean, t, dt).after(so_far)
-
-        start = Affine.identity(filtered.mean.size)
-        if self.covariance_inflation is not None:
-            start = start._replace(cov=(self.covariance_inflation - 1) * filtered.cov)
-        return reverse(filtered, gap.fold(extend, start))
+        inflation = 1.0 if self.covariance_inflation is None else self.covariance_inflation
+        return reversed_gap(
+            lambda now, t, dt: linearised_step(model, now.mean, t, dt), filtered, gap, inflation
+        )
 
 
 class Kalman(EKF):

@@ -28,6 +28,7 @@ class LETKF(EnsembleFilter):
     _nearby: Neighbours | None = None
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_observation_noise("LETKF")
         where = checked_coordinates(problem, self)
         if self.localisation is None:
             raise InputError("LETKF needs localisation=, a distance. With none, use ETKF().")

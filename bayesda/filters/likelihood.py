@@ -22,6 +22,7 @@ from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, require_known, require_model, unknowns, with_values
 from ..core.problem import Problem
+from ..io.read import as_data
 from . import driver
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule
@@ -85,7 +86,7 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     """
     require_known(model, "score")
     _require_no_model(method, "log_likelihood")
-    record = Record.of(data)
+    record = Record.of(as_data(data))
     with jax.core.eval_context():
         known = is_concrete(model)
         method = method.prepare(Problem(model if known else _stand_in(model), record, has_values=known))
@@ -142,7 +143,7 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
         raise InputError(
             f"fit follows gradients, and the prior of {name} is discrete. Compare its values instead."
         )
-    problem = Problem.with_unknowns(model, record := Record.of(data))
+    problem = Problem.with_unknowns(model, record := Record.of(as_data(data)))
     method, typical = method.prepare(problem), problem.model
     key, schedule = key_for(seed, "filter"), Schedule.of(record, model)
     free, unravel = ravel_pytree(

@@ -44,6 +44,7 @@ class LowRankEKF(StructuredFilter):
     _substeps: int = 1
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_observation_noise("LowRankEKF")
         if (self.rank or 0) > problem.state_size:
             raise InputError(
                 f"rank is {self.rank}, but {problem.name} has {problem.state_size} variables. Lower it."

@@ -76,6 +76,7 @@ class Particle(Filter):
     particles: Annotated[int, "positive"] = 1000
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_observation_noise(type(self).__name__)
         what = f"Particle with {self.particles:,} particles"
         require_memory(4 * self.particles * (problem.state_size + problem.obs_size), what, "Use fewer.")
         return self

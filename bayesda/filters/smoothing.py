@@ -1,6 +1,5 @@
 """`smooth`: the state given all the data, and paths drawn from that law."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -11,17 +10,20 @@ import xarray as xr
 from jax import Array, lax
 
 from ..core.data import Record
-from ..core.errors import InputError
-from ..core.gaussian import Gaussian
+from ..core.errors import InputError, require_count
+from ..core.gaussian import Affine, Gaussian
 from ..core.keys import key_for
 from ..core.linalg import cholesky
 from ..core.memory import require_memory
 from ..core.model import Model, require_known
 from ..core.problem import Problem
-from . import driver
+from ..io.read import as_data
+from . import driver, ensemble_smoothers
 from .base import Filter, WindowMethod
-from .driver import Keep, Schedule
+from .driver import Cycle, Keep, Schedule, Track
+from .ensemble import EnsembleFilter
 from .estimates import announced, as_estimate, over_window, stored_coordinates
+from .resuming import with_last_state
 
 
 def smooth(
@@ -33,64 +35,100 @@ def smooth(
     covariance: bool | None = None,
     draws: int = 0,
 ) -> xr.Dataset:
-    """Estimate the state at each time from all the data: `Kalman`, `ConditionalGaussian`, `EKF` or 4DVAR.
+    """Estimate the state at each time from all the data, by a Kalman, unscented, ensemble or 4DVAR method.
 
     The arguments and the result are those of `assimilate`. `log_likelihood` is the forward filter's. With
     `draws`, the result also has that many independent `paths(draw, time, state)`, which are exact if the
     filter is.
     """
     require_known(model, "smooth")
-    if isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 0:
-        raise InputError(f"draws is how many paths to draw, got {draws!r}.")
-    method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
+    require_count("draws", draws, least=0)
+    data = as_data(data)
+    method, problem = driver.prepare(Problem(model, Record.of(data)), method, data, smoothing=True)
+    require_smoother(method, problem, draws)
     keep = Keep(stored_coordinates(problem, covariance))
     problem.warn()
-    if isinstance(method, WindowMethod) and not draws:
-        return announced(over_window(method, problem, data, keep))
-    if not hasattr(method, "backward"):
+    return announced(smoothed(method, problem, data, keep, seed, int(draws)))
+
+
+def require_smoother(method: Filter, problem: Problem, draws: int = 0) -> None:
+    size, count, name = problem.state_size, len(problem.record.times), type(method).__name__
+    if not isinstance(method, WindowMethod | EnsembleFilter) and not hasattr(method, "backward"):
         raise InputError(
-            f"{type(method).__name__} has no smoother{' that draws paths' * bool(draws)}. Use Kalman(), "
-            "ConditionalGaussian(), EKF() or bayesda.posterior."
+            f"{name} has no smoother. Use Kalman(), EKF(), UKF(), an ensemble filter, or bayesda.posterior."
         )
-    size, count = problem.state_size, len(problem.record.times)
-    what = f"Smoothing {size:,} variables over {count:,} times"
-    require_memory(4 * count * size * (size + draws), what, "Shorten the record, or draw fewer paths.")
-    schedule, everything = Schedule.of(problem.record, problem.model), Keep(tuple(range(size)))
-    track, _ = driver.run(key_for(seed, "filter"), method, problem.model, schedule, everything)
-    filtered = Gaussian(track.mean, track.covariance)
-    (mean, cov), paths = jax.device_get(
-        _sweep_back(key_for(seed, "paths"), method, problem.model, filtered, schedule, int(draws))
-    )
-    # A divergence at any time spoils the smoother at every time.
-    track = track._replace(
-        diverged=np.isnan(mean).any(axis=1),
-        mean=mean,
-        variance=np.diagonal(cov, axis1=1, axis2=2).copy(),
-        covariance=cov,
-    )
+    lag = ensemble_smoothers.fixed_lag(method, problem)
+    if draws and (lag or isinstance(method, WindowMethod)):
+        raise InputError(
+            f"This {name} cannot draw paths. Use EKF(), UKF(), or an ensemble filter with no localisation, "
+            "no smoothing_lag, and over twice as many members as variables."
+        )
+    held = 4 * lag * getattr(method, "members", 0) * size if lag else 6 * count * size * (size + draws)
+    if not isinstance(method, WindowMethod):
+        what = f"Smoothing {size:,} variables over {count:,} times"
+        require_memory(held, what, "Shorten the record, or use an ensemble with a short smoothing_lag.")
+
+
+def smoothed(
+    method: Filter, problem: Problem, data: xr.Dataset, keep: Keep, seed: int, draws: int = 0
+) -> xr.Dataset:
+    """The estimate of a prepared method. `keep` names the coordinates whose covariance is stored."""
+    if isinstance(method, WindowMethod):
+        return over_window(method, problem, data, keep)
+    track, state = smoothed_track(method, problem, keep.covariance, seed, draws)
     estimate = as_estimate(track, data, problem, method, keep)
+    estimate["diverged"][:] = track.diverged.any()
+    estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
+    if lag := ensemble_smoothers.fixed_lag(method, problem):
+        estimate.attrs["smoothing_lag"] = lag
     if draws:
-        estimate["paths"] = (("draw", "time", "state"), np.array(paths.swapaxes(0, 1)))
-    return announced(estimate)
+        estimate["paths"] = (("draw", "time", "state"), track.draws.swapaxes(0, 1))
+    return with_last_state(estimate, state, problem, seed)
+
+
+def smoothed_track(
+    method: Filter, problem: Problem, kept: tuple[int, ...], seed: int, draws: int = 0
+) -> tuple[Track, Any]:
+    """With the paths as its `draws`; and the forward filter's last state."""
+    key, model = key_for(seed, "filter"), problem.model
+    schedule, paths = Schedule.of(problem.record, model), np.zeros(0)
+    if lag := ensemble_smoothers.fixed_lag(method, problem):
+        forward, state, moments = ensemble_smoothers.run_with_lag(key, method, model, schedule, lag, kept)
+    else:
+        is_ensemble = isinstance(method, EnsembleFilter)
+        probe: Any = ensemble_smoothers.Regression.of(schedule, model) if is_ensemble else _backward
+        forward, state = driver.run(key, method, model, schedule, Keep(probe=probe))
+        moments, paths = jax.device_get(
+            _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
+        )
+    failed = np.array(forward.diverged)
+    failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
+    # A divergence at any time spoils the smoother at every time.
+    mean, variance, cov, paths = (part + (np.nan if failed.any() else 0.0) for part in (*moments, paths))
+    return Track(mean, variance, forward.log_likelihood, failed, cov, draws=paths), state
+
+
+def _backward(method: Any, model: Model, cycle: Cycle) -> Affine:
+    return lax.cond(
+        cycle.gap.count > 0,
+        lambda: method.backward(model, cycle.before_forecast, cycle.gap),
+        lambda: Affine.identity(cycle.state.mean.size),
+    )
 
 
 @eqx.filter_jit
-def _sweep_back(
-    key: Array, method: Any, model: Model, filtered: Gaussian, schedule: Schedule, draws: int
-) -> tuple[Gaussian, Array]:
+def _sweep_back(key: Array, laws: Affine, state: Any, kept: tuple[int, ...], draws: int) -> tuple:
+    """laws[n] is that of the state at time n - 1, given the state at time n."""
+
     def scatter(position: Array | int, cov: Array) -> Array:
         noise = jax.random.normal(jax.random.fold_in(key, position), (draws, len(cov)))
         return noise @ cholesky(cov).T if draws else noise
 
-    def step(later: tuple[Gaussian, Array], inputs: tuple) -> tuple[tuple, tuple]:
-        state, (position, gap, observation) = inputs
-        if model.observes_next:
-            # The observation after the gap tells of this state, and the filter's output lacks it.
-            state = method.update(key, model, state, observation)[0]
-        law = method.backward(model, state, gap)
-        return (law.push(later[0]), later[1] @ law.matrix.T + law.offset + scatter(position, law.cov)), later
+    def step(later: tuple[Gaussian, Array], inputs: tuple[Array, Affine]) -> tuple[tuple, tuple]:
+        (now, paths), (position, law) = later, inputs
+        earlier = (law.push(now), paths @ law.matrix.T + law.offset + scatter(position + 1, law.cov))
+        return earlier, ((now.mean, now.variance, now.covariance(np.array(kept, int))), paths)
 
-    last = jax.tree.map(lambda leaf: leaf[-1], filtered)
-    inputs = (jax.tree.map(lambda leaf: leaf[:-1], filtered), jax.tree.map(lambda leaf: leaf[1:], schedule))
-    first, rest = lax.scan(step, (last, last.mean + scatter(0, last.cov)), inputs, reverse=True)
-    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+    last = Gaussian(state.mean, state.covariance(np.arange(state.mean.size)))
+    inputs = (jnp.arange(len(laws.offset)), laws)
+    return lax.scan(step, (last, last.mean + scatter(0, last.cov)), inputs, reverse=True)[1]

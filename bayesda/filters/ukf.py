@@ -1,4 +1,4 @@
-"""The unscented Kalman filter of Julier and Uhlmann (1997)."""
+"""The unscented Kalman filter of Julier and Uhlmann (1997), and its smoother (Särkkä 2008)."""
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +6,13 @@ from jax import Array
 
 from ..core.fields import NonNegative
 from ..core.gaussian import Affine, Gaussian, condition
-from ..core.linalg import cholesky, dense, matmul, sandwich
+from ..core.linalg import cholesky, dense, matmul, sandwich, solve_lower
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.programs import FromNoise, Program, Run, is_additive, moments, noise_size
 from ..core.timeline import Gap
 from .base import GaussianFilter
+from .kalman import reversed_gap
 
 
 class UKF(GaussianFilter):
@@ -49,6 +50,19 @@ class UKF(GaussianFilter):
         )
         return Gaussian(state.mean + matmul(factor, white.mean), sandwich(factor, white.cov)), log_likelihood
 
+    def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:
+        """The law of the state before the gap, given the state after it: the step of the smoother."""
+
+        def regression(state: Gaussian, t: Array, dt: Array) -> Affine:
+            points, weights, images, noise = self._images(lambda x: model.step(x, t, dt), state)
+            mean = weights @ images
+            slope = (images - mean).T * weights @ points
+            matrix = solve_lower(cholesky(state.cov), slope.T, transpose=True).T
+            misfit = images - mean - points @ slope.T
+            return Affine(matrix, mean - matmul(matrix, state.mean), sandwich(misfit.T, weights) + noise)
+
+        return reversed_gap(regression, filtered, gap)
+
     def _sigma_points(self, size: int) -> tuple[Array, Array]:
         kappa = max(3 - size, 0) if self.kappa is None or size == 0 else self.kappa
         axes = jnp.sqrt(size + kappa) * jnp.eye(size)
@@ -56,6 +70,12 @@ class UKF(GaussianFilter):
         return jnp.concatenate([jnp.zeros((1, size)), axes, -axes]), weights
 
     def _transform(self, program: Program, state: Gaussian) -> Gaussian:
+        _, weights, images, noise = self._images(program, state)
+        mean = weights @ images
+        return Gaussian(mean, sandwich((images - mean).T, weights) + noise)
+
+    def _images(self, program: Program, state: Gaussian) -> tuple[Array, Array, Array, Array]:
+        """The whitened points, their weights, where the program takes them, and its additive noise."""
         size, additive = state.mean.size, is_additive(program, state.mean)
         points, weights = self._sigma_points(size + (0 if additive else noise_size(program, state.mean)))
         states = state.mean + points[:, :size] @ cholesky(state.cov).T
@@ -65,5 +85,4 @@ class UKF(GaussianFilter):
         else:
             images = jax.vmap(lambda x, z: Run(FromNoise(z), program, x).state)(states, points[:, size:])
             noise = jnp.zeros(())
-        mean = weights @ images
-        return Gaussian(mean, sandwich((images - mean).T, weights) + noise)
+        return points[:, :size], weights, images, noise

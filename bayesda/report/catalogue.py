@@ -12,6 +12,7 @@ from . import (
     climate_figures,
     field_figures,
     flow_figures,
+    model_figures,
     sampler_figures,
     score_figures,
     state_figures,
@@ -171,7 +172,7 @@ FIGURES = {
         "filters",
         "Filters over the posterior",
         "One row for each filter, over the last times. A good filter's thin lines follow the "
-        "edges of the grey band. A window method, like 4DVAR, uses later data too before the last time.",
+        "edges of the grey band. A smoother, or a window method like 4DVAR, uses later data too.",
         state_figures.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),
@@ -199,6 +200,37 @@ FIGURES = {
             _has(comparison, "data", "truth")
             or (_has(comparison, "reference", "draws") and _has_marginals(comparison))
         ),
+    ),
+    "leads": Entry(
+        "filters",
+        "Skill by lead time",
+        "Forecasts from the scored times, with no later observation. Persistence repeats the last one.",
+        model_figures.leads,
+        lambda comparison: _has(comparison, "leads", "log_score"),
+    ),
+    "parameters": Entry(
+        "model",
+        "The unknown parameters",
+        "Their exact posterior, and their posterior through each filter's approximate likelihood.",
+        model_figures.parameters,
+        lambda comparison: _has(comparison, "parameters", "draws"),
+    ),
+    "predictive": Entry(
+        "model",
+        "Predictive checks",
+        "The observations over the model's own: before it sees any, and given those of the MCMC window. "
+        "The bands hold 50% and 90% of the draws.",
+        model_figures.predictive,
+        lambda comparison: _has(comparison, "prior_predictive", "y"),
+    ),
+    "innovations": Entry(
+        "model",
+        "Innovations and PIT",
+        "Left: each observation less its one-step prediction, in predicted deviations; about 95% should lie "
+        "between the lines, with no pattern. Right: its rank in that prediction. The bars should stay in the "
+        "band. A U shape means too little noise, a hump too much, and a slope a bias.",
+        model_figures.innovations,
+        lambda comparison: _has(comparison, "innovations", "pit"),
     ),
     "particles": Entry(
         "gold",

@@ -45,7 +45,7 @@ _GLOSSARY = {
     "coverage": "how often its 95% interval holds the truth",
     "crps": "continuous ranked probability score",
     "log_score": "one-step predictive log density of the observations; higher is better",
-    "seconds": "run time; with compilation for 4DVAR only",
+    "seconds": "run time; with compilation for smoothers and 4DVAR only",
 }
 
 

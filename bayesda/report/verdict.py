@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..metrics.hold_out import summary
+from ..metrics.parameters import unreliable
 from .style import moment
 
 if TYPE_CHECKING:
@@ -16,6 +17,18 @@ _CAPTIONS = {
     "climate scores 1. A mode that a method lacks counts with the climate's mean, except in error/spread.",
     "quantities": "Each quantity against the truth: its expectation under the filter, and its value at the "
     "filter's mean. share is the ratio of the time means, and coverage is that of 95% intervals.",
+    "parameters": "The unknown parameters given all the data: exactly, and through each filter's likelihood. "
+    "shift is the move of the mean in exact deviations, with its Monte Carlo error. kl is the joint "
+    "KL(exact ‖ filter) of Gaussian fits in unconstrained coordinates.",
+    "innovations": "Each observation's rank in its one-step prediction, as a normal score. A sound model and "
+    "filter give a mean of 0, an sd of 1 and no autocorrelation, each to within about twice the error, and "
+    "95% intervals with a coverage of 0.95.",
+}
+_TITLES = {
+    "fields": "Skill in each field",
+    "quantities": "Skill in each quantity",
+    "parameters": "The unknown parameters",
+    "innovations": "Checks of the model against the observations",
 }
 MEANINGS = {
     "kl": "KL(posterior ‖ filter), nats",
@@ -72,6 +85,10 @@ def notes(comparison: "Comparison") -> list[str]:
         else f"{len(times)} times, {moment(times[0])} to {moment(times[-1])}"
     )
     lines = [f"Scored on {names}, at {span}."]
+    if "smoothing" in comparison.results.attrs:
+        lines.append("The methods are smoothers, and they and the posterior use all the data at every time.")
+    if "parameters" in comparison.results.children:
+        lines += _parameter_notes(comparison)
     if lost := int((~comparison.group("scores")["resolved"]).sum()):
         lines.append(
             f"The posterior spread of {lost} of them is rounding error, so the marginal "
@@ -116,6 +133,18 @@ def notes(comparison: "Comparison") -> list[str]:
     return lines + [text for text in [comparison.results.attrs.get("notes")] if text]
 
 
+def _parameter_notes(comparison: "Comparison") -> list[str]:
+    group, lines = comparison.group("parameters"), ["The states' scores hold the parameters at one value."]
+    if rough := unreliable(group):
+        lines.append(
+            f"The parameters' posterior through {', '.join(rough)} is unreliable: the likelihood is too "
+            "rough or too narrow for importance sampling, or the filter diverges."
+        )
+    if absent := [name for name in comparison.estimates if name not in group["method"]]:
+        lines.append(f"There is no likelihood of the model's parameters from {', '.join(absent)}.")
+    return lines
+
+
 def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]] | None:
     """The hold-out test in a sentence, and as a table of text."""
     if "hold_out" not in comparison.results.children:
@@ -133,13 +162,17 @@ def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]]
     return sentence, ["predictor", *shown], [[str(name), *map(number, row)] for name, row in shown.iterrows()]
 
 
-def skill_tables(comparison: "Comparison") -> list[tuple[str, list[str], list[list[str]]]]:
-    """The skill in each field and quantity: a caption, a header and rows of text."""
+def skill_tables(comparison: "Comparison") -> list[tuple[str, str, list[str], list[list[str]]]]:
+    """The further tables: a title, a caption, a header and rows of text."""
     return [
         (
+            _TITLES[name],
             _CAPTIONS[name],
             [*table.index.names, *table],
-            [[*map(str, key), *map(number, row)] for key, row in table.iterrows()],
+            [
+                [*map(str, key if isinstance(key, tuple) else [key]), *map(number, row)]
+                for key, row in table.iterrows()
+            ],
         )
         for name, table in comparison.tables.items()
         if name in _CAPTIONS
@@ -171,9 +204,14 @@ def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
 
 
 def plain_text(comparison: "Comparison") -> str:
-    header, rows = brief_table(comparison)
+    lines = [headline(comparison), *_aligned(*brief_table(comparison)), *notes(comparison)]
+    for title, _, header, rows in skill_tables(comparison):
+        lines += [f"{title}:", *_aligned(header, rows)]
+    return "\n".join([*lines, str(comparison.certificate)])
+
+
+def _aligned(header: list[str], rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    table = [
+    return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in (header, *rows)
     ]
-    return "\n".join([headline(comparison), *table, *notes(comparison), str(comparison.certificate)])

@@ -13,7 +13,7 @@ from .sampler import Draws, Sampler, State
 from .settings import GoldStandard
 from .venue import Venue
 
-_DRAW_BYTES = 2**30
+MAX_DRAW_BYTES = 2e9
 
 
 def sample_until_certified(
@@ -43,7 +43,7 @@ def sample_until_certified(
             continue
         # Both shortfalls shrink in proportion to the number of draws.
         shortfall = max(MIN_ESS / max(mixing.ess, 1), (mixing.rhat - 1) / (MAX_RHAT - 1))
-        room = wanted * _DRAW_BYTES / sum(leaf.nbytes for leaf in jax.tree.leaves(draws))
+        room = wanted * MAX_DRAW_BYTES / sum(leaf.nbytes for leaf in jax.tree.leaves(draws))
         goal = int(min(wanted * min(1.3 * shortfall, 3), budget, wanted + affordable, room))
         if goal <= wanted * 1.02:
             return outcome

@@ -7,16 +7,14 @@ from ..core import laplace
 from ..core.conditional import Split
 from ..core.errors import InputError
 from ..core.execution import parallel_map
-from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.mode import Mode, find_mode, prior_path
 from ..core.model import Model, unknowns
-from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.timeline import Steps
 from ..core.window import Window
 from .certificate import Check
+from .chains import MAX_DRAW_BYTES
 from .hmc import SplitHMC
 from .nuts import NoDensityError, NoUTurn
 from .pcn import PCN, Importance, LaplacePCN
@@ -40,7 +38,16 @@ def discrete_site(model: Model, problem: Problem) -> str | None:
 class Choice:
     """Making a choice checks that it can be carried out. `sampler` then does the long work that it needs."""
 
-    def __init__(self, seed: int, model: Model, problem: Problem, window: int, settings: GoldStandard):
+    def __init__(
+        self,
+        seed: int,
+        model: Model,
+        problem: Problem,
+        window: int,
+        settings: GoldStandard,
+        *,
+        whole_path: bool = False,
+    ):
         self._key, self._model, self._problem = key_for(seed, "posterior"), model, problem
         self._record, self._kind = problem.record.first(window), settings.sampler
         if site := discrete_site(model, problem):
@@ -63,12 +70,22 @@ class Choice:
                 )
             self._window = Window.of(model, self._record)
             # A large path is kept at its ends only.
-            self._times = np.arange(window) if stored <= _WHOLE_PATH_NUMBERS else np.unique([0, window - 1])
+            is_whole = whole_path or stored <= _WHOLE_PATH_NUMBERS
+            self._times = np.arange(window) if is_whole else np.unique([0, window - 1])
             stored = 2 * (len(self._times) * problem.state_size + self._window.size)
             if self._kind != "pcn":
                 laplace.require_room(self._window, "The Laplace approximation")
         draws = settings.chains * settings.first_and_most("draws", 500)[0]
-        require_memory(3 * draws * stored, f"Keeping {draws:,} draws", "Use fewer, or shorten the window.")
+        what = f"Keeping {draws:,} draws of {stored:,} numbers"
+        remedy = "Lower draws, shorten the window, or use bayesda.smooth, which keeps only moments."
+        if 8 * draws * stored > MAX_DRAW_BYTES:
+            raise InputError(f"{what} is past the limit of {MAX_DRAW_BYTES / 1e9:g} GB. {remedy}")
+        require_memory(3 * draws * stored, what, remedy)
+
+    @property
+    def kind(self) -> str:
+        """The sampler's name, or "auto" if a pilot about the mode will choose."""
+        return self._kind
 
     def sampler(self) -> Sampler:
         if self._kind.endswith("nuts"):
@@ -125,10 +142,7 @@ class Choice:
         )
 
     def _nuts(self, *, collapsed: bool) -> Sampler:
-        steps = Steps.between(self._record.times, self._model.max_dt)
-        split = self._split() if collapsed else None
-        model, (times, y, _) = aligned(self._model, self._record)
-        return NoUTurn(self._key, Target(model, Observation.of(times, y), steps, steps.by_gap(), split))
+        return NoUTurn(self._key, Target.of(self._model, self._record, self._split() if collapsed else None))
 
     def _best_mode(self) -> tuple[Mode, bool]:
         window = self._window

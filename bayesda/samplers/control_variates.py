@@ -29,7 +29,7 @@ def batches(array: np.ndarray, least: int = 8) -> np.ndarray:
     """(chain, draw, ...) as (batch, draw, ...), in batches long enough to be nearly independent."""
     per_chain = -(-least // len(array))
     length = array.shape[1] // per_chain
-    return array[:, : per_chain * length].reshape(-1, length, *array.shape[2:])
+    return array[:, : per_chain * length].reshape(len(array) * per_chain, length, *array.shape[2:])
 
 
 def batch_moments(controls: Controls, joint: np.ndarray) -> Moments:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..core.errors import InputError
 from ..core.execution import parallel_map
 from ..core.keys import key_for
 from ..core.problem import Problem
-from ..filters import ConditionalGaussian, Kalman, driver
+from ..filters import ConditionalGaussian, Filter, Kalman, driver
 from ..filters.driver import Keep, Schedule
+from ..filters.smoothing import smoothed_track
 from .certificate import Certificate, Check, agreement_check
 from .choice import Choice, discrete_site
 from .nuts import NoDensityError
@@ -41,8 +43,8 @@ class Gold(NamedTuple):
 class Plan:
     """The gold standard for a problem. Making the plan checks the settings; `compute` does the long work."""
 
-    def __init__(self, problem: Problem, settings: GoldStandard, seed: int):
-        self.caveat = ""
+    def __init__(self, problem: Problem, settings: GoldStandard, seed: int, smoothing: bool = False):
+        self.caveat, self.smoothing = "", smoothing
         if settings.model is not None:
             name, problem = problem.name, Problem(settings.model, problem.record)
             self.caveat = (
@@ -62,14 +64,31 @@ class Plan:
             )
             self._choice: Choice | None = None
         else:
+            if whole_path := smoothing and self.kind == "mcmc":
+                settings.refuse_unused(("window",), "smoothers are scored given all the data")
             self._window = checked_window(settings, problem, count if self.kind == "mcmc" else _CHECK_WINDOW)
-            self._choice = Choice(seed, problem.model, problem, self._window, settings)
-        self.times = np.array([self._window - 1]) if self.kind == "mcmc" else np.arange(count)
+            self._choice = Choice(seed, problem.model, problem, self._window, settings, whole_path=whole_path)
+        is_last_only = self.kind == "mcmc" and not smoothing
+        self.times = np.array([self._window - 1]) if is_last_only else np.arange(count)
+
+    def __str__(self) -> str:
+        if self._choice is None:
+            return {"none": "none", "kalman": "the Kalman filter"}.get(self.kind) or self._runs.name
+        sampler = "a Laplace sampler" if self._choice.kind == "auto" else self._choice.kind
+        mcmc = f"{sampler} on the first {self._window} times"
+        if self.kind == "mcmc":
+            return mcmc + ", which scores the last of them" * (not self.smoothing)
+        return f"{'the Kalman filter' if self.kind == 'kalman' else self._runs.name}, checked by {mcmc}"
 
     @property
     def checked_times(self) -> list[int]:
         """Where MCMC is compared with the reference, which must keep draws there."""
         return [] if self._choice is None else [self._window - 1]
+
+    @property
+    def reference_filter(self) -> tuple[Filter, int]:
+        """Unless the reference is MCMC: the filter behind it, and how many times that is run."""
+        return (self._exact, 1) if self.kind == "kalman" else (self._runs.method(0), self._settings.runs)
 
     def compute(self, scope: Scope, venue: Venue) -> Gold:
         gold = self._compute(scope, venue)
@@ -85,22 +104,32 @@ class Plan:
             )
         if self.kind == "mcmc":
             posterior = self._sample(scope)
-            reference = posterior.reference(-1, scope.variables, scope.joint)
+            kept = np.searchsorted(posterior.sampler.times, self.times)
+            snapshots = np.searchsorted(self.times, scope.snapshots)
+            reference = posterior.reference(kept, scope.variables, scope.joint, snapshots)
             checks = posterior.certificate.checks
             if posterior.draws.extras:
-                checks += (self._agreement(posterior, reference, 0),)
+                checks += (self._agreement(posterior, reference, len(kept) - 1),)
             return Gold(reference, posterior, Certificate(posterior.certificate.description, checks))
         filtering = self._kalman if self.kind == "kalman" else self._particles
         tasks: list[Callable[[Scope], Any]] = [self._check, filtering]
-        posterior, (reference, certificate) = parallel_map(lambda task: task(scope), tasks)
-        if isinstance(posterior, str):
-            return Gold(
-                reference, None, Certificate(f"{certificate.description} {posterior}", certificate.checks)
-            )
-        agreement = self._agreement(posterior, reference, self._window - 1)
-        description = f"{certificate.description} MCMC check: {posterior.certificate.description}"
-        checks = (*certificate.checks, *posterior.certificate.checks, agreement)
-        return Gold(reference, posterior, Certificate(description, checks))
+        checked, (reference, certificate) = parallel_map(lambda task: task(scope), tasks)
+        posterior = None if isinstance(checked, str) else checked
+        if posterior is None:
+            remark, checks = checked, ()
+        else:
+            remark = f"MCMC check: {posterior.certificate.description}"
+            checks = (*posterior.certificate.checks, self._agreement(posterior, reference, self._window - 1))
+        if self.smoothing:
+            reference, remark = self._smoothed(reference), f"Its smoother is the reference. {remark}"
+        description = f"{certificate.description} {remark}"
+        return Gold(reference, posterior, Certificate(description, (*certificate.checks, *checks)))
+
+    def _smoothed(self, filtered: Reference) -> Reference:
+        kept = tuple(filtered.joint.tolist())
+        track = smoothed_track(self._exact, self.problem, kept, 0)[0]
+        moments = Moments(track.mean[None], track.variance[None], track.covariance[None] if kept else None)
+        return filtered._replace(replicates=moments, starved=track.diverged)
 
     def _agreement(self, posterior: Posterior, reference: Reference, position: int) -> Check:
         names = [self.problem.state_names[index] for index in reference.scored]
@@ -113,8 +142,10 @@ class Plan:
         if wanted == "kalman" or (wanted == "auto" and problem.linear_split is not None):
             self._exact.prepare(problem)
             return "kalman"
-        if wanted != "auto":
-            return wanted
+        if self.smoothing and wanted == "particles":
+            raise InputError("Particles give the filtering distribution. To score smoothers, use 'mcmc'.")
+        if wanted != "auto" or self.smoothing:
+            return "mcmc" if wanted == "auto" else wanted
         is_smooth = discrete_site(problem.model, problem) is None
         return "mcmc" if problem.is_deterministic and is_smooth else "particles"
 
@@ -125,7 +156,7 @@ class Plan:
             self.problem,
             self._settings,
             self._venue,
-            slice(-1, None),
+            slice(None) if self.smoothing else slice(-1, None),
             scope.variables.tolist(),
         )
 

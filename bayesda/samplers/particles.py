@@ -70,8 +70,12 @@ class ParticleRuns:
         require_memory(
             4 * self._runs * most * problem.state_size, what, "Lower max_particles, or use reference='mcmc'."
         )
-        self._name = "bootstrap" if own.conditional_split is None else "Rao-Blackwellised"
-        self._name = "blockwise " * self._is_split + self._name
+        kind = "bootstrap" if own.conditional_split is None else "Rao-Blackwellised"
+        self.name = f"{self._runs} {'blockwise ' * self._is_split}{kind} particle filters"
+
+    def method(self, level: int) -> Filter:
+        method = dataclasses.replace(self._method, particles=self._sizes[level])
+        return Blockwise(_method=method) if self._is_split else method
 
     def reference(
         self, count: int, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
@@ -85,7 +89,7 @@ class ParticleRuns:
         tracks: dict[int, Track] = {}
         used: dict[int, int] = {}
         index = level = furthest = 0
-        with progress(f"{self._runs} {self._name} particle filters", stretches) as advance:
+        with progress(self.name, stretches) as advance:
             while index < stretches:
                 kept = np.isin(index * length + np.arange(length), snapshots)
                 keep = Keep(
@@ -126,14 +130,12 @@ class ParticleRuns:
                 remedy="The particles overflowed, or none could explain an observation. "
                 "Lower max_dt, or check the model."
             )
-        return Certificate(f"{self._runs} {self._name} particle filters of {sizes} particles.", (check,))
+        return Certificate(f"{self.name} of {sizes} particles.", (check,))
 
     def _stretch(
         self, schedule: Schedule, index: int, level: int, states: list, keep: Keep
     ) -> tuple[Track, list]:
-        size, model = self._sizes[level], self._problem.model
-        method: Filter = dataclasses.replace(self._method, particles=size)
-        method = Blockwise(_method=method) if self._is_split else method
+        size, model, method = self._sizes[level], self._problem.model, self.method(level)
         length = keep.snapshots
 
         def cut(leaf: np.ndarray) -> np.ndarray:

@@ -17,9 +17,9 @@ from ..core.observation import observation_site
 from ..core.window import Window
 from .certificate import MIN_ESS, Check
 from .control_variates import Controls
+from .pareto import MAX_PARETO_K, smoothed
 from .sampler import Draws, Sampler, State
 
-MAX_PARETO_K = 0.7
 _ACCEPTANCE = 0.3
 
 
@@ -253,19 +253,3 @@ class Importance(LaplacePCN):
             *super().checks(draws),
             Check("Weighted ESS", bool(ess > MIN_ESS), f"{ess:.0f}", f"above {MIN_ESS}", remedy),
         ]
-
-
-def smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Pareto-smoothed log weights, and the tail's shape k. A proposal whose solve blew up has no weight."""
-    from arviz_stats.base import array_stats
-
-    finite = np.isfinite(log_weights)
-    result, usable = np.where(finite, log_weights, -np.inf), log_weights[finite]
-    if usable.size < 25:
-        return result, np.inf
-    # Weights that differ only by rounding have no tail to fit.
-    if usable.max() - np.median(usable) < 1e-3:
-        return result, 0.0
-    # ArviZ negates its input.
-    result[finite], k = array_stats.psislw(-usable)
-    return result, float(k)

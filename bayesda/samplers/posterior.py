@@ -13,10 +13,12 @@ from ..core.data import Record
 from ..core.errors import InputError
 from ..core.model import Model, require_model, unknowns
 from ..core.problem import Problem
+from ..io.read import as_data
 from .certificate import Certificate
 from .chains import sample_until_certified
 from .choice import Choice
 from .control_variates import batch_moments, batches
+from .predictive import parameter_variables, posterior_groups, prior_groups
 from .reference import DRAWS_PER_REPLICATE, Reference
 from .sampler import Draws, Sampler
 from .settings import PARTICLE_SETTINGS, GoldStandard, settings_or_default
@@ -28,21 +30,18 @@ class Posterior(NamedTuple):
     draws: Draws
     certificate: Certificate
 
-    def reference(self, position: int, scored: np.ndarray, joint: np.ndarray) -> Reference:
-        """The distribution at one of the kept times, in batches."""
-        moments = batch_moments(self.sampler.controls(self.draws, position), joint)
-        kept = batches(self.draws.path[:, :, position])
-        kept = kept[:, None, :: -(-kept.shape[1] // DRAWS_PER_REPLICATE), scored]
-        replicates = jax.tree.map(lambda leaf: leaf[:, None], moments)
-        return Reference(
-            self.sampler.times[[position]],
-            scored,
-            joint,
-            replicates,
-            np.zeros(1, bool),
-            np.zeros(1, int),
-            kept,
-        )
+    def reference(
+        self, positions: np.ndarray, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
+    ) -> Reference:
+        """The distribution at these kept times, in batches, with draws at the `snapshots` among them."""
+        moments = [
+            batch_moments(self.sampler.controls(self.draws, position), joint) for position in positions
+        ]
+        replicates = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *moments)
+        kept = batches(self.draws.path[:, :, positions[snapshots]][..., scored]).swapaxes(1, 2)
+        kept = kept[:, :, :: -(-kept.shape[2] // DRAWS_PER_REPLICATE)]
+        starved = np.zeros(len(positions), bool)
+        return Reference(self.sampler.times[positions], scored, joint, replicates, starved, snapshots, kept)
 
 
 def posterior(
@@ -71,8 +70,9 @@ def posterior(
     Returns:
         An ArviZ DataTree. `posterior["x"]` is (chain, draw, time, state); a large deterministic model keeps
         its first and last times only. The group `moments` has the mean and variance at those two times, with
-        control variates where the sampler has them. The attribute `certified` is 1 or
-        0, and `verdict` says what was run and why it failed, if it did.
+        control variates where the sampler has them. With the whole path come `log_likelihood`, `prior`,
+        `prior_predictive` and `posterior_predictive`. The attribute `certified` is 1 or 0, and `verdict`
+        says what was run and why it failed, if it did.
     """
     settings = settings_or_default(gold_standard)
     settings.refuse_unused(("reference", *PARTICLE_SETTINGS), "posterior runs MCMC alone")
@@ -82,13 +82,16 @@ def posterior(
     require_model(model)
     if "x" in unknowns(model):
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
-    problem = Problem.with_unknowns(model, Record.of(data))
+    problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
     window = checked_window(settings, problem, len(problem.record.times))
     venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
     sampler = Choice(seed, model, problem, window, settings).sampler()
     result = run_sampler(sampler, problem, settings, venue, slice(None), range(problem.state_size))
     result.certificate.announce()
-    tree = xr.DataTree.from_dict(arviz_groups(result, data, problem))
+    record, groups = problem.record.first(window), arviz_groups(result, data, problem)
+    if checks := posterior_groups(seed, model, record, data, result.draws):
+        groups |= checks | prior_groups(seed, model, record, data)
+    tree = xr.DataTree.from_dict(groups)
     tree.attrs = certificate_attributes(result.certificate)
     return tree
 
@@ -118,7 +121,7 @@ def run_sampler(
         times = problem.record.times[sampler.times[positions]]
         names += [f"{problem.state_names[i]} at t = {t:g}" for t in times for i in variables]
         arrays = [*columns.values(), draws.path[:, :, positions][..., list(variables)]]
-        return np.concatenate([array.reshape(*leading, -1) for array in arrays], axis=-1), names
+        return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
 
     standing = sampler.standing_checks
     sampler, draws, checks = sample_until_certified(sampler, settings, venue, monitored)
@@ -143,9 +146,7 @@ def arviz_groups(result: Posterior, data: xr.Dataset, problem: Problem) -> dict[
         ("chain", "draw"),
         dict(zip(("chain", "draw"), map(np.arange, draws.path.shape), strict=False)),
     )
-    variables: dict[str, tuple] = {"x": ((*leading, "time", "state"), draws.path)}
-    for name, value in draws.parameters.items():
-        variables[name] = ((*leading, *(f"{name}_dim_{axis}" for axis in range(value.ndim - 2))), value)
+    variables = {"x": ((*leading, "time", "state"), draws.path)} | parameter_variables(draws.parameters)
     labels = {"time": data["time"].to_numpy()[times], "state": problem.state_names}
     return {
         "posterior": xr.Dataset(variables, coords | labels),
@@ -158,11 +159,9 @@ def arviz_groups(result: Posterior, data: xr.Dataset, problem: Problem) -> dict[
 def _end_moments(result: Posterior, labels: dict) -> xr.Dataset:
     """The mean and variance at the window's two ends, by the sampler's most accurate estimator."""
     ends, nothing = np.unique([0, len(result.sampler.times) - 1]), np.zeros(0, int)
-    references = [result.reference(end, nothing, nothing) for end in ends]
-    values = {}
+    reference, values = result.reference(ends, nothing, nothing, nothing), {}
     for name in ("mean", "variance"):
-        values[name] = np.concatenate([getattr(reference.pooled(), name) for reference in references])
-        batched = np.concatenate([getattr(reference.replicates, name) for reference in references], axis=1)
+        values[name], batched = getattr(reference.pooled(), name), getattr(reference.replicates, name)
         values[f"{name}_error"] = batched.std(axis=0, ddof=1) / np.sqrt(len(batched))
     if result.sampler.mode is not None:
         values["mode"] = result.sampler.mode.path[result.sampler.times[ends]]

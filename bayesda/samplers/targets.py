@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.conditional import Split
+from ..core.data import Record
 from ..core.gaussian import Affine, Gaussian, condition, draw, reverse
+from ..core.history import aligned
 from ..core.linalg import matmul
 from ..core.model import Model, parameter_program, unknowns
 from ..core.observation import Observation
@@ -34,6 +36,12 @@ class Target(eqx.Module):
     steps: Steps
     steps_by_gap: Any
     split: Split | None
+
+    @staticmethod
+    def of(model: Model, record: Record, split: Split | None) -> "Target":
+        steps = Steps.between(record.times, model.max_dt)
+        model, (times, y, _) = aligned(model, record)
+        return Target(model, Observation.of(times, y), steps, steps.by_gap(), split)
 
     def log_density(self, free: Coordinates) -> Array:
         model, log_prior = self.model_at(free.parameters)

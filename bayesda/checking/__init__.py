@@ -1,0 +1,1 @@
+"""Testing a model, and a sampler on it, before a long run."""

@@ -1,0 +1,165 @@
+"""Simulation-based calibration (Talts and others 2018; Modrák and others 2023).
+
+A truth drawn from the prior is a draw from the posterior of its own data. So if the sampler is right, the
+truth's rank among the sampler's draws is uniform.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+import xarray as xr
+from jax import Array
+
+from ..core.data import Record, model_times, time_axis
+from ..core.errors import InputError, require_count
+from ..core.execution import parallel_map, progress
+from ..core.history import aligned
+from ..core.keys import key_for
+from ..core.model import Model, require_model, unknowns, with_values
+from ..core.observation import Observation
+from ..core.problem import Problem
+from ..core.simulation import prior_draws
+from ..core.timeline import Steps
+from ..samplers.choice import Choice
+from ..samplers.settings import GoldStandard
+
+_RANKED, _LEVEL, _VARIABLES, _MOST_DRAWS = 19, 0.01, 6, 4000
+Sample = tuple[np.ndarray, dict[str, np.ndarray]]
+
+
+def calibrate(
+    model: Model,
+    times: Any,
+    repeats: int = 100,
+    seed: int = 0,
+    *,
+    sampler: str | Callable[[Model, xr.Dataset, int], xr.DataTree] = "auto",
+) -> xr.Dataset:
+    """Test a sampler on data that the model simulates, with its unknown parameters drawn from their priors.
+
+    Args:
+        model: The model.
+        times: The observation times of each data set. A few are enough, and are quick.
+        repeats: How many data sets.
+        seed: The seed of the data and the chains.
+        sampler: One of `GoldStandard`'s names, or your own `sampler(model, data, seed)`, which returns a
+            tree like that of `posterior`.
+
+    Returns:
+        `rank(repeat, quantity)`, from 0 to 19, for each unknown parameter, up to six variables at the last
+        time, and the log likelihood; and each one's `p_value` against uniformity. The attribute `calibrated`
+        is 1 or 0, and `verdict` says why. A right sampler fails once in a hundred seeds.
+    """
+    require_model(model)
+    require_count("repeats", repeats, least=20)
+    axis, keys = time_axis(times), jax.random.split(key_for(seed, "calibrate"), repeats)
+    numbers = model_times(axis)
+    values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
+    if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():
+        raise InputError(
+            f"{(~finite).sum()} of {repeats} simulations blew up, and leaving them out would bias the ranks. "
+            "Narrow the priors, or lower max_dt."
+        )
+    names = Problem.with_unknowns(model, Record(numbers, y[0])).state_names
+    shown = np.unique(np.linspace(0, len(names) - 1, _VARIABLES).astype(int))
+
+    def ranks(repeat: int) -> np.ndarray:
+        own, (t, observed, _) = aligned(model, record := Record(numbers, y[repeat]))
+
+        def measured(sample: Sample) -> np.ndarray:
+            return np.asarray(_quantities(own, Observation.of(t, observed), shown, *sample))
+
+        if callable(sampler):
+            data = axis.assign(y=(("time", "obs"), record.y))
+            given = _from_tree(sampler(model, data, seed + repeat), model, len(numbers))
+            draws = measured(jax.tree.map(_thinned, given))
+        else:
+            draws = _thinned(_one_chain(model, record, sampler, seed + repeat, measured))
+        truth = measured(jax.tree.map(lambda leaf: leaf[[repeat]], (paths, values)))
+        advance(1)
+        ties = np.random.default_rng([seed, repeat]).integers((draws == truth).sum(axis=0) + 1)
+        return (draws < truth).sum(axis=0) + ties
+
+    with progress("Calibration", repeats) as advance:
+        found = np.stack([ranks(0), *parallel_map(ranks, range(1, repeats))])
+    labels = [
+        name + (str(list(index)) if index else "")
+        for name in sorted(values)
+        for index in np.ndindex(values[name].shape[1:])
+    ]
+    return _judged(found, [*labels, *(f"last {names[i]}" for i in shown), "log likelihood"], seed)
+
+
+@eqx.filter_jit
+def _quantities(model: Model, observations: Observation, shown: Any, paths: Any, values: dict) -> Array:
+    def one(path: Array, values: dict[str, Array]) -> Array:
+        own = with_values(model, values)
+        terms = jax.vmap(lambda observation, x: observation.log_prob(own, x))(observations, path)
+        return jnp.hstack([*(values[name].ravel() for name in sorted(values)), path[-1, shown], terms.sum()])
+
+    return jax.vmap(one)(paths, values)
+
+
+def _one_chain(
+    model: Model, record: Record, kind: Any, seed: int, measured: Callable[[Sample], np.ndarray]
+) -> np.ndarray:
+    """Long enough that its thinned draws are nearly independent."""
+    import arviz as az
+
+    problem, settings = Problem.with_unknowns(model, record), GoldStandard(sampler=kind)
+    if kind == "importance":
+        raise InputError("Calibration ranks the draws of a chain. Use sampler='laplace-pcn' or 'auto'.")
+    chain = Choice(seed, model, problem, len(record.times), settings, whole_path=True).sampler()
+    state, chunks = chain.warm_up(0, None, lambda _: None), []
+    while True:
+        draws, state = chain.advance(state)
+        chunks.append(measured((draws.path, draws.parameters)))
+        if len(so_far := np.concatenate(chunks)) >= 5 * _RANKED:
+            with np.errstate(all="ignore"):
+                if len(so_far) >= _MOST_DRAWS or not (az.ess(so_far[None]) < 2 * _RANKED).any():
+                    return so_far
+
+
+def _from_tree(tree: Any, model: Model, count: int) -> Sample:
+    group: Any = tree["posterior"] if isinstance(tree, xr.DataTree) and "posterior" in tree.children else {}
+    if not all(name in group for name in ("x", *unknowns(model))) or group["x"].shape[2] != count:
+        raise InputError(
+            "The sampler must return a DataTree whose posterior holds x(chain, draw, time, state) at every "
+            "time, and each unknown parameter."
+        )
+    flat = {
+        name: group[name].to_numpy().reshape(-1, *group[name].shape[2:]) for name in ("x", *unknowns(model))
+    }
+    if len(flat["x"]) < _RANKED:
+        raise InputError(f"The sampler returned {len(flat['x'])} draws. Ranks need at least {_RANKED}.")
+    return flat.pop("x"), flat
+
+
+def _thinned(draws: np.ndarray) -> np.ndarray:
+    return draws[np.linspace(0, len(draws) - 1, _RANKED).astype(int)]
+
+
+def _judged(ranks: np.ndarray, labels: list[str], seed: int) -> xr.Dataset:
+    """Tests of the ranks' centre, their spread and their whole distribution, joined by Bonferroni's rule."""
+    levels = (ranks + np.random.default_rng(seed).uniform(size=ranks.shape)) / (_RANKED + 1)
+    scores, count = scipy.stats.norm.ppf(levels), len(ranks)
+    spread = scipy.stats.chi2.cdf((scores**2).sum(axis=0), count)
+    tests = (
+        2 * scipy.stats.norm.sf(abs(scores.sum(axis=0)) / np.sqrt(count)),
+        2 * np.minimum(spread, 1 - spread),
+        scipy.stats.ks_1samp(levels, scipy.stats.uniform.cdf).pvalue,
+    )
+    p_values = np.minimum(len(tests) * np.min(tests, axis=0), 1)
+    worst, limit = p_values.argmin(), _LEVEL / len(labels)
+    passed = bool(p_values[worst] > limit)
+    verdict = (
+        f"The ranks of {len(labels)} quantities in {count} data sets are {'' if passed else 'NOT '}uniform: "
+        f"the least p-value is {p_values[worst]:.2g}, for {labels[worst]}, and it must be above {limit:.2g}."
+    )
+    variables = {"rank": (("repeat", "quantity"), ranks), "p_value": ("quantity", p_values)}
+    return xr.Dataset(variables, {"quantity": labels}, {"calibrated": int(passed), "verdict": verdict})

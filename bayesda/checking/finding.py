@@ -1,0 +1,34 @@
+"""What a check of a model finds."""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import xarray as xr
+
+
+class Finding(NamedTuple):
+    topic: str
+    outcome: Literal["ok", "warning", "failed"]
+    text: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Review:
+    """The result of `check`.
+
+    Attributes:
+        findings: Each has a `topic`, an `outcome` ("ok", "warning" or "failed") and a `text`.
+        calibration: The result of `calibrate`, if that was asked for.
+    """
+
+    findings: tuple[Finding, ...]
+    calibration: xr.Dataset | None = None
+
+    @property
+    def passed(self) -> bool:
+        """Whether nothing failed. There may still be warnings."""
+        return all(finding.outcome != "failed" for finding in self.findings)
+
+    def __repr__(self) -> str:
+        width = max(len(finding.topic) for finding in self.findings)
+        return "\n".join(f"{topic:{width}}  {outcome:7}  {text}" for topic, outcome, text in self.findings)

@@ -1,0 +1,128 @@
+"""What a filter's state says about an observation, and `forecast`, which carries it to later times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ..core.data import time_axis
+from ..core.errors import InputError
+from ..core.gaussian import Gaussian
+from ..core.keys import key_for
+from ..core.linalg import LARGE, cholesky, diagonal
+from ..core.model import Model, require_known
+from ..core.observation import observation_site
+from ..core.problem import Problem
+from . import driver
+from .base import Filter
+from .driver import Cycle, Keep
+from .estimates import announced, as_estimate, stored_coordinates
+from .resuming import clock_of, require_start, resumed, with_last_state
+
+_DRAWS = 500
+
+
+def can_predict(method: Filter, problem: Problem) -> bool:
+    """A state without members needs its whole covariance."""
+    return problem.state_size < LARGE or hasattr(method, "analyse") or hasattr(method, "particles")
+
+
+def require_prediction(method: Filter, problem: Problem) -> None:
+    if not can_predict(method, problem):
+        raise InputError(
+            f"{type(method).__name__} predicts observations for under {LARGE} variables, and "
+            f"{problem.name} has {problem.state_size:,}. Use an ensemble filter."
+        )
+
+
+def state_draws(key: Array, state: Any) -> Array:
+    """Equally weighted points, (draw, state)."""
+    if hasattr(state, "sample"):
+        return state.sample(key, _DRAWS)
+    if hasattr(state, "members"):
+        return state.members
+    return state.mean + jax.random.normal(key, (_DRAWS, state.mean.size)) @ _root(state).T
+
+
+def predicted(key: Array, model: Model, state: Any, t: Array) -> Gaussian:
+    """The mean and variance of each component of y. For a Gaussian state they are exact if y is linear."""
+    if hasattr(state, "members"):
+        points, count = state.members, len(state.members)
+        weights = jnp.exp(state.log_weights) if hasattr(state, "log_weights") else jnp.full(count, 1 / count)
+        unbiasing = 1.0 if hasattr(state, "log_weights") else count / (count - 1)
+    else:
+        axes = np.sqrt(state.mean.size) * _root(state).T
+        points = (
+            state_draws(key, state) if hasattr(state, "sample") else state.mean + jnp.vstack([axes, -axes])
+        )
+        weights, unbiasing = jnp.full(len(points), 1 / len(points)), 1.0
+
+    def moments(x: Array) -> Gaussian:
+        site = observation_site(model, x, t)
+        try:
+            return Gaussian(site.mean(), diagonal(site.covariance()))
+        except NotImplementedError:
+            return Gaussian(*jnp.full((2, site.size), jnp.nan))
+
+    laws = jax.tree.map(lambda leaf: jnp.where(weights[:, None] > 0, leaf, 0.0), jax.vmap(moments)(points))
+    mean = weights @ laws.mean
+    return Gaussian(mean, weights @ (laws.cov + unbiasing * (laws.mean - mean) ** 2))
+
+
+def _root(state: Any) -> Array:
+    return cholesky(state.covariance(np.arange(state.mean.size)))
+
+
+def prediction(method: Filter, model: Model, cycle: Cycle) -> Gaussian:
+    """A probe: the observation at each time, as the filter expects it before its update."""
+    return predicted(cycle.key, model, cycle.before_update, cycle.observation.t)
+
+
+def forecast(
+    model: Model,
+    estimate: xr.Dataset,
+    times: Any,
+    method: Filter,
+    seed: int = 0,
+    *,
+    covariance: bool | None = None,
+) -> xr.Dataset:
+    """Carry an estimate forward, with no further observations.
+
+    Args:
+        model: A model with every parameter known. It may differ from the estimate's, as for a scenario.
+        estimate: From `assimilate`, `smooth` or `forecast`.
+        times: Later numbers or dates.
+        method: The estimate's method, or another with the same kind of state.
+        seed: The seed of a random method's forecast.
+        covariance: See `assimilate`.
+
+    Returns:
+        An estimate at those times, with the coordinate `lead_time` in the model's unit, and the predicted
+        observations `y_mean` and `y_variance` over (time, obs).
+    """
+    require_known(model, "forecast with")
+    require_start(estimate, method, "estimate")
+    data = time_axis(times)
+    if clock_of(data):
+        data["time"].attrs |= clock_of(estimate)
+    size = estimate.sizes["obs"] if "last_fix" in estimate else _observed_size(model, estimate)
+    data = data.assign(y=(("time", "obs"), np.full((data.sizes["time"], size), np.nan)))
+    method, problem, schedule, state = resumed(model, data, method, estimate, "estimate")
+    predicts = can_predict(method, problem) and not problem.model.observes_next
+    keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
+    track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
+    result = with_last_state(as_estimate(track, data, problem, method, keep), state, problem, seed, estimate)
+    if predicts:
+        for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):
+            result[name] = (("time", "obs"), np.asarray(values))
+        result = result.assign_coords(obs=list(model.obs_names or [f"y{i}" for i in range(size)]))
+    elapsed = problem.record.times[1:] - problem.record.times[0]
+    return announced(result.drop_vars("log_likelihood").assign_coords(lead_time=("time", elapsed)))
+
+
+def _observed_size(model: Model, estimate: xr.Dataset) -> int:
+    return Problem.without_data(model, np.array([estimate.attrs["last_time"]])).obs_size

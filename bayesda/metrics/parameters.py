@@ -1,0 +1,128 @@
+"""How far each filter's approximate likelihood moves the posterior of the unknown parameters."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.errors import InputError
+from ..core.execution import parallel_map, progress
+from ..core.keys import key_for
+from ..core.model import unknowns, with_values
+from ..core.problem import Problem
+from ..filters import Filter
+from ..filters.base import WindowMethod
+from ..filters.driver import Schedule
+from ..samplers.certificate import MIN_ESS, Check
+from ..samplers.choice import Choice
+from ..samplers.pareto import MAX_PARETO_K
+from ..samplers.posterior import run_sampler
+from ..samplers.settings import GoldStandard
+from ..samplers.through_filter import Weighted, free_coordinates, through_filter
+from ..samplers.venue import Venue
+from .distances import kl
+
+_KEPT_DRAWS = 2000
+EXACT = "(exact)"
+
+
+class ParameterStudy:
+    """Making one checks that it can be carried out. `compute` does the long work."""
+
+    def __init__(
+        self, priors: Any, problem: Problem, methods: Mapping[str, Filter], settings: GoldStandard, seed: int
+    ):
+        if type(priors) is not type(problem.model) or not unknowns(priors):
+            raise InputError(
+                f"priors must be a {problem.name} with a distribution for a field or more: the model that "
+                "bayesda.fit was given."
+            )
+        self._model, self._seed = with_values(problem.model, unknowns(priors)), seed
+        self._problem = Problem.with_unknowns(self._model, problem.record)
+        # The others have a model of their own, or no likelihood.
+        self._methods = {
+            name: method.prepare(self._problem)
+            for name, method in methods.items()
+            if method.model is None and not isinstance(method, WindowMethod)
+        }
+        sampler = settings.sampler if settings.sampler.endswith("nuts") else "auto"
+        self._settings = dataclasses.replace(settings, sampler=sampler)
+        self._choice = Choice(seed, self._model, self._problem, len(problem.record.times), self._settings)
+
+    def compute(self, checkpoint: str | Path | None, client: Any) -> tuple[xr.Dataset, str, list[Check]]:
+        """The stored group, and the description and checks of the exact posterior."""
+        import arviz as az
+
+        model, problem, folder = self._model, self._problem, checkpoint and Path(checkpoint) / "parameters"
+        venue = Venue.of(model, problem.record, self._settings, self._seed, folder, client)
+        result = run_sampler(self._choice.sampler(), problem, self._settings, venue, slice(-1, None), [])
+        chains = dict(sorted(result.draws.parameters.items()))
+        pooled = {name: value.reshape(-1, *value.shape[2:]) for name, value in chains.items()}
+        exact = np.hstack([value.reshape(len(value), -1) for value in pooled.values()])
+        free, schedule = free_coordinates(model, pooled), Schedule.of(problem.record, problem.model)
+
+        with progress("The parameters through each filter", len(self._methods)) as advance:
+
+            def sample(method: Filter) -> Weighted | None:
+                key = key_for(self._seed, "filter")
+                found = through_filter(key, model, problem.model, method, schedule, free)
+                advance(1)
+                return found
+
+            found = parallel_map(sample, self._methods.values())
+        ess = np.min(az.ess(exact.reshape(self._settings.chains, -1, exact.shape[1])))
+        own = Weighted(free, exact, np.full(len(free), 1 / len(free)), np.nan)
+        rows = [_summary(own, free).assign(ess=ess), *(_summary(each, free, exact) for each in found)]
+        labels = [
+            name + (str(list(index)) if index else "")
+            for name, value in pooled.items()
+            for index in np.ndindex(value.shape[1:])
+        ]
+        group = xr.concat(rows, "method").assign_coords(method=[EXACT, *self._methods], parameter=labels)
+        checks = [check._replace(name=f"Parameters: {check.name}") for check in result.certificate.checks]
+        return group, result.certificate.description, checks
+
+
+def _summary(found: Weighted | None, exact_free: np.ndarray, like: np.ndarray | None = None) -> xr.Dataset:
+    if found is None:
+        assert like is not None
+        summary = _summary(Weighted(exact_free, like, np.full(len(like), 1 / len(like)), np.nan), exact_free)
+        return xr.full_like(summary, np.nan)
+    mean = found.weights @ found.values
+    fits = [(exact_free, None), (found.free, found.weights)]
+    moments = [(np.average(x, 0, w), np.atleast_2d(np.cov(x.T, aweights=w, ddof=0))) for x, w in fits]
+    picks = np.searchsorted(np.cumsum(found.weights), (np.arange(_KEPT_DRAWS) + 0.5) / _KEPT_DRAWS)
+    return xr.Dataset(
+        {
+            "mean": ("parameter", mean),
+            "sd": ("parameter", np.sqrt(found.weights @ (found.values - mean) ** 2)),
+            "draws": (("sample", "parameter"), found.values[picks]),
+            "kl": float(kl(*moments[0], *moments[1])),
+            "ess": found.ess,
+            "pareto_k": found.pareto_k,
+        }
+    )
+
+
+def unreliable(group: xr.Dataset) -> list[str]:
+    """The methods whose weighted draws are too few, or too uneven, to trust."""
+    is_sound = (group["ess"] > MIN_ESS) & (group["pareto_k"] < MAX_PARETO_K)
+    return [name for name in group["method"].to_numpy()[~is_sound.to_numpy()].tolist() if name != EXACT]
+
+
+def parameter_table(group: xr.Dataset) -> pd.DataFrame:
+    exact = group.isel(method=0, drop=True)
+    ratio = group["sd"] / exact["sd"]
+    is_filter = xr.DataArray(np.arange(group.sizes["method"]) > 0, dims="method")
+    moved: dict[str, Any] = {
+        "shift": (group["mean"] - exact["mean"]) / exact["sd"],
+        "shift_error": np.sqrt(ratio**2 / group["ess"] + 1 / exact["ess"]),
+        "sd_ratio": ratio,
+        "kl": group["kl"],
+    }
+    table = group[["mean", "sd"]].assign({name: value.where(is_filter) for name, value in moved.items()})
+    return table.assign(ess=group["ess"]).to_dataframe(["parameter", "method"])

@@ -1,0 +1,21 @@
+"""Pareto smoothing of importance weights (Vehtari and others 2024)."""
+
+import numpy as np
+
+MAX_PARETO_K = 0.7
+
+
+def smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed log weights, and the tail's shape k. A proposal whose solve blew up has no weight."""
+    from arviz_stats.base import array_stats
+
+    finite = np.isfinite(log_weights)
+    result, usable = np.where(finite, log_weights, -np.inf), log_weights[finite]
+    if usable.size < 25:
+        return result, np.inf
+    # Weights that differ only by rounding have no tail to fit.
+    if usable.max() - np.median(usable) < 1e-3:
+        return result, 0.0
+    # ArviZ negates its input.
+    result[finite], k = array_stats.psislw(-usable)
+    return result, float(k)
