@@ -108,7 +108,8 @@ def compare(
             return outcome
 
         outcomes = dict(zip(entrants, parallel_map(run, entrants.values()), strict=True))
-    gold = plan.compute(scope, venue)
+    exact = next((outcomes[name][0] for name, own in entrants.items() if plan.is_reference(*own)), None)
+    gold = plan.compute(scope, venue, exact)
     with progress("Scores", None):
         candidates = {name: candidate for name, (_, candidate) in outcomes.items()}
         groups["scores"] = _scores(gold, candidates, scope, known, data, truth)

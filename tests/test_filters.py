@@ -54,6 +54,7 @@ def test_units_and_the_order_of_components_do_not_matter(method, seed):
     )
     assert_allclose(other["mean"] / unit, plain["mean"], atol=1e-8)
     assert_allclose(other["covariance"] / square, plain["covariance"], atol=1e-8)
+    assert (np.linalg.eigvalsh(other["covariance"] / square) > 0).all()
 
 
 @pytest.mark.parametrize("members", [4, 30])

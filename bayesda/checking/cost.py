@@ -25,7 +25,7 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float, float]:
 
 
 def trial(method: Filter, problem: Problem, runs: float = 1) -> tuple[float, bool]:
-    """The seconds that runs of a prepared filter over the whole record would take, and whether it diverged."""
+    """The seconds that runs over the whole record would take, and whether the filter diverged."""
     count = min(len(problem.record.times), _TRIAL_TIMES)
     schedule = jax.tree.map(lambda leaf: leaf[:count], Schedule.of(problem.record, problem.model))
     track, compiling, seconds = timed(

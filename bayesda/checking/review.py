@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
@@ -36,7 +37,7 @@ from .finding import Finding, Review
 from .step_size import sensitivity
 from .structure import declarations
 
-_SIMULATIONS, _SIMULATED_NUMBERS, _SHORT_WINDOW, _STARTS = 8, 2e6, 10, 4
+_SIMULATIONS, _SIMULATED_NUMBERS, _SHORT_WINDOW, _STARTS, _POINTS = 8, 2e6, 10, 4, 24
 # A first round of NUTS: its draws and warm-up, a usual number of steps for each, and its compilation.
 _GRADIENTS_A_CHAIN, _COMPILING = 700 * 40, 15
 _BUILT_IN = (
@@ -149,18 +150,14 @@ def _gradients(key: Array, model: Model, problem: Problem) -> tuple[Finding, flo
         return Finding("gradients", "ok", f"None are needed, as {site} is discrete."), 0.0
     target = Target.of(model, problem.record.first(_SHORT_WINDOW), None)
     shapes = eqx.filter_eval_shape(draw_line, key, target)
-    rng, points = np.random.default_rng(0), []
-    for scale in (0.0, 0.5, 0.5, 1.0):
-        free = Coordinates(*(scale * rng.normal(size=part.shape) for part in shapes))
-        (value, gradient), _, seconds = cost.timed(lambda free=free: _density(target, free))  # type: ignore[misc]
-        points.append((bool(np.isfinite(value)), bool(np.isfinite(gradient).all())))
-    seconds /= len(target.steps.t) + 1
-    if not any(has_value for has_value, _ in points):
-        text = (
-            "The data had no finite density at 4 draws from the prior. Is a noise zero, or the prior far off?"
-        )
+    rng, scales = np.random.default_rng(0), np.linspace(0, 1, _POINTS)
+    points = jax.tree.map(lambda part: (scales * rng.normal(size=(*part.shape[::-1], _POINTS))).T, shapes)
+    (has_value, has_gradient), _, seconds = cost.timed(lambda: _are_finite(target, points))
+    seconds /= _POINTS * (len(target.steps.t) + 1)
+    if not has_value.any():
+        text = "The data had no finite density at any point tried. Is a noise zero, or the prior far off?"
         return Finding("gradients", "warning", text), seconds
-    if (True, False) in points:
+    if (has_value & ~has_gradient).any():
         text = (
             "The log density is finite where its gradient is not. Look for a root, norm or logarithm of "
             "zero, or a jnp.where whose other branch is not finite."
@@ -171,9 +168,12 @@ def _gradients(key: Array, model: Model, problem: Problem) -> tuple[Finding, flo
 
 
 @eqx.filter_jit
-def _density(target: Target, free: Coordinates) -> tuple[Array, Array]:
-    value, gradient = jax.value_and_grad(target.log_density)(free)
-    return value, ravel_pytree(gradient)[0]
+def _are_finite(target: Target, points: Coordinates) -> tuple[Array, Array]:
+    def one(free: Coordinates) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(target.log_density)(free)
+        return jnp.isfinite(value), jnp.isfinite(ravel_pytree(gradient)[0]).all()
+
+    return jax.lax.map(one, points)
 
 
 def _applicable(problem: Problem) -> Finding:
@@ -203,7 +203,7 @@ def _gold_standard(plan: Plan, settings: GoldStandard, gradient_seconds: float) 
     seconds = 0.0
     if plan.kind != "mcmc":
         method, runs = plan.reference_filter
-        seconds += cost.trial(method, plan.problem)[0] * max(runs / cores(), 1)
+        seconds += cost.trial(method, plan.problem, max(runs / cores(), 1))[0]
     if plan.checked_times:
         gradients = _GRADIENTS_A_CHAIN * max(settings.chains / cores(), 1)
         seconds += _COMPILING + gradients * gradient_seconds * plan.problem.steps.done[plan.checked_times[0]]

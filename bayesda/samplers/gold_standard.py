@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
+import xarray as xr
 
 from ..core.errors import InputError
 from ..core.execution import parallel_map
 from ..core.keys import key_for
 from ..core.problem import Problem
 from ..filters import ConditionalGaussian, Filter, Kalman, driver
-from ..filters.driver import Keep, Schedule
+from ..filters.driver import Keep, Schedule, Track
 from ..filters.smoothing import smoothed_track
 from .certificate import Certificate, Check, agreement_check
 from .choice import Choice, discrete_site
@@ -90,7 +92,15 @@ class Plan:
         """Unless the reference is MCMC: the filter behind it, and how many times that is run."""
         return (self._exact, 1) if self.kind == "kalman" else (self._runs.method(0), self._settings.runs)
 
-    def compute(self, scope: Scope, venue: Venue) -> Gold:
+    def is_reference(self, method: Filter, problem: Problem) -> bool:
+        """Whether this prepared method is the exact filter itself, which then need not run again."""
+        is_exact = type(method) is type(self._exact) and method.covariance_inflation is None  # type: ignore[attr-defined]
+        is_alike = self.kind == "kalman" and is_exact and not self.smoothing
+        return is_alike and bool(eqx.tree_equal(problem.model, self.problem.model))
+
+    def compute(self, scope: Scope, venue: Venue, exact: xr.Dataset | None = None) -> Gold:
+        """`exact` is the estimate of a method that `is_reference`."""
+        self._known = exact
         gold = self._compute(scope, venue)
         return gold._replace(
             certificate=Certificate(self.caveat + gold.certificate.description, gold.certificate.checks)
@@ -172,10 +182,12 @@ class Plan:
 
     def _kalman(self, scope: Scope) -> tuple[Reference, Certificate]:
         problem, keep = self.problem, Keep(tuple(scope.joint.tolist()))
-        schedule = Schedule.of(problem.record, problem.model)
-        track = jax.device_get(
-            driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0]
-        )
+        if (known := self._known) is None:
+            schedule = Schedule.of(problem.record, problem.model)
+            track = driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0]
+        else:
+            track = Track(known["mean"], known["variance"], None, known["diverged"], known.get("covariance"))
+        track = jax.tree.map(np.asarray, track)
         moments = jax.tree.map(lambda leaf: leaf[None], Moments(track.mean, track.variance, track.covariance))
         failures = int(track.diverged.sum())
         remedy = (
