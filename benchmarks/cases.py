@@ -1,0 +1,157 @@
+"""The table's rows: the work, its inputs, the peers with their targets, and how answers must agree."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import arviz as az
+import numpy as np
+from sides import ours
+
+import bayesda as bda
+
+# Peers that can share their pins share an environment.
+ENVIRONMENTS = {
+    "jax": ["dynamax", "cuthbert", "numba", "exponax", "pyqg-jax"],
+    "dapper": ["dapper"],
+    "particles": ["particles"],
+}
+
+
+class Peer(NamedTuple):
+    """With no environment it runs in the project's own. `case` is its function, if that has another name."""
+
+    name: str
+    side: str
+    environment: str | None
+    target: float
+    case: str | None = None
+
+
+class Case(NamedTuple):
+    """`disagreement(ours, theirs, inputs)` must be under one. With `repeats=1` the answers are MCMC draws."""
+
+    work: str
+    inputs: Callable[[], dict]
+    disagreement: Callable[[np.ndarray, np.ndarray, dict], float]
+    peers: list[Peer]
+    repeats: int = 7
+
+
+def simulated(model, times, **options):
+    data = bda.simulate(model, times, **options)
+    return {"times": times, "y": data["y"].to_numpy(), "truth": data["truth"].to_numpy()}
+
+
+def tracking():
+    F = np.kron([[0.99, 0.1], [0, 0.95]], np.eye(2))
+    Q = np.kron([[0.02, 0.01], [0.01, 0.1]], np.eye(2))
+    return simulated(ours.Tracking(F, Q), np.arange(100_000.0)) | {"F": F, "Q": Q}
+
+
+def lorenz96(model=ours.Lorenz96):
+    return simulated(model(), 0.05 * np.arange(2001))
+
+
+@functools.cache
+def navier_stokes():
+    model, state = bda.models.NavierStokes().twin_experiment(0)
+    vorticity = model.physical_fields(state)["vorticity"].to_numpy()[:-1:2, :-1:2]
+    given = {"state": state, "vorticity": vorticity, "prior_mean": np.asarray(model.prior_mean)}
+    return simulated(model, 0.02 * np.arange(11), initial=state) | given
+
+
+def within(tolerance):
+    return lambda own, other, inputs: abs(own - other).max() / abs(other).max() / tolerance
+
+
+def same_skill(own, other, inputs):
+    """Chaos parts two random filters, but after spin-up their errors agree to about 3%."""
+    errors = [np.sqrt(((means - inputs["truth"])[400:] ** 2).mean(axis=1)).mean() for means in (own, other)]
+    return abs(np.log(errors[0] / errors[1])) / 0.1
+
+
+def same_means(own, other, inputs):
+    """Two runs of 10,000 particles differ by about 0.005."""
+    return np.sqrt(np.mean((own - other) ** 2)) / 0.02
+
+
+def same_posterior(own, other, inputs):
+    errors = np.hypot(az.mcse(own), az.mcse(other))
+    return np.sqrt(np.mean(((own.mean(axis=(0, 1)) - other.mean(axis=(0, 1))) / errors) ** 2)) / 2.5
+
+
+def both_finite(own, other, inputs):
+    return 0.0 if np.isfinite(own).all() and np.isfinite(other).all() else np.inf
+
+
+def effective_size(draws):
+    return np.median(az.ess(draws))
+
+
+def dapper(target):
+    return Peer("DAPPER", "by_dapper", "dapper", target)
+
+
+def spekf():
+    return simulated(bda.models.SPEKF.regime(1, obs_variance=0.1, max_dt=0.025), 0.2 * np.arange(50))
+
+
+CASES = {
+    "kalman": Case(
+        "Kalman filter, 4 states, 100,000 steps",
+        tracking,
+        within(1e-7),
+        [Peer("dynamax", "by_dynamax", "jax", 10)],
+    ),
+    "noisy_ekf": Case(
+        "EKF, Lorenz-96 with noise",
+        lambda: lorenz96(ours.NoisyLorenz96),
+        within(1e-6),
+        [Peer("dynamax", "by_dynamax", "jax", 1.5)],
+    ),
+    "ekf": Case("EKF, Lorenz-96", lorenz96, same_skill, [dapper(15)]),
+    "enkf": Case(
+        "EnKF, 40 members", lorenz96, same_skill, [Peer("cuthbert", "by_cuthbert", "jax", 1.5), dapper(6)]
+    ),
+    "etkf": Case("ETKF, 40 members", lorenz96, same_skill, [dapper(4)]),
+    "letkf": Case("LETKF, 7 members", lorenz96, same_skill, [dapper(20)], repeats=3),
+    "bootstrap": Case(
+        "Bootstrap filter, 10,000 particles",
+        lambda: simulated(ours.Volatility(), np.arange(500.0)),
+        same_means,
+        [Peer("particles", "by_particles", "particles", 1.5), Peer("cuthbert", "by_cuthbert", "jax", 1.5)],
+    ),
+    "solve": Case(
+        "Navier-Stokes, 40 steps", navier_stokes, within(1e-9), [Peer("exponax", "by_exponax", "jax", 3)], 50
+    ),
+    "gradient": Case(
+        "Their gradient", navier_stokes, within(1e-9), [Peer("exponax", "by_exponax", "jax", 2)], 50
+    ),
+    "qg_steps": Case(
+        "Two-layer QG, 200 steps",
+        lambda: {"state": bda.free_run(bda.models.TwoLayerQG(), 0, 0.02, spin_up=5).to_numpy()[0]},
+        both_finite,
+        [Peer("pyqg-jax", "by_pyqg_jax", "jax", 1)],
+    ),
+    "navier_stokes": Case(
+        "Navier-Stokes posterior",
+        navier_stokes,
+        same_posterior,
+        [
+            Peer("NumPyro's NUTS", "by_numpyro", None, 30),
+            Peer("the paper's pCN", "ours", None, 500, "navier_stokes_pcn"),
+        ],
+        repeats=1,
+    ),
+    "spekf": Case(
+        "SPEKF posterior, regime I",
+        spekf,
+        same_posterior,
+        [
+            Peer("NumPyro's NUTS", "by_numpyro", None, 10),
+            Peer("its chains in turn", "ours", None, 1.7, "spekf_on_one_core"),
+        ],
+        repeats=1,
+    ),
+}

@@ -1,0 +1,100 @@
+"""bayesda beside its peers: `python benchmarks/suite.py [CASE ...]` prints the table of docs/benchmarks.md.
+
+Each side runs in its own process, in float64 with one BLAS thread. The sides take turns, so that a busy
+moment slows all of them, and the best time counts.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from cases import CASES, ENVIRONMENTS, Peer, effective_size
+
+HERE = Path(__file__).resolve().parent
+UV = shutil.which("uv") or HERE.parent / ".uv" / "bin" / "uv"
+VARIABLES = {"OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1", "MPLBACKEND": "Agg"}
+
+
+def python_of(environment):
+    if environment is None:
+        return sys.executable
+    folder = HERE.parent / ".peers" / environment
+    if not (folder / "complete").exists():
+        subprocess.run([UV, "venv", "--quiet", "--clear", "--python", sys.executable, folder], check=True)
+        subprocess.run(
+            [UV, "pip", "install", "--quiet", "--python", folder, *ENVIRONMENTS[environment]], check=True
+        )
+        (folder / "complete").touch()
+    return folder / "bin" / "python"
+
+
+class Side:
+    def __init__(self, peer, case, folder):
+        self.answer, self.runs = folder / f"{peer.name}.npy", []
+        arguments = [HERE / "worker.py", peer.side, peer.case or case, folder / "inputs.npz", self.answer]
+        self.process = subprocess.Popen(
+            [python_of(peer.environment), *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | VARIABLES,
+        )
+        self.run()
+
+    def run(self):
+        print(file=self.process.stdin, flush=True)
+        self.runs.append(json.loads(self.process.stdout.readline() or sys.exit("A side failed; see above.")))
+
+    def finish(self):
+        self.process.communicate()
+        first, best = (
+            self.runs[0],
+            min(run["seconds"] - run["compiling"] for run in self.runs[-1:] + self.runs[1:]),
+        )
+        self.seconds, self.megabytes = best, self.runs[-1]["bytes"] / 1e6
+        self.compiling = max(first["seconds"] - best, 0)
+        return np.load(self.answer)
+
+
+def rows(name, case):
+    inputs, peers = case.inputs(), [Peer("bayesda", "ours", None, 1), *case.peers]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder) / "inputs.npz", **inputs)
+        sides = [Side(peer, name, Path(folder)) for peer in peers]
+        for _ in range(case.repeats):
+            for peer, side in zip(peers, sides, strict=True):
+                # NumPyro compiles again at every call, so its first one serves, less that time.
+                if peer.side != "by_numpyro":
+                    side.run()
+        answers = [side.finish() for side in sides]
+    sizes = [effective_size(answer) if case.repeats == 1 else 1 for answer in answers]
+    for peer, side, answer, size in list(zip(peers, sides, answers, sizes, strict=True))[1:]:
+        disagreement = case.disagreement(answers[0], answer, inputs)
+        ratio, pair = (side.seconds / size) / (sides[0].seconds / sizes[0]), (sides[0], side)
+        cells = [
+            case.work + f" (ESS {sizes[0]:,.0f}; {size:,.0f})" * (case.repeats == 1),
+            peer.name,
+            f"{ratio:.3g}" if disagreement < 1 else f"the answers DISAGREE ({disagreement:.2g})",
+            f"{peer.target:g}" + ", missed" * bool(ratio < peer.target),
+            "; ".join(f"{own.seconds:.3g}" for own in pair),
+            "; ".join(f"{own.compiling:.1f}" for own in pair),
+            "; ".join(f"{own.megabytes:,.0f}" for own in pair),
+        ]
+        yield cells, disagreement < 1
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"Unknown cases {sorted(unknown)}. Choose from: {', '.join(CASES)}.")
+    print("| Work | Peer | Ratio | Target | Seconds | Compiling | Peak MB |\n" + "|---" * 7 + "|", flush=True)
+    all_agree = True
+    for name in sys.argv[1:] or CASES:
+        for cells, agrees in rows(name, CASES[name]):
+            print(f"| {' | '.join(cells)} |", flush=True)
+            all_agree &= agrees
+    sys.exit(not all_agree)
