@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
 _SHOWN_ROWS = 20
-_M_ARENA_MAX = -8
+_M_MXFAST, _M_ARENA_MAX = 1, -8
 
 app = typer.Typer(
     help="Score filters against a certified Bayesian posterior.\n\n"
@@ -61,6 +61,8 @@ def _reporting_bad_input() -> Iterator[None]:
     if platform.libc_ver()[0] == "glibc" and "MALLOC_ARENA_MAX" not in os.environ:
         # Otherwise each of the compiler's threads keeps the memory that it has freed.
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(2, (os.cpu_count() or 1) // 2))
+        # Otherwise the scraps of XLA's aligned blocks split the heap, which then grows at every step.
+        ctypes.CDLL(None).mallopt(_M_MXFAST, 0)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     progress, handler = logging.getLogger("bayesda.core.execution"), logging.StreamHandler()

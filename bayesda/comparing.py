@@ -215,7 +215,7 @@ def _run(
             Schedule.of(problem.record, problem.model),
             keep,
         )
-        compiled = driver.run.lower(*arguments).compile()
+        compiled = driver.kernel(method, arguments[3]).lower(*arguments).compile()
         began = time.perf_counter()
         track = jax.device_get(compiled(*arguments)[0])
         estimate = as_estimate(track, data, problem, method, keep)

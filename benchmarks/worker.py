@@ -2,9 +2,9 @@
 
 import importlib
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -24,7 +24,8 @@ for _ in sys.stdin:
     began = time.perf_counter()
     result = run()
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    # Unlike getrusage's, this peak does not start from the parent's.
+    peak = 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     print(
         json.dumps({"seconds": seconds, "compiling": sum(compiling), "bytes": peak}), file=replies, flush=True
     )

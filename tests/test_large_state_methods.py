@@ -129,9 +129,11 @@ class Wide(Walk):
 def test_no_state_by_state_matrix_is_built(method):
     record = Record(np.arange(3.0), np.zeros((3, 300)))
     method = method.prepare(Problem(Wide(), record))
-    text = driver.run.lower(
-        jax.random.key(0), method, Wide(), driver.Schedule.of(record, Wide()), driver.Keep()
-    ).as_text()
+    text = (
+        driver.kernel(method, driver.Schedule.of(record, Wide()))
+        .lower(jax.random.key(0), method, Wide(), driver.Schedule.of(record, Wide()), driver.Keep())
+        .as_text()
+    )
     assert re.search(r"[<x]300x", text) and not re.search(r"[<x]300x(\d+x)*300x", text)
 
 

@@ -259,6 +259,10 @@ def test_no_stack_of_covariances_unless_asked_for():
     assert "covariance" not in bda.assimilate(Wide(), WALK, filters.EKF())
     assert bda.assimilate(Wide(), WALK, filters.EKF(), covariance=True)["covariance"].shape == (3, 100, 100)
     schedule = driver.Schedule.of(bda.core.data.Record(np.arange(35_000.0), np.zeros((35_000, 1))), Wide())
-    kernel = driver.run.lower(jax.random.key(0), filters.EKF(), Wide(), schedule, driver.Keep()).compile()
+    kernel = (
+        driver.kernel(filters.EKF(), schedule)
+        .lower(jax.random.key(0), filters.EKF(), Wide(), schedule, driver.Keep())
+        .compile()
+    )
     memory = kernel.compiled.memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 1e8

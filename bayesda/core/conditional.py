@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+from jax.interpreters import partial_eval
 
 from .execution import jit_for_one_use
 from .gaussian import Affine, Gaussian
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 
 # Probes span these magnitudes, so that neither the model's units nor a distant clip hides a nonlinearity.
 _PROBE_SCALES = 10.0 ** np.array([0, 1, -1, 2, -3, 4, -6, 8])
-_PROBE_TIMES = 4096
+_PROBE_TIMES, _TIMELESS_PROBES = 4096, 128
 
 
 class Split(eqx.Module):
@@ -173,8 +175,13 @@ def _is_affine(
     keys = jax.random.split(jax.random.key(0), len(t))
     probes = (keys, jnp.asarray(np.resize(_PROBE_SCALES, len(t))), t, dt, times)
 
+    program = jax.make_jaxpr(holds)(*(values[0] for values in probes))
+    *_, reads_t, _, reads_time = partial_eval.dce_jaxpr(program, True)[1]
+    # An odd stride still visits every scale.
+    stride = 1 if reads_t or reads_time else len(t) // _TIMELESS_PROBES | 1
+
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[0] + 1, holds(*(values[carry[0]] for values in probes))
+        return carry[0] + stride, jaxpr_as_fun(program)(*(values[carry[0]] for values in probes))[0]
 
     return lax.while_loop(
         lambda carry: (carry[0] < len(t)) & carry[1], probe, (jnp.array(0), jnp.array(True))

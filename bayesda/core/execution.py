@@ -12,6 +12,8 @@ import equinox as eqx
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from .fusion import fused
+
 _log = logging.getLogger(__name__)
 
 
@@ -25,9 +27,20 @@ def jit_for_tiny_arrays(function: Callable) -> Any:
     return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
 
 
-def jit_for_speed(function: Callable) -> Any:
-    """Compile with the widest vectors that the processor has. It cannot sit inside another jit."""
-    return eqx.filter_jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})  # type: ignore[call-overload]
+def jit_for_speed(function: Callable, *, threads: bool = True) -> Any:
+    """Compile a long loop for the processor. The result cannot sit inside another jit.
+
+    Without `threads` it stays on one core, as handing small arrays to another costs more than it saves.
+    """
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # XLA's library is the fastest for products, but hands even small sums to other threads.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    if not threads:
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
+    return eqx.filter_jit(fused(function), compiler_options=options)  # type: ignore[call-overload]
 
 
 def cores() -> int:

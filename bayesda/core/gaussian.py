@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .linalg import (
-    LARGE,
+    SMALL,
     apply_factor,
     cholesky,
     dense,
@@ -21,7 +21,7 @@ from .linalg import (
     symmetric,
 )
 
-_FEW_OBSERVATIONS = 24
+_FEW_OBSERVATIONS, _MANY_VARIABLES = 24, 33
 # The information form loses about as many digits as the ratio of signal to noise has.
 _MILD_SIGNAL = 1e6
 
@@ -72,7 +72,11 @@ def hide_missing(cov: Array, seen: Array) -> Array:
 
 def log_density(residual: Array, factor: Array, seen: Array) -> Array:
     """Of the seen components, given a residual and a Cholesky factor with the missing ones hidden."""
-    terms = solve_lower(factor, residual) ** 2 / 2 + jnp.log(diagonal(factor)) + math.log(2 * math.pi) / 2
+    return _whitened_log_density(solve_lower(factor, residual), factor, seen)
+
+
+def _whitened_log_density(white: Array, factor: Array, seen: Array) -> Array:
+    terms = white**2 / 2 + jnp.log(diagonal(factor)) + math.log(2 * math.pi) / 2
     return -jnp.sum(jnp.where(seen, terms, 0.0))
 
 
@@ -80,6 +84,8 @@ def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaus
     """Condition on the seen components of y ~ law(x). Returns the posterior and log p(y)."""
     if law.cov.ndim == 1 and y.size > max(2 * prior.mean.size, _FEW_OBSERVATIONS):
         return _condition_on_many(prior, law, y, seen)
+    if law.cov.ndim == 1 and 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= SMALL:
+        return _condition_in_turn(prior, law, y, seen)
     H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
     residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)
     cross = matmul(H, prior.cov)
@@ -88,22 +94,47 @@ def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaus
     is_resolved = (diagonal(R) == 0) | (diagonal(S) * 2.0**-104 < diagonal(R))
     factor = cholesky(jnp.where(is_resolved, S, jnp.nan))
 
-    def joseph_form() -> Gaussian:
+    def joseph_form() -> tuple[Gaussian, Array]:
         gain = solve_factored(factor, cross).T
         cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)
-        return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov))
-
-    def short_form() -> Gaussian:
-        white = solve_lower(factor, cross)
-        return Gaussian(
-            prior.mean + solve_lower(factor, residual) @ white, symmetric(prior.cov - white.T @ white)
+        return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov)), log_density(
+            residual, factor, seen
         )
 
-    if prior.mean.size < LARGE or R.ndim == 2:
-        return joseph_form(), log_density(residual, factor, seen)
+    def short_form() -> tuple[Gaussian, Array]:
+        solved = solve_lower(factor, jnp.column_stack([cross, residual]))
+        white, surprise = solved[:, :-1], solved[:, -1]
+        posterior = Gaussian(prior.mean + surprise @ white, symmetric(prior.cov - white.T @ white))
+        return posterior, _whitened_log_density(surprise, factor, seen)
+
+    if prior.mean.size < _MANY_VARIABLES or R.ndim == 2:
+        return joseph_form()
     # P - KHP takes a fraction of the time, but can turn indefinite when R is tiny.
     is_mild = (diagonal(S) / R).sum() < _MILD_SIGNAL
-    return lax.cond(is_mild, short_form, joseph_form), log_density(residual, factor, seen)
+    return lax.cond(is_mild, short_form, joseph_form)
+
+
+def _condition_in_turn(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
+    """For a few components with independent noise. Each is a scalar update, in Joseph's form."""
+    (mean, cov), total = prior, jnp.zeros(())
+    for row, offset, noise, value, is_seen in zip(*law, y, seen, strict=True):
+        row, noise = jnp.where(is_seen, row, 0.0), jnp.where(is_seen, noise, 1.0)
+        cross = matmul(cov, row)
+        spread = _dot(row, cross) + noise
+        # Otherwise the prior has blown up, or an exact observation repeats what is known.
+        is_resolved = jnp.where(
+            noise == 0, spread > 2.0**-48 * _dot(row**2, diagonal(prior.cov)), spread * 2.0**-104 < noise
+        )
+        spread = jnp.where(is_resolved & (noise >= 0), spread, jnp.nan)
+        gain, residual = cross / spread, jnp.where(is_seen, value - _dot(row, mean) - offset, 0.0)
+        shrunk = cov - gain[:, None] * cross
+        mean, cov = mean + gain * residual, shrunk + (noise * gain - matmul(shrunk, row))[:, None] * gain
+        total -= jnp.where(is_seen, residual**2 / spread + jnp.log(2 * math.pi * spread), 0.0) / 2
+    return Gaussian(mean, symmetric(cov)), total
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return matmul(a[None], b)[0]
 
 
 def _condition_on_many(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:

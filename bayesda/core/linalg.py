@@ -14,6 +14,7 @@ from jax import Array, lax
 SMALL = 6
 # From this size, products of whole matrices cost more than all else.
 LARGE = 256
+_ITERATED_SIZE, _ITERATED_CONDITION, _BANK_SIZE = 200, 1e4, 12
 _EPSILON = 2.0**-52
 # A pivot this far below zero, relative to its variance, is not rounding error.
 _INDEFINITE = -1e-6
@@ -34,6 +35,11 @@ def sandwich(a: Array, cov: Array) -> Array:
 
 def dense(cov: Array) -> Array:
     return cov * jnp.eye(cov.size) if cov.ndim == 1 else cov
+
+
+def mean_row(rows: Array) -> Array:
+    """XLA vectorises this as a product, and not as a sum."""
+    return jnp.ones(len(rows)) @ rows / len(rows)
 
 
 def symmetric(matrix: Array) -> Array:
@@ -62,13 +68,31 @@ def cholesky(cov: Array) -> Array:
             rest, column = _eliminate(cov, rest, index)
             columns.append(column)
         return jnp.stack(columns, axis=1)
+    return _by_library(cov)
 
-    def semi_definite(cov: Array) -> Array:
-        return lax.scan(functools.partial(_eliminate, cov), cov, jnp.arange(size))[1].T
 
-    trial = jnp.linalg.cholesky(lax.stop_gradient(cov))
-    is_definite = jnp.all(jnp.diag(trial) ** 2 > 4 * size * _EPSILON * jnp.diag(cov))
-    return lax.cond(is_definite, jnp.linalg.cholesky, semi_definite, cov)
+@jax.custom_jvp
+def _by_library(cov: Array) -> Array:
+    trial = lax.linalg.cholesky(cov, symmetrize_input=False)
+    return lax.cond(_is_definite(cov, trial), lambda: trial, lambda: _semi_definite(cov))
+
+
+@_by_library.defjvp
+def _by_library_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A failed trial is NaN, and must stay out of the derivative.
+    fixed = lax.stop_gradient(primals[0])
+    is_definite = _is_definite(fixed, jnp.linalg.cholesky(fixed))
+    return jax.jvp(
+        lambda cov: lax.cond(is_definite, jnp.linalg.cholesky, _semi_definite, cov), primals, tangents
+    )
+
+
+def _is_definite(cov: Array, trial: Array) -> Array:
+    return jnp.all(diagonal(trial) ** 2 > 4 * len(cov) * _EPSILON * diagonal(cov))
+
+
+def _semi_definite(cov: Array) -> Array:
+    return lax.scan(functools.partial(_eliminate, cov), cov, jnp.arange(len(cov)))[1].T
 
 
 def _eliminate(cov: Array, rest: Array, index: int | Array) -> tuple[Array, Array]:
@@ -89,14 +113,16 @@ def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
     if factor.ndim == 1:
         return (b.T * inverse).T
     if not 0 < size <= SMALL:
-        keep = jnp.where(singular, 0.0, 1.0)
-        regular = factor * keep[:, None] + jnp.diag(1 - keep)
-        return jax.scipy.linalg.solve_triangular(regular, (b.T * keep).T, lower=True, trans=int(transpose))
+        regular = jnp.where(singular[:, None], jnp.eye(size), factor)
+        rows = jnp.atleast_2d(jnp.where(singular, 0.0, b.T))
+        # BLAS solves from the right in half the time.
+        solved = lax.linalg.triangular_solve(regular, rows, lower=True, transpose_a=not transpose)
+        return solved.T.reshape(b.shape)
     matrix = factor.T if transpose else factor
-    rows: dict[int, Array] = {}
+    done: dict[int, Array] = {}
     for i in reversed(range(size)) if transpose else range(size):
-        rows[i] = (b[i] - sum(matrix[i, j] * row for j, row in rows.items())) * inverse[i]
-    return jnp.stack([rows[i] for i in range(size)])
+        done[i] = (b[i] - sum(matrix[i, j] * row for j, row in done.items())) * inverse[i]
+    return jnp.stack([done[i] for i in range(size)])
 
 
 def solve_factored(factor: Array, b: Array) -> Array:
@@ -122,9 +148,47 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 @jax.custom_jvp
 def inverse_root(matrices: Array) -> Array:
-    """Each positive definite matrix's symmetric inverse root, differentiable at repeated eigenvalues."""
+    """The symmetric inverse root of each matrix whose eigenvalues are at least one.
+
+    It is differentiable at repeated eigenvalues.
+    """
+    excess = matrices - jnp.eye(matrices.shape[-1])
+    largest = 1 + jnp.sqrt((excess**2).sum(axis=(-2, -1)).max())
+    if matrices.shape[-1] > _ITERATED_SIZE:
+        return _inverse_root_by_eigenvalues(matrices)
+    iterated = functools.partial(_inverse_root_by_products, largest)
+    return lax.cond(largest < _ITERATED_CONDITION, iterated, _inverse_root_by_eigenvalues, matrices)
+
+
+def _inverse_root_by_eigenvalues(matrices: Array) -> Array:
     values, vectors = jnp.linalg.eigh(matrices)
     return vectors * lax.rsqrt(values)[..., None, :] @ vectors.mT
+
+
+def _inverse_root_by_products(largest: Array, matrices: Array) -> Array:
+    """The coupled Newton-Schulz iteration, scaled as by Chen and Chow (2014), to rounding error.
+
+    It takes a few matrix products, and a fifth of the time that LAPACK takes for small eigenvalue problems.
+    """
+    size, is_bank = matrices.shape[-1], matrices.ndim == 3 and matrices.shape[-1] <= _BANK_SIZE
+    # Across many small matrices, arithmetic vectorises along the last axis.
+    start = jnp.moveaxis(matrices, 0, -1) if is_bank else matrices
+    identity = jnp.eye(size)[..., None] if is_bank else jnp.eye(size)
+
+    def times(a: Array, b: Array) -> Array:
+        return (
+            functools.reduce(operator.add, (a[:, k, None] * b[k] for k in range(size))) if is_bank else a @ b
+        )
+
+    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, inverse, least = carry
+        scale = jnp.sqrt(3 / (1 + least + least**2))
+        step = scale / 2 * (3 * identity - scale**2 * times(inverse, root))
+        return times(root, step), times(step, inverse), scale * least / 2 * (3 - (scale * least) ** 2)
+
+    first = (start / largest, jnp.broadcast_to(identity, start.shape), lax.rsqrt(largest))
+    inverse = lax.while_loop(lambda carry: carry[2] < 1 - 8 * _EPSILON, refine, first)[1] * lax.rsqrt(largest)
+    return jnp.moveaxis(inverse, -1, 0) if is_bank else inverse
 
 
 @inverse_root.defjvp
@@ -139,5 +203,5 @@ def diagonal(matrix: Array) -> Array:
     if matrix.ndim == 1:
         return matrix
     if not 0 < len(matrix) <= SMALL:
-        return jnp.diag(matrix)
+        return matrix.ravel()[:: len(matrix) + 1]
     return jnp.stack([matrix[i, i] for i in range(len(matrix))])

@@ -70,6 +70,8 @@ class Steps(NamedTuple):
     @staticmethod
     def between(times: np.ndarray, max_dt: float | None) -> "Steps":
         gaps = np.diff(times)
+        if max_dt is None:
+            return Steps(times[:-1], gaps, np.arange(len(times)))
         counts = substep_counts(gaps, max_dt)
         done = np.concatenate([[0], np.cumsum(counts)])
         dt = np.repeat(gaps / counts, counts)

@@ -21,6 +21,9 @@ from ..core.timeline import Gap, gaps_before
 from .base import Filter
 from .quantities import quantity_statistics
 
+# From this many members times observations, it pays to share each operation between cores.
+_SHARED_NUMBERS = 50_000
+
 
 class Schedule(NamedTuple):
     """For each time: its position in the whole record, the gap before it, and its observation."""
@@ -130,13 +133,14 @@ def scan_record(
 ) -> tuple[Track, Any]:
     """Filter a record, from the model's prior or from `state`. Returns the track and the last state."""
     state = initial_state(key, method, model) if state is None else state
+    # Keys go by position in the whole record, so a run carried on equals an unbroken one.
     step_key = jax.random.split(key)[1]
+    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(step_key, index), 3))(schedule.position)
     has_draws = keep.draws > 0 and hasattr(state, "sample")
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
-        (state, diverged, draws), ((index, gap, observation), slot) = carry, inputs
-        # Keys go by position in the whole record, so a run carried on equals an unbroken one.
-        forecast_key, update_key, draw_key = jax.random.split(jax.random.fold_in(step_key, index), 3)
+        (state, diverged, draws), ((index, gap, observation), slot, own_keys) = carry, inputs
+        forecast_key, update_key, draw_key = own_keys
 
         def forecast(state: Any) -> Any:
             is_due = (gap.count > 0) & ~diverged
@@ -168,11 +172,24 @@ def scan_record(
         return (state, diverged, draws), track._replace(diverged=diverged)
 
     draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None
-    (state, _, draws), track = lax.scan(step, (state, jnp.array(False), draws), (schedule, keep.draw_slots))
+    inputs = (schedule, keep.draw_slots, keys)
+    (state, _, draws), track = lax.scan(step, (state, jnp.array(False), draws), inputs)
     return track._replace(draws=draws), state
 
 
-run = jit_for_speed(scan_record)
+_on_one_core, _on_all_cores = (jit_for_speed(scan_record, threads=threads) for threads in (False, True))
+
+
+def kernel(method: Filter, schedule: Schedule) -> Any:
+    """`scan_record`, compiled in the way that suits the size of the work."""
+    rows = getattr(method, "members", None) or getattr(method, "particles", 1)
+    return _on_all_cores if rows * schedule.observation.y.shape[1] >= _SHARED_NUMBERS else _on_one_core
+
+
+def run(
+    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+) -> tuple[Track, Any]:
+    return kernel(method, schedule)(key, method, model, schedule, keep, state)
 
 
 def _non_negative(variance: Array) -> Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.linalg import apply_factor
+from ..core.linalg import apply_factor, mean_row
 from .ensemble import Ensemble, EnsembleFilter, Gain
 
 
@@ -13,6 +13,6 @@ class EnKF(EnsembleFilter):
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         noise = jax.random.normal(key, gain.residuals.shape)
-        perturbations = jax.vmap(apply_factor, (None, 0))(gain.noise_factor, noise - noise.mean(axis=0))
+        perturbations = jax.vmap(apply_factor, (None, 0))(gain.noise_factor, noise - mean_row(noise))
         residuals = jnp.where(gain.seen, gain.residuals + perturbations, 0.0)
         return state.members + gain.increments(residuals, state.members - state.mean)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
+from jax import Array, lax
 
 from ..core.errors import InputError
 from ..core.fields import Positive
 from ..core.gaussian import hide_missing, log_density
-from ..core.linalg import cholesky, dense, solve_factored, solve_lower, symmetric_root
+from ..core.linalg import cholesky, dense, diagonal, inverse_root, mean_row, solve_lower, symmetric_root
 from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.observation import Observation
@@ -19,6 +19,8 @@ from ..core.problem import Problem
 from ..core.programs import sample_columns, sample_initial
 from ..core.timeline import Gap
 from .base import Filter
+
+_MILD_SIGNAL = 1e3
 
 
 class Ensemble(NamedTuple):
@@ -29,11 +31,11 @@ class Ensemble(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        return self.members.mean(axis=0)
+        return mean_row(self.members)
 
     @property
     def variance(self) -> Array:
-        return self.members.var(axis=0, ddof=1)
+        return mean_row((self.members - self.mean) ** 2) / (1 - 1 / len(self.members))
 
     def covariance(self, indices: np.ndarray) -> Array:
         anomalies = (self.members - self.mean)[:, indices]
@@ -57,7 +59,7 @@ class Gain:
         laws = jax.vmap(lambda x: observation.moments(model, x))(members)
         self.model, self.t, self.seen = model, observation.t, observation.seen
         self.residuals = jnp.where(self.seen, observation.y - laws.mean, 0.0)
-        self.Y = (self.residuals.mean(axis=0) - self.residuals) / np.sqrt(len(members) - 1)
+        self.Y = (mean_row(self.residuals) - self.residuals) / np.sqrt(len(members) - 1)
         noise = hide_missing(laws.cov.mean(axis=0), self.seen)
         self.noise_factor = cholesky(noise)
         self.among_members = self.Y.shape[0] < self.Y.shape[1]
@@ -66,17 +68,31 @@ class Gain:
             self.factor = cholesky(jnp.eye(len(members)) + self.white @ self.white.T)
         else:
             self.factor = cholesky(self.Y.T @ self.Y + dense(noise))
+        # One triangular solve and then products are faster than a solve for each use.
+        self._inverse = solve_lower(self.factor, jnp.eye(len(self.factor)))
 
     def increments(self, residuals: Array, anomalies: Array) -> Array:
         """The gain applied to each row of residuals."""
         scaled = anomalies / np.sqrt(len(anomalies) - 1)
         if self.among_members:
-            weights = solve_factored(self.factor, self.white @ solve_lower(self.noise_factor, residuals.T))
-            return weights.T @ scaled
-        return solve_factored(self.factor, residuals.T).T @ (self.Y.T @ scaled)
+            explained = solve_lower(self.noise_factor, residuals.T).T @ self.white.T @ self._inverse.T
+            return explained @ self._inverse @ scaled
+        return residuals @ self._inverse.T @ self._inverse @ (self.Y.T @ scaled)
 
     def shrink(self, anomalies: Array) -> Array:
         """The anomalies times the symmetric square root of I - Y S⁻¹ Yᵀ."""
+        white = solve_lower(self.noise_factor, self.Y.T).T
+        if len(white) > 2 * white.shape[1]:
+            return self._shrunk_exactly(anomalies)
+        # Squaring loses as many digits as the ratio of signal to noise has.
+        is_mild = (diagonal(self.noise_factor) > 0).all() & (jnp.sum(white**2) < _MILD_SIGNAL)
+        return lax.cond(
+            is_mild,
+            lambda: inverse_root(jnp.eye(len(white)) + white @ white.T) @ anomalies,
+            lambda: self._shrunk_exactly(anomalies),
+        )
+
+    def _shrunk_exactly(self, anomalies: Array) -> Array:
         if self.among_members:
             return jnp.linalg.solve(symmetric_root(self.factor), anomalies)
         # The root of the noise's share of S, found with no cancellation when that share is tiny.
@@ -85,7 +101,7 @@ class Gain:
         return anomalies - basis.T @ jnp.linalg.solve(jnp.eye(len(root)) + root, basis @ anomalies)
 
     def log_likelihood(self) -> Array:
-        residual = self.residuals.mean(axis=0)
+        residual = mean_row(self.residuals)
         if not self.among_members:
             return log_density(residual, self.factor, self.seen)
         explained = solve_lower(self.factor, self.white @ solve_lower(self.noise_factor, residual))
@@ -155,7 +171,7 @@ class EnsembleFilter(Filter):
 
     def mixed(self, key: Array, members: Array, inflation: Array | float) -> Array:
         """The members after an analysis, inflated, and rotated if that is set."""
-        mean = members.mean(axis=0)
+        mean = mean_row(members)
         anomalies = _rotated(jax.random.fold_in(key, 1), members - mean) if self.rotate else members - mean
         return mean + inflation * anomalies
 
@@ -164,14 +180,21 @@ class EnsembleFilter(Filter):
         assert self.adaptive_inflation is not None
         spread, count = jnp.sum(solve_lower(gain.noise_factor, gain.Y.T) ** 2), gain.seen.sum()
         expected = factor * spread + count
-        surprise = jnp.sum(solve_lower(gain.noise_factor, gain.residuals.mean(axis=0)) ** 2) - expected
+        surprise = jnp.sum(solve_lower(gain.noise_factor, mean_row(gain.residuals)) ** 2) - expected
         cross = self.adaptive_inflation**2 * spread
         return jnp.maximum(factor + cross * surprise / (cross * spread + 2 * expected**2 / count), 1.0)
 
 
 def _rotated(key: Array, anomalies: Array) -> Array:
-    """By a uniformly random orthogonal matrix that keeps the vector of ones."""
+    """By a uniformly random orthogonal matrix that keeps the vector of ones.
+
+    That is a product of random reflections (Stewart 1980), which are applied together as I - V T Vᵀ.
+    """
     size = len(anomalies) - 1
-    basis = scipy.linalg.helmert(size + 1)
-    rotation, triangle = jnp.linalg.qr(jax.random.normal(key, (size, size)))
-    return basis.T @ (rotation * jnp.sign(jnp.diag(triangle))) @ basis @ anomalies
+    basis, is_used = scipy.linalg.helmert(size + 1), np.tri(size, dtype=bool)
+    draws = jax.random.normal(key, (int(is_used.sum()),))[is_used.cumsum().reshape(size, size) - 1] * is_used
+    signs = jnp.where(diagonal(draws) < 0, -1.0, 1.0)
+    vectors = draws + dense(signs * jnp.sqrt((draws**2).sum(axis=0)))
+    triangle = vectors.T @ vectors * (is_used - np.eye(size) / 2)
+    flipped = -signs[:, None] * (basis @ anomalies)
+    return basis.T @ (flipped - vectors @ solve_lower(triangle, vectors.T @ flipped, transpose=True))

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from ..core.linalg import mean_row
 from .ensemble import Ensemble, EnsembleFilter, Gain
 
 
@@ -10,5 +11,5 @@ class ETKF(EnsembleFilter):
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         anomalies = state.members - state.mean
-        shift = gain.increments(gain.residuals.mean(axis=0, keepdims=True), anomalies)
+        shift = gain.increments(mean_row(gain.residuals)[None], anomalies)
         return state.mean + shift + gain.shrink(anomalies)

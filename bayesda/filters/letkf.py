@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core.errors import InputError
 from ..core.fields import Positive
-from ..core.linalg import inverse_root
+from ..core.linalg import inverse_root, mean_row
 from ..core.problem import Problem
 from .ensemble import Ensemble, EnsembleFilter, Gain
 from .localisation import Neighbours, checked_coordinates, neighbours
@@ -42,7 +42,7 @@ class LETKF(EnsembleFilter):
         state = Ensemble(jax.vmap(gain.model.to_points)(state.members))
         (indices, weights), anomalies = self._nearby, (state.members - state.mean).T
         Y = (gain.Y / gain.noise_factor).T[indices]
-        weighted, residual = Y * weights[..., None], gain.residuals.mean(axis=0) / gain.noise_factor
+        weighted, residual = Y * weights[..., None], mean_row(gain.residuals) / gain.noise_factor
         root = inverse_root(jnp.eye(self.members) + jnp.einsum("pom,pon->pmn", weighted, Y))
         shrunk = (root * anomalies[:, None]).sum(axis=-1)
         pull = (root * (weighted * residual[indices, None]).sum(axis=1)[:, None]).sum(axis=-1)

@@ -10,6 +10,7 @@ from dapper.stats import Stats
 from dapper.tools import progressbar
 
 progressbar.disable_progbar = True
+dapper.rc.comps.error_only = True
 
 
 def _filtering(method):
