@@ -22,25 +22,25 @@ def jit_for_one_use(function: Callable) -> Any:
     return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore[call-overload]
 
 
-def jit_for_tiny_arrays(function: Callable) -> Any:
-    """Compile faster, for a long program on arrays too small to gain from the full optimiser."""
-    return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
+_FAST = {
+    "xla_cpu_prefer_vector_width": 512,
+    # XLA's library is the fastest for products, but hands even small sums to other threads.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+_SERIAL = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
 
 
-def jit_for_speed(function: Callable, *, threads: bool = True) -> Any:
-    """Compile a long loop for the processor. The result cannot sit inside another jit.
+def jit_for_speed(function: Callable) -> Any:
+    """Compile a long loop over large arrays. The result cannot sit inside another jit."""
+    return eqx.filter_jit(fused(function), compiler_options=_FAST)  # type: ignore[call-overload]
 
-    Without `threads` it stays on one core, as handing small arrays to another costs more than it saves.
-    """
-    options: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,
-        # XLA's library is the fastest for products, but hands even small sums to other threads.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    }
-    if not threads:
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
-    return eqx.filter_jit(fused(function), compiler_options=options)  # type: ignore[call-overload]
+
+def jit_for_one_core(function: Callable) -> Any:
+    """The same for a chain, or for small arrays, where a hand-over between cores costs more than it saves."""
+    return eqx.filter_jit(fused(function), compiler_options=_FAST | _SERIAL)  # type: ignore[call-overload]
 
 
 def cores() -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from .execution import jit_for_speed, parallel_map, progress
+from .execution import jit_for_one_core, parallel_map, progress
 from .memory import require_memory
 from .mode import Mode
 from .window import Window
@@ -43,7 +43,7 @@ def require_room(window: Window, user: str) -> None:
     )
 
 
-@jit_for_speed
+@jit_for_one_core
 def _tangents(window: Window, noise: Array, columns: Array) -> tuple[Array, Array]:
     def outputs(noise: Array) -> tuple[Array, Array]:
         path = window.path(noise)

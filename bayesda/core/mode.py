@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array, lax
 
-from .execution import jit_for_one_use, jit_for_speed, progress
+from .execution import jit_for_one_core, jit_for_one_use, progress
 from .window import Window
 
 # In nats. The cost is at least about as curved as the prior, so |gradient|² / 2 bounds what is left to gain.
@@ -34,7 +34,7 @@ class Mode(NamedTuple):
         return f"the optimiser did not converge: after {self.iterations} iterations {left}"
 
 
-@jit_for_speed
+@jit_for_one_core
 def _cost(window: Window, noise: Array, count: Array) -> tuple[tuple[Array, Array], Array]:
     def cost(noise: Array) -> tuple[Array, Array]:
         path = window.path(noise)

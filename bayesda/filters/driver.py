@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.execution import jit_for_speed
+from ..core.execution import jit_for_one_core, jit_for_speed
 from ..core.history import aligned
 from ..core.model import Model, require_known
 from ..core.observation import Observation
@@ -177,7 +177,7 @@ def scan_record(
     return track._replace(draws=draws), state
 
 
-_on_one_core, _on_all_cores = (jit_for_speed(scan_record, threads=threads) for threads in (False, True))
+_on_one_core, _on_all_cores = jit_for_one_core(scan_record), jit_for_speed(scan_record)
 
 
 def kernel(method: Filter, schedule: Schedule) -> Any:

@@ -15,7 +15,7 @@ from ..core.problem import Problem
 from ..core.window import Window
 from .certificate import Check
 from .chains import MAX_DRAW_BYTES
-from .hmc import SplitHMC
+from .hmc import CollapsedHMC, SplitHMC
 from .nuts import NoDensityError, NoUTurn
 from .pcn import PCN, Importance, LaplacePCN
 from .sampler import Sampler
@@ -57,17 +57,17 @@ class Choice:
             )
         obstacle = self._obstacle()
         if self._kind == "auto" and (obstacle or not problem.is_deterministic):
-            self._kind = "nuts" if self._split() is None else "collapsed-nuts"
-        if self._kind == "collapsed-nuts" and self._split() is None:
+            self._kind = "nuts" if self._split() is None else "collapsed-" + ("nuts" if obstacle else "hmc")
+        if self._kind.startswith("collapsed") and self._split() is None:
             raise InputError(
-                f"Collapsed NUTS needs {problem.name} to declare conditioning_sites. Use sampler='nuts'."
+                f"A collapsed sampler needs {problem.name} to declare conditioning_sites. Use sampler='nuts'."
             )
         stored = window * problem.state_size
-        if not self._kind.endswith("nuts"):
-            if obstacle:
-                raise InputError(
-                    f"The sampler {self._kind!r} needs Gaussian noise alone, but {obstacle}. Use 'nuts'."
-                )
+        if obstacle and not self._kind.endswith("nuts"):
+            raise InputError(
+                f"The sampler {self._kind!r} needs Gaussian noise alone, but {obstacle}. Use 'nuts'."
+            )
+        if not self._kind.endswith("nuts") and self._kind != "collapsed-hmc":
             self._window = Window.of(model, self._record)
             # A large path is kept at its ends only.
             is_whole = whole_path or stored <= _WHOLE_PATH_NUMBERS
@@ -90,6 +90,8 @@ class Choice:
     def sampler(self) -> Sampler:
         if self._kind.endswith("nuts"):
             return self._nuts(collapsed=self._kind != "nuts")
+        if self._kind == "collapsed-hmc":
+            return CollapsedHMC(self._key, Target.of(self._model, self._record, self._split()))
         mode, has_rival = self._best_mode()
         if has_rival and self._kind == "auto":
             return _explained(

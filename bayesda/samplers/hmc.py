@@ -1,27 +1,34 @@
-"""Hamiltonian Monte Carlo split about the Laplace approximation (Shahbaba, Lan, Johnson and Neal 2014).
+"""Hamiltonian Monte Carlo split about a Gaussian (Shahbaba, Lan, Johnson and Neal 2014).
 
-The Gaussian part of the dynamics is an exact rotation, so the step is limited only by what is not Gaussian.
+The Gaussian part of the dynamics is an exact rotation, so the step is limited only by what is not Gaussian,
+and not by the dimension. That Gaussian is the Laplace approximation, or the prior of a collapsed target.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from ..core.execution import jit_for_speed
+from ..core.execution import jit_for_one_core
 from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.window import Window
 from .certificate import Check, divergence_check
 from .control_variates import Controls
+from .nuts import NO_START, NoDensityError, starts
 from .pcn import Base
 from .sampler import Draws, Sampler, State
+from .targets import Coordinates, Target
 
 _ACCEPTANCES = (0.85, 0.95, 0.99, 0.999)
-_MAX_STEPS, _DIVERGENCE = 512, 1000.0
+_MAX_STEPS, _DIVERGENCE, _FIRST_STEP, _LONGEST_STEP = 512, 1000.0, 0.4, 2.0
+# A potential maps z to minus the log density, and to whatever is to be kept with the draw.
+Potential = Callable[[Array], tuple[Array, Array]]
 
 
 class _Point(NamedTuple):
@@ -33,23 +40,12 @@ class _Point(NamedTuple):
     path: Array
 
 
-def _evaluate(window: Window, base: Base, z: Array) -> _Point:
-    def potential(noise: Array) -> tuple[Array, Array]:
-        path = window.path(noise)
-        return noise @ noise / 2 - window.log_likelihoods(path).sum(), path
-
-    (value, path), gradient = jax.value_and_grad(potential, has_aux=True)(base.centre + base.factor @ z)
-    return _Point(z, value - z @ z / 2, gradient @ base.factor - z, path)
-
-
-@jit_for_speed
-def _transition(
-    key: Array, window: Window, base: Base, point: _Point, step_size: Array
-) -> tuple[_Point, dict]:
+def _transition(key: Array, potential: Potential, point: _Point, step_size: Array) -> tuple[_Point, dict]:
+    """A step size of zero only evaluates the point."""
     momentum_key, angle_key, accept_key = jax.random.split(key, 3)
     # A quarter turn makes a Gaussian's draws independent. Varying it avoids resonances.
     angle = np.pi / 2 * jax.random.uniform(angle_key, minval=0.85, maxval=1.15)
-    count = jnp.clip(jnp.ceil(angle / step_size), 1, _MAX_STEPS).astype(int)
+    count = jnp.where(step_size > 0, jnp.clip(jnp.ceil(angle / step_size), 1, _MAX_STEPS), 1).astype(int)
     h = jnp.minimum(angle / count, step_size)
 
     def energy(point: _Point, p: Array) -> Array:
@@ -57,14 +53,15 @@ def _transition(
 
     def leap(_: Array, carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
         z, p = carry[0].z, carry[1] - h / 2 * carry[0].slope
-        point = _evaluate(window, base, jnp.cos(h) * z + jnp.sin(h) * p)
-        return point, jnp.cos(h) * p - jnp.sin(h) * z - h / 2 * point.slope
+        z, p = jnp.cos(h) * z + jnp.sin(h) * p, jnp.cos(h) * p - jnp.sin(h) * z
+        (value, path), gradient = jax.value_and_grad(potential, has_aux=True)(z)
+        return _Point(z, value - z @ z / 2, gradient - z, path), p - h / 2 * (gradient - z)
 
     momentum = jax.random.normal(momentum_key, point.z.shape)
     proposal, last_momentum = lax.fori_loop(0, count, leap, (point, momentum))
     before, after = energy(point, momentum), energy(proposal, last_momentum)
     rise = jnp.nan_to_num(after - before, nan=jnp.inf)
-    accept = rise < jax.random.exponential(accept_key)
+    accept = (rise < jax.random.exponential(accept_key)) | (step_size == 0)
     point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposal, point)
     return point, {
         "lp": -point.excess - point.z @ point.z / 2,
@@ -76,48 +73,87 @@ def _transition(
     }
 
 
-class SplitHMC(Sampler):
-    name, chunk, first_draws, warmup = "HMC split about the Laplace approximation", 10, 500, 30
-    mode: Mode
+@jit_for_one_core
+def _transitions(potential: Potential, state: list, gains: Array, acceptance: Array) -> tuple[list, tuple]:
+    """One for each gain. A gain above zero tunes the step, and NaN stays in place."""
 
-    def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
-        self.mode, self.times, self.response = laplace.mode, times, laplace.response
-        self._key, self._window, self._attempt = key, window, 0
-        self._base = Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor))
+    def step(carry: tuple, gain: Array) -> tuple[tuple, tuple]:
+        (key, used), size, is_idle = jax.random.split(carry[0]), carry[1], jnp.isnan(gain)
+        point, stats = _transition(used, potential, carry[2], jnp.where(is_idle, 0.0, size))
+        change = jnp.where(is_idle, 0.0, gain * (stats["acceptance_rate"] - acceptance))
+        size = jnp.minimum(size * jnp.exp(change), _LONGEST_STEP)
+        return (key, size, point), (point, stats, size)
+
+    start = (jax.random.wrap_key_data(state[0]), state[1], _Point(*state[2:]))
+    (key, size, point), outputs = lax.scan(step, start, gains)
+    return [jax.random.key_data(key), size, *point], outputs
+
+
+class _Split(Sampler):
+    first_draws, _attempt = 500, 0
+    _key: Array
+    _potential: Potential
 
     def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
-        key = jax.random.key_data(jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt))
-        origin, log_sizes = np.zeros(self._window.size), [np.log(0.4)]
-        # At the mode the gradient is zero, and the first move is a draw from about the Laplace Gaussian.
-        state = [np.asarray(part) for part in (key, 0.4, origin, self.mode.cost, origin, self.mode.path)]
-        for done in range(self.warmup):
-            (_, stats), state = self._step(state)
-            shortfall = stats["acceptance_rate"] - _ACCEPTANCES[self._attempt]
-            log_sizes.append(min(log_sizes[-1] + 2 * shortfall / (done + 3) ** 0.6, np.log(2.0)))
-            state[1] = np.asarray(np.exp(log_sizes[-1]))
-            advance(1)
+        key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
+        state, sizes = self._start(key, previous), []
+        gains = 2 / (np.arange(self.warmup) + 3) ** 0.6
+        gains = np.pad(gains, (0, -len(gains) % self.chunk), constant_values=np.nan)
+        for part in gains.reshape(-1, self.chunk):
+            state, (*_, tuned) = self._run(state, part)
+            sizes.extend(tuned)
+            advance(np.isfinite(part).sum())
         # A short warm-up seldom meets the rare divergences, so each retry also shortens the step.
-        state[1] = np.asarray(np.exp(np.mean(log_sizes[self.warmup // 2 :]) - 0.4 * self._attempt))
+        typical = np.log(sizes[self.warmup // 2 : self.warmup]).mean()
+        state[1] = np.asarray(np.exp(typical - 0.4 * self._attempt))
         return state
-
-    def advance(self, state: State) -> tuple[Draws, State]:
-        steps = []
-        for _ in range(self.chunk):
-            step, state = self._step(state)
-            steps.append(step)
-        points, stats = jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
-        return Draws(
-            points.path[:, self.times], {}, stats, {"z": points.z, "gradient": points.z + points.slope}
-        ), state
 
     def checks(self, draws: Draws) -> list[Check]:
         return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
 
     def retuned(self) -> Sampler | None:
         if self._attempt + 1 == len(_ACCEPTANCES):
-            return None
+            return self.fallback
         self._attempt += 1
         return self
+
+    def _start(self, key: Array, previous: State | None) -> State:
+        raise NotImplementedError
+
+    def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
+        acceptance = np.asarray(_ACCEPTANCES[self._attempt])
+        return jax.device_get(_transitions(self._potential, state, gains, acceptance))
+
+
+class _AboutMode(eqx.Module):
+    window: Window
+    base: Base
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        noise = self.base.centre + self.base.factor @ z
+        path = self.window.path(noise)
+        return noise @ noise / 2 - self.window.log_likelihoods(path).sum(), path
+
+
+class SplitHMC(_Split):
+    name, chunk, warmup = "HMC split about the Laplace approximation", 10, 30
+    mode: Mode
+
+    def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
+        self.mode, self.times, self.response = laplace.mode, times, laplace.response
+        base = Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor))
+        self._key, self._potential = key, _AboutMode(window, base)
+
+    def _start(self, key: Array, previous: State | None) -> State:
+        # At the mode the gradient is zero, and the first move is a draw from about the Laplace Gaussian.
+        origin = np.zeros_like(self.mode.noise)
+        parts = (jax.random.key_data(key), _FIRST_STEP, origin, self.mode.cost, origin, self.mode.path)
+        return [np.asarray(part) for part in parts]
+
+    def advance(self, state: State) -> tuple[Draws, State]:
+        state, (points, stats, _) = self._run(state, np.zeros(self.chunk))
+        extras = {"z": points.z, "gradient": points.z + points.slope}
+        return Draws(points.path[:, self.times], {}, stats, extras), state
 
     def controls(self, draws: Draws, position: int) -> Controls:
         assert self.response is not None
@@ -126,7 +162,41 @@ class SplitHMC(Sampler):
             draws.path[:, :, position], None, draws.extras["z"], draws.extras["gradient"], response
         )
 
-    def _step(self, state: Any) -> tuple[tuple[_Point, dict], State]:
-        key, used = jax.random.split(jax.random.wrap_key_data(state[0]))
-        point, stats = _transition(used, self._window, self._base, _Point(*state[2:]), state[1])
-        return jax.device_get(((point, stats), [jax.random.key_data(key), state[1], *point]))
+
+class _AboutPrior(eqx.Module):
+    target: Target
+    like: Coordinates
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        return -self.target.log_density(ravel_pytree(self.like)[1](z)), jnp.zeros(0)
+
+
+@jit_for_one_core
+def _paths(key: Array, potential: _AboutPrior, draws: Array) -> Array:
+    unravel = ravel_pytree(potential.like)[1]
+    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), 2**31), len(draws))
+    return lax.map(lambda inputs: potential.target.values(inputs[0], unravel(inputs[1]))[0], (keys, draws))
+
+
+class CollapsedHMC(_Split):
+    """For a collapsed target whose coordinates all have standard normal priors."""
+
+    name, chunk, warmup = "Collapsed HMC", 50, 100
+    _potential: _AboutPrior
+
+    def __init__(self, key: Array, target: Target):
+        self._key, self.times = key, np.arange(len(target.steps.done))
+        self._potential = _AboutPrior(target, target.origin())
+
+    def _start(self, key: Array, previous: State | None) -> State:
+        lines = (np.hstack([part.ravel() for part in line]) for line in starts(key, self._potential.target))
+        for z in [previous[2]] if previous else lines:
+            parts = (jax.random.key_data(key), _FIRST_STEP, z, 0.0, 0 * z, np.zeros(0))
+            state = self._run([np.asarray(part) for part in parts], np.full(self.chunk, np.nan))[0]
+            if np.isfinite(state[3] + state[4].sum()):
+                return state
+        raise NoDensityError(NO_START)
+
+    def advance(self, state: State) -> tuple[Draws, State]:
+        state, (points, stats, _) = self._run(state, np.zeros(self.chunk))
+        return Draws(np.asarray(_paths(state[0], self._potential, points.z)), {}, stats, {}), state

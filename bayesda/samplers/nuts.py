@@ -1,6 +1,6 @@
 """NumPyro's No-U-Turn sampler on a target, in chunks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
 from ..core.errors import InputError
-from ..core.execution import jit_for_one_use, jit_for_tiny_arrays
+from ..core.execution import jit_for_one_core, jit_for_one_use
 from .certificate import Check, divergence_check
 from .lines import draw_line
 from .sampler import Draws, Sampler, State
@@ -21,6 +21,10 @@ _ACCEPTANCES = (0.8, 0.95, 0.99, 0.999)
 _CHUNK = 50
 _START_TRIES = 10
 _JUMP_EVERY = 4
+NO_START = (
+    "MCMC found no start with a finite density. Check that the observation noise is not zero, and that the "
+    "model can produce these data."
+)
 
 
 class NoDensityError(InputError):
@@ -56,6 +60,17 @@ def _start(key: Array, target: Target) -> Coordinates:
     return draw_line(key, target)
 
 
+def starts(key: Array, target: Target) -> Iterator[Coordinates]:
+    """A few points at which a chain might begin."""
+    for own in jax.random.split(key, _START_TRIES):
+        free = jax.device_get(_start(own, target))
+        if sum(leaf.size for leaf in free) == 0:
+            raise NoDensityError(
+                "The model has no noise and no unknown parameter, so there is nothing to sample."
+            )
+        yield free
+
+
 @jit_for_one_use
 def _first_state(
     key: Array, target: Target, free: Coordinates, lp: Array, acceptance: Array, warmup: int
@@ -65,7 +80,7 @@ def _first_state(
     return _packed(_kernel(key, target, start, acceptance, warmup)[1])
 
 
-@jit_for_tiny_arrays
+@jit_for_one_core
 def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until: Array) -> tuple[Any, tuple]:
     """A chunk of transitions, of which those past step `until` are skipped."""
     start = ParamInfo(_position(packed), jnp.zeros(()), _position(packed))
@@ -144,13 +159,8 @@ class NoUTurn(Sampler):
 
     def _begin(self, chain: int, previous: State | None) -> State:
         key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
-        for _ in range(_START_TRIES):
-            key, start_key, chain_key = jax.random.split(key, 3)
-            free = _position(previous) if previous else _start(start_key, self._target)
-            if sum(leaf.size for leaf in free) == 0:
-                raise NoDensityError(
-                    "The model has no noise and no unknown parameter, so there is nothing to sample."
-                )
+        start_key, chain_key = jax.random.split(key)
+        for free in [_position(previous)] if previous else starts(start_key, self._target):
             copies = jax.tree.map(
                 lambda leaf: np.broadcast_to(leaf, (_CHUNK, *leaf.shape)), jax.device_get(free)
             )
@@ -160,7 +170,4 @@ class NoUTurn(Sampler):
                     chain_key, self._target, free, np.asarray(lp), self._acceptance(), self.warmup
                 )
                 return jax.device_get(state)
-        raise NoDensityError(
-            "NUTS found no start with a finite density. Check that the observation noise is not "
-            "zero, and that the model can produce these data."
-        )
+        raise NoDensityError(NO_START)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy.special import softmax
 
 from ..core import weights
-from ..core.execution import jit_for_speed
+from ..core.execution import jit_for_one_core
 from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.observation import observation_site
@@ -92,7 +92,7 @@ def misfit_floors(window: Window) -> np.ndarray:
     return np.nan_to_num(each.sum() - np.cumsum(each), nan=-np.inf)
 
 
-@jit_for_speed
+@jit_for_one_core
 def _advance(
     key: Array,
     window: Window,

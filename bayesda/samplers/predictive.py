@@ -9,7 +9,7 @@ import xarray as xr
 from jax import Array, lax
 
 from ..core.data import Record
-from ..core.execution import jit_for_tiny_arrays
+from ..core.execution import jit_for_one_core
 from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, with_values
@@ -63,7 +63,7 @@ def posterior_groups(
     return groups if model.observes_next else groups | {"posterior_predictive": _labelled(replicas, data)}
 
 
-@jit_for_tiny_arrays
+@jit_for_one_core
 def _given_paths(key: Array, model: Model, observations: Observation, paths: Array, values: dict) -> tuple:
     def one(inputs: tuple) -> tuple[Array, Array]:
         key, path, own = inputs[0], inputs[1], with_values(model, inputs[2])

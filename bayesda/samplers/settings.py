@@ -20,8 +20,8 @@ class GoldStandard(Settings):
         reference: What filters are scored against: the "kalman" filter, "particles" (Rao-Blackwellised if
             the model allows), "mcmc" at the window's last time, or "none" to score against the truth alone.
         sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out. For
-            Gaussian noise: "pcn" about the prior; "laplace-pcn", "importance" or "hmc" about the Laplace
-            approximation.
+            Gaussian noise: "collapsed-hmc"; "pcn" about the prior; "laplace-pcn", "importance" or "hmc" about
+            the Laplace approximation.
         window: How many of the first times MCMC covers. By default 25 as a check, and all as the reference.
         chains: Independent chains.
         warmup: Tuning steps of each chain.
@@ -35,7 +35,9 @@ class GoldStandard(Settings):
     """
 
     reference: Literal["auto", "kalman", "particles", "mcmc", "none"] = "auto"
-    sampler: Literal["auto", "nuts", "collapsed-nuts", "pcn", "laplace-pcn", "importance", "hmc"] = "auto"
+    sampler: Literal[
+        "auto", "nuts", "collapsed-nuts", "collapsed-hmc", "pcn", "laplace-pcn", "importance", "hmc"
+    ] = "auto"
     window: Count | None = None
     chains: Count = 4
     warmup: Count | None = None

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..core import bank
 from ..core.conditional import Split
 from ..core.data import Record
 from ..core.gaussian import Affine, Gaussian, condition, draw, reverse
@@ -17,6 +19,7 @@ from ..core.observation import Observation
 from ..core.programs import (
     Run,
     Unconstrained,
+    noise_size,
 )
 from ..core.timeline import Steps
 
@@ -36,12 +39,27 @@ class Target(eqx.Module):
     steps: Steps
     steps_by_gap: Any
     split: Split | None
+    # The length of every step, if they differ only by rounding. What depends on it is then worked out once.
+    even_dt: Any = None
 
     @staticmethod
     def of(model: Model, record: Record, split: Split | None) -> "Target":
         steps = Steps.between(record.times, model.max_dt)
         model, (times, y, _) = aligned(model, record)
-        return Target(model, Observation.of(times, y), steps, steps.by_gap(), split)
+        is_even = len(steps.dt) and np.ptp(steps.dt) <= 1e-12 * steps.dt[0]
+        even_dt = np.asarray(steps.dt.mean()) if is_even else None
+        return Target(model, Observation.of(times, y), steps, steps.by_gap(), split, even_dt)
+
+    def origin(self) -> Coordinates:
+        """All zeros, for a collapsed target with Gaussian sites and no unknown parameter."""
+        assert self.split is not None
+        sites, model = self.split.sites, self.model
+        x, t = jnp.zeros(len(self.split.sampled + self.split.linear)), jnp.ones(())
+        first, each = (
+            noise_size(*program, where=lambda site: site.name in sites)
+            for program in ([model.initial], [model.step, x, t, t])
+        )
+        return Coordinates(jnp.zeros(0), jnp.zeros(first), jnp.zeros((len(self.steps.t), each)))
 
     def log_density(self, free: Coordinates) -> Array:
         model, log_prior = self.model_at(free.parameters)
@@ -85,10 +103,13 @@ class Target(eqx.Module):
         reading = Unconstrained(parameters)
         return Run(reading, parameter_program(self.model)).returned, reading.log_density
 
+    def _length(self, dt: Array) -> Array:
+        return dt if self.even_dt is None else self.even_dt
+
     def _path(self, model: Model, free: Coordinates) -> tuple[Array, Array]:
         def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
             reading = Unconstrained(inputs[0])
-            x = Run(reading, model.step, x, *inputs[1:]).state
+            x = Run(reading, model.step, x, inputs[1], self._length(inputs[2])).state
             return x, (x, reading.log_density)
 
         reading = Unconstrained(free.initial)
@@ -102,11 +123,11 @@ class Target(eqx.Module):
         # Only the cheap sampled part and the observations are taken in sequence; the rest is vectorised.
         def advance(sampled: Array, noise: Array, t: Array, dt: Array) -> tuple[Run, Array | float]:
             reading = Unconstrained(noise)
-            return split.advance(model, reading, sampled, t, dt), reading.log_density
+            return split.advance(model, reading, sampled, t, self._length(dt)), reading.log_density
 
         def transition(sampled: Array, noise: Array, t: Array, dt: Array) -> tuple[Affine, Array | float]:
             run, log_density = advance(sampled, noise, t, dt)
-            return split.transition(model, run.values, sampled, t, dt), log_density
+            return split.transition(model, run.values, sampled, t, self._length(dt)), log_density
 
         def update(state: Gaussian, inputs: tuple[Affine, Affine, Observation]) -> tuple[Gaussian, tuple]:
             transition, law, observation = inputs
@@ -121,18 +142,32 @@ class Target(eqx.Module):
         sampled = jnp.concatenate([first[None], later])
         each_step, densities = jax.vmap(transition)(sampled[:-1], *steps)
 
-        identity = Affine.identity(len(split.linear))
-        padded = jax.tree.map(
-            lambda a, b: jnp.concatenate([a, b[None]])[self.steps_by_gap.T], each_step, identity
-        )
-        head, rest = jax.tree.map(lambda leaf: leaf[0], padded), jax.tree.map(lambda leaf: leaf[1:], padded)
-        transitions = lax.scan(lambda so_far, step: (jax.vmap(Affine.after)(step, so_far), None), head, rest)[
-            0
-        ]
+        transitions = self._over_gaps(each_step)
 
         sampled = sampled[self.steps.done]
         laws = jax.vmap(lambda s, observation: split.observation(model, s, observation))(
             sampled, self.observations
         )
-        _, (filtered, log_likelihoods) = lax.scan(update, prior, (transitions, laws, self.observations))
+        _, (filtered, log_likelihoods) = lax.scan(
+            jax.checkpoint(update), prior, (transitions, laws, self.observations)
+        )
         return sampled, filtered, transitions, log_likelihoods, reading.log_density + jnp.sum(densities)
+
+    def _over_gaps(self, steps: Affine) -> Affine:
+        """The transition that leads to each time, from those of the sub-steps. The first is the identity."""
+        identity, indices = Affine.identity(steps.offset.shape[1]), self.steps_by_gap[1:]
+
+        def arranged(leaf: Array, blank: Array) -> Array:
+            """As (sub-step, ..., gap), so that the arithmetic vectorises over the gaps."""
+            is_even = indices.size == len(leaf)
+            leaf = (
+                leaf.reshape(*indices.shape, *blank.shape)
+                if is_even
+                else jnp.concatenate([leaf, blank[None]])[indices]
+            )
+            return jnp.moveaxis(leaf, 0, -1)
+
+        parts = jax.tree.map(arranged, steps, identity)
+        head, rest = (jax.tree.map(lambda leaf, part=part: leaf[part], parts) for part in (0, slice(1, None)))
+        whole = lax.scan(lambda so_far, step: (bank.each(Affine.after)(step, so_far), None), head, rest)[0]
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], jnp.moveaxis(b, -1, 0)]), identity, whole)

@@ -28,4 +28,4 @@ def navier_stokes(times, y, prior_mean, **_):
 
 
 def spekf(times, y, **_):
-    return _sampling(NUTS(bda.models.SPEKF.regime(1, obs_variance=0.1, max_dt=0.025)), times, y, 500)
+    return _sampling(NUTS(bda.models.SPEKF.regime(1, obs_variance=0.1, max_dt=0.025)), times, y, 2000)

@@ -142,7 +142,7 @@ def navier_stokes_pcn(times, y, prior_mean, **_):
 
 def spekf(times, y, **_):
     return _sampling(
-        bda.models.SPEKF.regime(1, obs_variance=0.1, max_dt=0.025), times, y, draws=500, max_draws=500
+        bda.models.SPEKF.regime(1, obs_variance=0.1, max_dt=0.025), times, y, draws=2000, max_draws=2000
     )
 
 

@@ -1,0 +1,155 @@
+"""Each fast path equals the plain one, and no kernel goes back to the host."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+from jax import lax
+from numpy.testing import assert_allclose
+from systems import Pendulum
+
+import bayesda as bda
+from bayesda import filters
+from bayesda.core import fusion
+from bayesda.core.data import Record
+from bayesda.core.gaussian import Affine, Gaussian, condition
+from bayesda.core.linalg import inverse_root
+from bayesda.core.problem import Problem
+from bayesda.filters import driver, kalman
+from bayesda.filters.ensemble import _rotated
+from bayesda.samplers import hmc
+from bayesda.samplers.targets import Target
+
+seeds = st.integers(0, 2**31)
+
+
+def covariance(rng, size):
+    root = rng.normal(size=(size, size))
+    return root @ root.T / size + 0.1 * np.eye(size)
+
+
+def test_fused_loops_equal_plain_ones():
+    def program(matrices, inputs):
+        def step(x, u):
+            x = lax.cond(u[0] > 0, lambda: jnp.einsum("bij,bj->bi", matrices, x) / 3 + u, lambda: -x)
+            x = lax.while_loop(lambda x: abs(x).max() > 1, lambda x: x / 2, x)
+            return x, (x.T @ x, jnp.einsum("bi,bi", x, x))
+
+        return [lax.scan(step, jnp.ones((2, 3)), inputs, reverse=reverse) for reverse in (False, True)]
+
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(2, 3, 3)), rng.normal(size=(9, 3))
+    fast = eqx.filter_jit(fusion.fused(program))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-14), fast(*arguments), program(*arguments))
+    text = fast.lower(*arguments).as_text()
+    assert jax.default_backend() != "cpu" or ("xla_cpu_small_call" in text and "dot_general" not in text)
+
+
+@pytest.mark.parametrize(("size", "observed"), [(4, 3), (40, 30)], ids=["in turn", "short form"])
+@given(seed=seeds, log_noise=st.floats(-9, 2))
+def test_updates_with_independent_noise_equal_the_dense_update(size, observed, seed, log_noise):
+    rng = np.random.default_rng(seed)
+    prior = Gaussian(rng.normal(size=size), covariance(rng, size))
+    law = Affine(
+        rng.normal(size=(observed, size)), rng.normal(size=observed), np.full(observed, 10**log_noise)
+    )
+    y, seen = rng.normal(size=observed), rng.random(observed) < 0.8
+    fast, plain = (
+        jax.jit(condition)(prior, own, y, seen) for own in (law, law._replace(cov=np.diag(law.cov)))
+    )
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), fast, plain)
+
+
+@pytest.mark.parametrize("shape", [(30, 30), (5, 7, 7), (2, 20, 20)])
+@given(seed=seeds, log_signal=st.floats(-8, 6))
+def test_iterated_inverse_roots_equal_those_from_eigenvalues(shape, seed, log_signal):
+    root = np.random.default_rng(seed).normal(size=(*shape[:-1], 4)) * 10 ** (log_signal / 2)
+    values, vectors = np.linalg.eigh(matrices := np.eye(shape[-1]) + root @ root.mT)
+    expected = vectors / np.sqrt(values)[..., None, :] @ vectors.mT
+    assert_allclose(jax.jit(inverse_root)(matrices), expected, atol=2e-14 * values.max())
+
+
+def test_rotations_are_uniform_and_keep_the_mean():
+    count, basis = 20_000, scipy.linalg.helmert(5)
+    keys = jax.random.split(jax.random.key(0), count)
+    whole = np.asarray(jax.jit(jax.vmap(lambda key: _rotated(key, basis.T)))(keys))
+    rotations = basis @ whole
+    assert_allclose(rotations @ rotations.mT, np.broadcast_to(np.eye(4), rotations.shape), atol=1e-12)
+    assert_allclose(whole.sum(axis=1), 0, atol=1e-12)
+    uniform = scipy.stats.ortho_group.rvs(4, count, random_state=0)
+    for measure in (
+        lambda q: np.einsum("nii", q),
+        lambda q: q[:, 0, 0],
+        lambda q: q[:, 3, 3],
+        lambda q: q[:, 3, 1],
+    ):
+        assert scipy.stats.ks_2samp(measure(rotations), measure(uniform)).pvalue > 1e-3
+
+
+def test_a_forecast_by_tangents_equals_one_by_matrices():
+    state = Gaussian(np.array([1.0, -0.5]), covariance(np.random.default_rng(0), 2))
+    for model, own in ((Pendulum(), state), (bda.models.SlowFast(), Gaussian(np.ones(3), np.eye(3) + 0.2))):
+
+        def both(state, model=model):
+            plain = kalman.linearised_step(model, state.mean, 0.0, 0.1).push(state)
+            return kalman._pushed_by_tangents(model, state, 0.0, 0.1), plain
+
+        jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), *jax.jit(both)(own))
+
+
+def spekf_target():
+    model, record = bda.models.SPEKF(), Record(0.1 * np.arange(4), np.arange(8.0).reshape(4, 2) / 9)
+    return Target.of(model, record, Problem(model, record).conditional_split)
+
+
+def test_even_steps_give_the_density_of_uneven_ones():
+    fast = spekf_target()
+    padded = np.column_stack([fast.steps_by_gap, np.full(4, len(fast.steps.t))])
+    plain = Target(fast.model, fast.observations, fast.steps, padded, fast.split)
+    free = jax.tree.map(lambda part: np.cos(np.arange(part.size)).reshape(part.shape), fast.origin())
+    assert fast.even_dt is not None
+    assert_allclose(*(eqx.filter_jit(target.log_density)(free) for target in (fast, plain)), rtol=1e-12)
+
+
+def assert_stays_on_the_device(function, *arguments):
+    """Lowered for a GPU, which needs none to be present. Only callbacks and transfers reach the host."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    traced = jax.jit(lambda arrays: eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array)).trace(
+        arrays
+    )
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not any(
+        word in text for word in ("callback", "stablehlo.send", "stablehlo.recv", "feed", "lapack")
+    )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        filters.EKF(),
+        filters.UKF(),
+        filters.ETKF(rotate=True),
+        filters.LETKF(7, localisation=2.0),
+        filters.Particle(),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_filters_make_no_round_trip_to_the_host(method):
+    problem = Problem(model := bda.models.Lorenz96(size=8), record := Record(np.arange(3.0), np.ones((3, 8))))
+    schedule = driver.Schedule.of(record, model)
+    assert_stays_on_the_device(
+        driver.scan_record, jax.random.key(0), method.prepare(problem), model, schedule, driver.Keep()
+    )
+
+
+def test_a_chunk_of_a_chain_makes_no_round_trip_to_the_host():
+    potential, z = hmc._AboutPrior(target := spekf_target(), target.origin()), np.zeros(13)
+    state = [np.zeros(2, np.uint32), np.ones(()), z, np.zeros(()), z, np.zeros(0)]
+    transitions = hmc._transitions.__wrapped__.__wrapped__
+    assert_stays_on_the_device(transitions, potential, state, np.zeros(5), np.asarray(0.8))
