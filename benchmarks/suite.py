@@ -1,7 +1,8 @@
 """bayesda beside its peers: `python benchmarks/suite.py [CASE ...]` prints the table of docs/benchmarks.md.
 
 Each side runs in its own process, in float64 with one BLAS thread. The sides take turns, so that a busy
-moment slows all of them, and the best time counts.
+moment slows all of them, and the best time counts. With `--here`, only the peers written in JAX run, from
+this environment, so that they share its GPU.
 """
 
 import json
@@ -18,10 +19,12 @@ from cases import CASES, ENVIRONMENTS, Peer, effective_size
 HERE = Path(__file__).resolve().parent
 UV = shutil.which("uv") or HERE.parent / ".uv" / "bin" / "uv"
 VARIABLES = {"OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1", "MPLBACKEND": "Agg"}
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+IS_HERE, NAMES = "--here" in sys.argv, [name for name in sys.argv[1:] if name != "--here"]
 
 
 def python_of(environment):
-    if environment is None:
+    if environment is None or IS_HERE:
         return sys.executable
     folder = HERE.parent / ".peers" / environment
     if not (folder / "complete").exists():
@@ -62,7 +65,10 @@ class Side:
 
 
 def rows(name, case):
-    inputs, peers = case.inputs(), [Peer("bayesda", "ours", None, 1), *case.peers]
+    peers = [peer for peer in case.peers if not IS_HERE or peer.environment == "jax"]
+    if not peers:
+        return
+    inputs, peers = case.inputs(), [Peer("bayesda", "ours", None, 1), *peers]
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder) / "inputs.npz", **inputs)
         sides = [Side(peer, name, Path(folder)) for peer in peers]
@@ -89,11 +95,11 @@ def rows(name, case):
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(CASES):
+    if unknown := set(NAMES) - set(CASES):
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from: {', '.join(CASES)}.")
     print("| Work | Peer | Ratio | Target | Seconds | Compiling | Peak MB |\n" + "|---" * 7 + "|", flush=True)
     all_agree = True
-    for name in sys.argv[1:] or CASES:
+    for name in NAMES or CASES:
         for cells, agrees in rows(name, CASES[name]):
             print(f"| {' | '.join(cells)} |", flush=True)
             all_agree &= agrees

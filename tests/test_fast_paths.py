@@ -47,7 +47,7 @@ def test_fused_loops_equal_plain_ones():
     fast = eqx.filter_jit(fusion.fused(program))
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-14), fast(*arguments), program(*arguments))
     text = fast.lower(*arguments).as_text()
-    assert jax.default_backend() != "cpu" or ("xla_cpu_small_call" in text and "dot_general" not in text)
+    assert not fusion.is_available() or ("xla_cpu_small_call" in text and "dot_general" not in text)
 
 
 @pytest.mark.parametrize(("size", "observed"), [(4, 3), (40, 30)], ids=["in turn", "short form"])

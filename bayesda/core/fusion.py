@@ -3,7 +3,7 @@
 On a CPU, XLA launches each operation of a loop's body by itself, which costs ten times the arithmetic of a
 small filter. It can compile a whole loop as one kernel instead, if the loop calls no library. So small matrix
 products are written out, a user's included, and the loops that are then free of library calls are marked.
-The mark is a hint: XLA ignores it where it cannot comply, and on a GPU.
+The mark is a hint, which XLA ignores where it cannot comply.
 """
 
 import functools
@@ -43,12 +43,17 @@ _replaced.def_abstract_eval(lambda *args, function, results: results)
 mlir.register_lowering(_replaced, lambda ctx, *args, function, results: mlir.lower_fun(function)(ctx, *args))
 
 
+def is_available() -> bool:
+    """The mark is not a stable interface of XLA, and JAX 0.11 aborts on it. Untested releases go without."""
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 12)
+
+
 def fused(function: Callable) -> Callable:
     """The same function, for use directly under a jit. It can then be neither differentiated nor mapped."""
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        if not is_available():
             return function(*args)
         arrays, rest = eqx.partition(args, eqx.is_array)
         program, shapes, static = eqx.filter_make_jaxpr(lambda own: function(*eqx.combine(own, rest)))(arrays)

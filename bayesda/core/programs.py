@@ -196,7 +196,7 @@ def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> A
     def draw(key: Array, noise: Array, x: Array) -> Array:
         return Run(Sampled(key, noise), program, x, *args).state
 
-    if len(states) >= LARGE:
+    if len(states) >= LARGE and jax.default_backend() == "cpu":
         # One large state at a time stays in the processor's cache.
         return jax.lax.map(lambda inputs: draw(*inputs), (keys, noise.T, states.T)).T
     return jax.vmap(draw, in_axes=-1, out_axes=-1)(keys, noise, states)
