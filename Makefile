@@ -18,10 +18,9 @@ lint: | $(UV)
 	$(UV) run --locked mypy
 
 bench: | $(UV)
-	$(UV) run --locked --group bench python benchmarks/navier_stokes.py
-	$(UV) run --locked --group bench python benchmarks/tracers.py
-	$(UV) run --locked --group bench python benchmarks/qg.py
-	$(UV) run --locked python benchmarks/size_scaling.py
+	$(UV) run --locked python benchmarks/suite.py
+	$(UV) run --locked python benchmarks/growth.py
+	$(UV) run --locked python benchmarks/tracers.py
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki

@@ -70,6 +70,5 @@ else:
     print("| Work | GPU, s | CPU, s | Ratio | Relative difference |\n" + "|---" * 5 + "|")
     for name, (seconds, answer) in gpu.items():
         difference = abs(answer - cpu[name][1]).max() / abs(answer).max()
-        print(
-            f"| {name} | {seconds:.3g} | {cpu[name][0]:.3g} | {cpu[name][0] / seconds:.2g} | {difference:.0e} |"
-        )
+        other = cpu[name][0]
+        print(f"| {name} | {seconds:.3g} | {other:.3g} | {other / seconds:.3g} | {difference:.0e} |")

@@ -84,10 +84,10 @@ CASES = {
         Walk(q=dist.LogNormal()), DATA, gold_standard=bda.GoldStandard(sampler="hmc")
     ),
     "seed must be": lambda: run(Walk(), seed=-1),
-    "only later observations": lambda: run(Walk(), start=run(Walk())),
+    "only later ones": lambda: run(Walk(), start=run(Walk())),
     "same method": lambda: run(Walk(), filters.UKF(), start=run(Walk())),
     "cut short": lambda: run(Walk(), data=DATA.isel(time=[2]), start=run(Walk()).isel(time=[0, 1])),
-    "no smoother": lambda: bda.smooth(Walk(), DATA, filters.ETKF()),
+    "no smoother": lambda: bda.smooth(Walk(), DATA, filters.Particle()),
     "needs an unknown parameter": lambda: bda.fit(Walk(), DATA, EKF),
     "bayesda.fit.*bayesda.posterior": lambda: compare(Walk(q=dist.LogNormal())),
     "Unknown variable 'z'": lambda: compare(variables=["z"]),

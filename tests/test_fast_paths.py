@@ -107,6 +107,7 @@ def spekf_target():
     return Target.of(model, record, Problem(model, record).conditional_split)
 
 
+@pytest.mark.slow
 def test_even_steps_give_the_density_of_uneven_ones():
     fast = spekf_target()
     padded = np.column_stack([fast.steps_by_gap, np.full(4, len(fast.steps.t))])

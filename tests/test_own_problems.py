@@ -24,7 +24,9 @@ def grid_posterior(log_likelihood, prior):
     grid = np.exp(np.linspace(-5, 4, 300))
     log_mass = np.array([log_likelihood(q) for q in grid]) + np.asarray(prior.log_prob(grid)) + np.log(grid)
     mass = scipy.special.softmax(log_mass)
-    return mass @ grid, np.sqrt(mass @ grid**2 - (mass @ grid) ** 2)
+    logs = np.log(grid)
+    free = (mass @ logs, mass @ logs**2 - (mass @ logs) ** 2)
+    return mass @ grid, np.sqrt(mass @ grid**2 - (mass @ grid) ** 2), free
 
 
 def walk_likelihood(y, q, inflation=1.0):
@@ -39,16 +41,20 @@ def walk_likelihood(y, q, inflation=1.0):
 def test_a_report_on_real_data_with_an_unknown_parameter(tmp_path):
     y, prior = bda.simulate(Walk(), np.arange(20))["y"].to_numpy()[:, 0], dist.LogNormal(0.0, 0.7)
     table = pd.DataFrame({HOSTILE: y}, pd.date_range("2024-01-01", periods=20))
-    methods = {"kalman": filters.Kalman(), HOSTILE: filters.EKF(covariance_inflation=3.0)}
+    methods = {"kalman": filters.Kalman(), HOSTILE: filters.EKF(covariance_inflation=10.0)}
     comparison = bda.compare(Walk(), table, methods, priors=Walk(q=prior), leads=3, title=HOSTILE)
     assert comparison.certified
-    found = comparison.tables["parameters"].loc["q"]
-    for name, inflation in (("(exact)", 1), ("kalman", 1), (HOSTILE, 3)):
-        mean, sd = grid_posterior(lambda q, inflation=inflation: walk_likelihood(y, q, inflation), prior)
+    found, free = comparison.tables["parameters"].loc["q"], {}
+    for name, inflation in (("(exact)", 1), ("kalman", 1), (HOSTILE, 10)):
+        mean, sd, free[name] = grid_posterior(
+            lambda q, inflation=inflation: walk_likelihood(y, q, inflation), prior
+        )
         assert found["ess"][name] > 400 and abs(found["mean"][name] - mean) < 4 * sd / np.sqrt(
             found["ess"][name]
         )
-    assert found["kl"][HOSTILE] > 10 * found["kl"]["kalman"]
+    # The root of twice a small KL is a distance in deviations, whose error is that of the means.
+    expected, error = bda.metrics.kl(*free["(exact)"], *free[HOSTILE]), found["shift_error"][HOSTILE]
+    assert abs(np.sqrt(2 * found["kl"][HOSTILE]) - np.sqrt(2 * expected)) < 4 * error
 
     x = comparison.results["posterior"]["x"].to_numpy()[..., 0]
     assert_allclose(comparison.results["log_likelihood"]["y"], scipy.stats.norm.logpdf(y, x))

@@ -91,7 +91,7 @@ def test_with_fixed_damping_only_the_no_affine_form_misses_the_kalman_filter():
 
 @pytest.mark.parametrize("regime", [1, 2, 3])
 @pytest.mark.slow
-def test_collapsed_nuts_and_the_particles_agree(regime):
+def test_collapsed_chains_and_the_particles_agree(regime):
     experiment = settings.load(catalogue.locate(f"spekf-{regime}"))
     assert building.build_model(experiment.model) == SPEKF.regime(
         regime, obs_variance=experiment.model["obs_variance"]

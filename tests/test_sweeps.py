@@ -142,6 +142,7 @@ def test_a_killed_sweep_resumes(experiment, tmp_path):
 CHAIN = "bda.posterior(Pendulum(), bda.observations([0, 0.1, 0.2], [0.9, 1.0, 0.8]), checkpoint=folder)"
 
 
+@pytest.mark.slow
 def test_a_killed_chain_resumes(tmp_path):
     imports = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); from systems import *"
     command = [sys.executable, "-c", f"{imports}; folder = {str(tmp_path)!r}; {CHAIN}"]

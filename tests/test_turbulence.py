@@ -162,6 +162,7 @@ def test_slow_fast_moments_match_the_closed_form():
     assert_allclose(mean[1:] @ mean[1:] + cov[1, 1] + cov[2, 2], energy, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_tracers_variance_is_the_closed_forms():
     c, b, lag = 2.5 / 3.5, 8.91 / 3.5, np.linspace(0, 30, 30_001)
     decay = np.exp((-0.2 + 1j * b) * lag - c**2 * 4 * (0.1 * lag + np.expm1(-0.1 * lag)) / 0.01)

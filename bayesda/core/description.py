@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 from numpyro.distributions import Distribution
 
 from .checkpoints import digest
@@ -50,10 +52,18 @@ def program_digest(model: Model, components: int) -> str:
         x = sample(key, model.step, sample(key, model.initial).state, t, dt).state
         return x, sample(key, model.observe, x, t).values
 
-    # Unlike a jaxpr's text, the lowered program holds the arrays that its functions have captured.
-    program = eqx.filter_jit(draw).lower(jax.random.key(0), model, np.zeros(()), np.ones(())).as_text()  # type: ignore[attr-defined]
-    numbers = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(model) if eqx.is_array(leaf)]
-    return digest(program.encode(), *numbers)
+    program = eqx.filter_make_jaxpr(draw)(jax.random.key(0), model, np.zeros(()), np.ones(()))[0]
+    arrays = [*_captured(program), *filter(eqx.is_array, jax.tree.leaves(model))]
+    return digest(_without_addresses(str(program)).encode(), *(np.asarray(part).tobytes() for part in arrays))
+
+
+def _captured(program: Any) -> Iterator[Any]:
+    """The arrays that a program holds at any depth. Its text leaves them out."""
+    yield from getattr(program, "consts", ())
+    for equation in program.eqns:
+        yield from (value.val for value in equation.invars if isinstance(value, Literal))
+        for value in jax.tree.leaves(list(equation.params.values())):
+            yield from _captured(value) if hasattr(value, "eqns") else ()
 
 
 def _without_addresses(text: str) -> str:

@@ -54,8 +54,8 @@ def assimilate(
         method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
         schedule, state = Schedule.of(problem.record, problem.model), None
     else:
-        method, problem, schedule, state = resumed(model, data, method, start, "start")
         seed = kept_seed(start, method, seed)
+        method, problem, schedule, state = resumed(model, data, method, start, "start")
     keep = Keep(stored_coordinates(problem, covariance))
     problem.warn()
     if isinstance(method, WindowMethod):

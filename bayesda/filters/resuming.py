@@ -86,6 +86,7 @@ def require_start(start: Any, method: Filter, label: str) -> None:
 
 def kept_seed(start: xr.Dataset, method: Filter, seed: int) -> int:
     """An unbroken run has one method and one seed."""
+    require_start(start, method, "start")
     attrs, name = start.attrs, type(method).__name__
     if attrs["method"] != name:
         raise InputError(

@@ -57,7 +57,7 @@ def conduct(study: Any) -> None:
         table = pd.concat({rossby: curves[rossby, name] for rossby in ROSSBY}, names=["rossby", name])
         study.table(
             name.replace("_", "-"),
-            table.filter(regex="^(rmse|proxy) " if name == "coupling" else "^(rmse |kl [rd])"),
+            table.filter(regex="^(rmse|proxy) [a-z]" if name == "coupling" else "^(rmse [a-z]|kl [rd])"),
         )
         study.figure(f"skill-by-{name.replace('_', '-')}", _sweep_figure(curves, name))
     study.figure("inflation", _inflation_figure(curves))
