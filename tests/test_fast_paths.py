@@ -20,6 +20,7 @@ from bayesda.core.data import Record
 from bayesda.core.gaussian import Affine, Gaussian, condition
 from bayesda.core.linalg import inverse_root
 from bayesda.core.problem import Problem
+from bayesda.core.programs import as_selection
 from bayesda.filters import driver, kalman
 from bayesda.filters.ensemble import _rotated
 from bayesda.samplers import hmc
@@ -63,6 +64,17 @@ def test_updates_with_independent_noise_equal_the_dense_update(size, observed, s
         jax.jit(condition)(prior, own, y, seen) for own in (law, law._replace(cov=np.diag(law.cov)))
     )
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), fast, plain)
+
+
+def test_picking_variables_equals_multiplying_by_the_jacobian():
+    rng, picks = np.random.default_rng(0), lambda x: jnp.concatenate([x[::-3], x[:2]])
+    prior, seen = Gaussian(rng.normal(size=9), covariance(rng, 9)), np.arange(5) != 1
+    law = Affine(jax.jacfwd(picks)(prior.mean), np.zeros(5), covariance(rng, 5))
+    assert as_selection(picks, prior.mean) is picks
+    for other in (lambda x: x + 1, lambda x: jnp.append(x, 1.0), lambda x: 2 * x[:2], lambda x: jnp.ones(2)):
+        assert as_selection(other, prior.mean) is None
+    fast, plain = (eqx.filter_jit(condition)(prior, law, np.ones(5), seen, pick) for pick in (picks, None))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), fast, plain)
 
 
 @pytest.mark.parametrize("shape", [(30, 30), (5, 7, 7), (2, 20, 20)])

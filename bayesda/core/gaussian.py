@@ -1,6 +1,7 @@
 """Gaussian algebra: the one Kalman forecast, update and smoothing step that every method shares."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -80,16 +81,25 @@ def _whitened_log_density(white: Array, factor: Array, seen: Array) -> Array:
     return -jnp.sum(jnp.where(seen, terms, 0.0))
 
 
-def condition(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
-    """Condition on the seen components of y ~ law(x). Returns the posterior and log p(y)."""
+def condition(
+    prior: Gaussian, law: Affine, y: Array, seen: Array, pick: Callable[[Array], Array] | None = None
+) -> tuple[Gaussian, Array]:
+    """Condition on the seen components of y ~ law(x). Returns the posterior and log p(y).
+
+    If the law's matrix only picks variables, `pick(x)` does so for less than a product costs.
+    """
     if law.cov.ndim == 1 and y.size > max(2 * prior.mean.size, _FEW_OBSERVATIONS):
         return _condition_on_many(prior, law, y, seen)
     if law.cov.ndim == 1 and 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= SMALL:
         return _condition_in_turn(prior, law, y, seen)
     H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
     residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)
-    cross = matmul(H, prior.cov)
-    S = matmul(cross, H.T) + dense(R)
+    if pick is None:
+        cross = matmul(H, prior.cov)
+        S = matmul(cross, H.T) + dense(R)
+    else:
+        cross = jnp.where(seen[:, None], jax.vmap(pick, 1, 1)(prior.cov), 0.0)
+        S = jnp.where(seen, jax.vmap(pick)(cross), 0.0) + dense(R)
     # A prior this much wider than the noise has blown up: the posterior would be rounding error alone.
     is_resolved = (diagonal(R) == 0) | (diagonal(S) * 2.0**-104 < diagonal(R))
     factor = cholesky(jnp.where(is_resolved, S, jnp.nan))

@@ -16,6 +16,7 @@ from .gaussian import Affine, Gaussian
 from .linalg import LARGE, matmul
 from .sites import Site
 
+_MOVES = {"slice", "concatenate", "reshape", "squeeze", "transpose", "rev", "broadcast_in_dim"}
 Program = Callable[..., Any]
 Reading = Callable[[Site], Array]
 
@@ -228,6 +229,16 @@ def moments(program: Program, *args: Any) -> Gaussian:
         return Gaussian(state, jnp.zeros_like(state))
     factor, state = jax.jacfwd(result, has_aux=True)(noise)
     return Gaussian(state, matmul(factor, factor.T))
+
+
+def as_selection(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array] | None:
+    """The function, if it does no arithmetic and only picks out or rearranges its argument's entries."""
+    program = jax.make_jaxpr(function)(x).jaxpr
+    picked = {id(program.invars[-1])}
+    for equation in program.eqns:
+        if equation.primitive.name in _MOVES and all(id(value) in picked for value in equation.invars):
+            picked |= {id(value) for value in equation.outvars}
+    return function if id(program.outvars[0]) in picked else None
 
 
 def linearise(law: Callable[[Array], Gaussian], x: Array) -> Affine:

@@ -11,12 +11,12 @@ from ..core.data import Record
 from ..core.errors import InputError
 from ..core.fields import Settings, require_single_numbers
 from ..core.gaussian import Gaussian, condition
-from ..core.linalg import dense
+from ..core.linalg import SMALL, dense
 from ..core.mode import Mode
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.programs import linearise, moments
+from ..core.programs import as_selection, linearise, moments
 from ..core.timeline import Gap
 
 
@@ -86,4 +86,7 @@ class GaussianFilter(Filter):
         self, key: Array, model: Model, state: Gaussian, observation: Observation
     ) -> tuple[Gaussian, Array]:
         law = linearise(lambda x: observation.moments(model, x), state.mean)
-        return condition(state, law, observation.y, observation.seen)
+        pick = None
+        if state.mean.size > SMALL:
+            pick = as_selection(lambda x: observation.moments(model, x).mean, state.mean)
+        return condition(state, law, observation.y, observation.seen, pick)
