@@ -164,7 +164,7 @@ def _scan(params: dict, stacked: int, *args: Array) -> list[Array]:
     outputs = [jnp.zeros((length, *own.shape), own.dtype) for own in body.out_avals[carried:]]
 
     def run(constants: tuple, carry: list, inputs: tuple, outputs: list) -> tuple[list, list]:
-        def step(count: Array, state: tuple[list, list]) -> tuple[list, list]:
+        def step(count: Any, state: tuple[list, list]) -> tuple[list, list]:
             index = length - 1 - count if params["reverse"] else count
             own = (lax.dynamic_index_in_dim(part, index, keepdims=False) for part in inputs)
             results = core.jaxpr_as_fun(body)(*constants, *state[0], *own)

@@ -21,7 +21,7 @@ from .quantities import STATISTICS, quantity_names
 from .resuming import clock_of, kept_seed, resumed, with_last_state
 
 _log = logging.getLogger(__name__)
-_SMALL_STATE, _SMALL_BYTES = 64, 2**27
+_SMALL_STATE, _SMALL_BYTES = 64, 2**26
 
 
 def assimilate(
@@ -42,7 +42,7 @@ def assimilate(
         seed: The seed of a random method.
         start: An earlier estimate by the same method, to carry on from exactly. Its seed is used.
         covariance: Whether to store the covariance at every time. By default it is stored for up to
-            64 variables and 128 MB.
+            64 variables and 64 MB.
 
     Returns:
         A Dataset with `mean` and `variance` over (time, state), `log_likelihood` and `diverged` over time,

@@ -49,7 +49,7 @@ class Choice:
         whole_path: bool = False,
     ):
         self._key, self._model, self._problem = key_for(seed, "posterior"), model, problem
-        self._record, self._kind = problem.record.first(window), settings.sampler
+        self._record, self._kind = problem.record.first(window), str(settings.sampler)
         if site := discrete_site(model, problem):
             raise InputError(
                 f"MCMC here follows gradients, and {site} is discrete. bayesda.compare gives such a model "

@@ -94,7 +94,7 @@ class Plan:
 
     def is_reference(self, method: Filter, problem: Problem) -> bool:
         """Whether this prepared method is the exact filter itself, which then need not run again."""
-        is_exact = type(method) is type(self._exact) and method.covariance_inflation is None  # type: ignore[attr-defined]
+        is_exact = type(method) is type(self._exact) and method.covariance_inflation is None
         is_alike = self.kind == "kalman" and is_exact and not self.smoothing
         return is_alike and bool(eqx.tree_equal(problem.model, self.problem.model))
 
@@ -113,7 +113,7 @@ class Plan:
                 None, None, Certificate("There is no gold standard, so no distance from the posterior.", ())
             )
         if self.kind == "mcmc":
-            posterior = self._sample(scope)
+            posterior: Any = self._sample(scope)
             kept = np.searchsorted(posterior.sampler.times, self.times)
             snapshots = np.searchsorted(self.times, scope.snapshots)
             reference = posterior.reference(kept, scope.variables, scope.joint, snapshots)
