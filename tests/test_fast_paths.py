@@ -166,3 +166,9 @@ def test_a_chunk_of_a_chain_makes_no_round_trip_to_the_host():
     state = [np.zeros(2, np.uint32), np.ones(()), z, np.zeros(()), z, np.zeros(0)]
     transitions = hmc._transitions.__wrapped__.__wrapped__
     assert_stays_on_the_device(transitions, potential, state, np.zeros(5), np.asarray(0.8))
+
+
+def test_an_fft_in_the_model_survives_the_layouts_that_lapack_asks_for():
+    data = bda.simulate(model := bda.models.Advection(size=21, observed=7), [0, 0.1])
+    exact, estimate = (bda.assimilate(model, data, m) for m in (filters.Kalman(), filters.ETKF(4000)))
+    assert (abs(estimate["mean"] - exact["mean"]) < 10 * np.sqrt(exact["variance"] / 4000)).all()

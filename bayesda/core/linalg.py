@@ -10,6 +10,7 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 SMALL = 6
 # From this size, products of whole matrices cost more than all else.
@@ -35,6 +36,11 @@ def sandwich(a: Array, cov: Array) -> Array:
 
 def dense(cov: Array) -> Array:
     return cov * jnp.eye(cov.size) if cov.ndim == 1 else cov
+
+
+def row_major(array: Array) -> Array:
+    """Stops LAPACK's column-major layout from spreading back to an FFT, which XLA then fails to run."""
+    return with_layout_constraint(array, Layout(tuple(range(array.ndim)))) if array.ndim > 1 else array
 
 
 def mean_row(rows: Array) -> Array:
@@ -114,7 +120,7 @@ def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
         return (b.T * inverse).T
     if not 0 < size <= SMALL:
         regular = jnp.where(singular[:, None], jnp.eye(size), factor)
-        rows = jnp.atleast_2d(jnp.where(singular, 0.0, b.T))
+        rows = jnp.atleast_2d(jnp.where(singular, 0.0, row_major(b).T))
         # BLAS solves from the right in half the time.
         solved = lax.linalg.triangular_solve(regular, rows, lower=True, transpose_a=not transpose)
         return solved.T.reshape(b.shape)
