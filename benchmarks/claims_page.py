@@ -12,7 +12,7 @@ It resumes if interrupted, and `--quick` gives a smaller version. `make claims` 
 writes this page.
 
 A verdict is computed from the band beside it: `reproduced`, `differs`, or `new` for what the paper could
-not compute.
+not compute. Where nothing is published, a band is that of an independent prototype or our own.
 """
 SOURCES = {
     "branicki": """## Branicki, Gershgorin and Majda (2012)
@@ -39,7 +39,8 @@ waves' energy, and for the coupled posterior. The step is 0.01, and 0.05 for tha
 
 Errors are RMS over space and time, after spin-up. They are means over 4 seeds of 1,000 cycles for advection,
 and over 24 seeds for the switching mode (2,000 cycles) and the Rossby waves (1,000). Lyapunov exponents are
-from 2,000 time units, and the neutral one is not counted. Lorenz-96 filters are medians over 8 seeds of 1,000
+from 2,000 time units, and the neutral one is not counted. At F = 6 the entropy is 4.9 to 5.0 over five seeds,
+and 4.8 to 5.1 by a separate NumPy code. Lorenz-96 filters are medians over 8 seeds of 1,000
 cycles. The lecture leaves many parameters out; [the models](turbulence.md) lists ours. The
 [QG](qg.md) figures are from one run of each experiment, and the tracer errors are relative to the climate's.
 """,
