@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -224,3 +225,18 @@ def test_bad_input(caplog):
         bda.free_run(dataclasses.replace(FLOW, max_dt=1.0), 49, 1.0)
     bda.free_run(dataclasses.replace(FLOW, deformation_wavenumber=10), 0.1, 0.02)
     assert "under-resolved" in caplog.text and "Raise the resolution" in caplog.text
+
+
+def test_a_lag_that_aliases_a_frequency_is_refused():
+    noise = np.random.default_rng(0).normal(size=(4000, 1, 2, 2)) @ [1, 1j]
+    series = scipy.signal.lfilter([1], [1, -np.exp((-1 + 22j) * 0.02)], noise, axis=0)
+    rate = ModePairs.fit(series, 0.02, 0.1, 0.05, has_mean=False).rate
+    assert_allclose(np.linalg.eigvals(rate).imag, 22, atol=0.5)
+    with pytest.raises(ValueError, match="Shorten the lag to under 0.14"):
+        ModePairs.fit(series, 0.02, 0.2, 0.05, has_mean=False)
+
+
+def test_a_run_that_ends_as_it_blows_up_names_the_step():
+    model = bda.models.TwoLayerQG(resolution=16, max_dt=0.1)
+    with pytest.raises(ValueError, match="Lower max_dt"):
+        model.review(np.outer([0.1, 1e20], np.ones(len(model.state_names))))

@@ -302,3 +302,9 @@ def test_what_does_not_fit_is_refused(fast):
         ShallowWater(wavenumbers=[[1, 0]])
     with pytest.raises(ValueError, match="same at k and -k"):
         ShallowWater(balanced_energy=np.arange(5.0))
+
+
+def test_optimal_interpolation_refuses_tracers_whose_news_it_would_forget():
+    data = bda.simulate(model := ShallowWater(), DT * np.arange(8))
+    with pytest.raises(ValueError, match="DiagonalKalman"):
+        bda.assimilate(model, data, bda.filters.OptimalInterpolation())
