@@ -21,6 +21,7 @@ from ..core.execution import parallel_map, progress
 from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, require_model, unknowns, with_values
+from ..core.names import entry_names
 from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.simulation import prior_draws
@@ -87,11 +88,7 @@ def calibrate(
 
     with progress("Calibration", repeats) as advance:
         found = np.stack([ranks(0), *parallel_map(ranks, range(1, repeats))])
-    labels = [
-        name + (str(list(index)) if index else "")
-        for name in sorted(values)
-        for index in np.ndindex(values[name].shape[1:])
-    ]
+    labels = entry_names(values)
     return _judged(found, [*labels, *(f"last {names[i]}" for i in shown), "log likelihood"], seed)
 
 

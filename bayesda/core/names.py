@@ -1,6 +1,6 @@
 """The naming of complex variables: `u_re` and `u_im` are the parts of `u`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,3 +17,12 @@ def field_of(name: str) -> str:
 def variable_groups(names: Sequence[str]) -> np.ndarray:
     """A number for each name, which the parts of one variable share."""
     return np.unique([variable_of(name) for name in names], return_inverse=True)[1]
+
+
+def entry_names(draws: Mapping[str, np.ndarray]) -> list[str]:
+    """One for each number of each parameter, given as (draw, ...), in the order of their names."""
+    return [
+        name + (str(list(index)) if index else "")
+        for name in sorted(draws)
+        for index in np.ndindex(draws[name].shape[1:])
+    ]

@@ -2,6 +2,7 @@
 
 from typing import Annotated, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +41,27 @@ class Ensemble(NamedTuple):
     def covariance(self, indices: np.ndarray) -> Array:
         anomalies = (self.members - self.mean)[:, indices]
         return anomalies.T @ anomalies / (len(anomalies) - 1)
+
+
+class Remembering(eqx.Module):
+    """Stands for the ensemble `now`. A subclass adds what it keeps of earlier times."""
+
+    now: Ensemble
+
+    @property
+    def members(self) -> Array:
+        return self.now.members
+
+    @property
+    def mean(self) -> Array:
+        return self.now.mean
+
+    @property
+    def variance(self) -> Array:
+        return self.now.variance
+
+    def covariance(self, indices: np.ndarray) -> Array:
+        return self.now.covariance(indices)
 
 
 def forecast_members(key: Array, model: Model, members: Array, gap: Gap) -> Array:

@@ -5,7 +5,7 @@ the size of the state. The second (Evensen and van Leeuwen 2000) works with few 
 the filter is.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from ..core.timeline import Gap
 from . import driver
 from .base import Filter
 from .driver import Cycle, Keep, Schedule, Track
-from .ensemble import Ensemble, EnsembleFilter, Gain
+from .ensemble import Ensemble, EnsembleFilter, Gain, Remembering
 
 _DEFAULT_LAG = 10
 
@@ -68,23 +68,10 @@ class Regression(eqx.Module):
         return Affine(slope / widening, before.mean - slope @ after.mean / widening, cov)
 
 
-class _Trail(NamedTuple):
+class _Trail(Remembering):
     """The ensemble, and the members at the last few times, newest first."""
 
-    now: Ensemble
     past: Array
-
-    @property
-    def members(self) -> Array:
-        return self.now.members
-
-    @property
-    def mean(self) -> Array:
-        return self.now.mean
-
-    @property
-    def variance(self) -> Array:
-        return self.now.variance
 
 
 class _WithPast(Filter):

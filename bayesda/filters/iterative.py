@@ -1,6 +1,6 @@
 """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014), in its transform form."""
 
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,30 +12,14 @@ from ..core.model import Model
 from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.timeline import Gap
-from .ensemble import Ensemble, EnsembleFilter, Gain, forecast_members
+from .ensemble import Ensemble, EnsembleFilter, Gain, Remembering, forecast_members
 
 
-class Lagged(NamedTuple):
+class Lagged(Remembering):
     """The members now, and at the start of the last few gaps, whose (t, dt, count) are in `gaps`."""
 
-    now: Ensemble
     start: Array
     gaps: Array
-
-    @property
-    def members(self) -> Array:
-        return self.now.members
-
-    @property
-    def mean(self) -> Array:
-        return self.now.mean
-
-    @property
-    def variance(self) -> Array:
-        return self.now.variance
-
-    def covariance(self, indices: np.ndarray) -> Array:
-        return self.now.covariance(indices)
 
 
 class IEnKS(EnsembleFilter):

@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..core.execution import parallel_map, progress
 from ..core.keys import key_for
 from ..core.model import unknowns, with_values
+from ..core.names import entry_names
 from ..core.problem import Problem
 from ..filters import Filter
 from ..filters.base import WindowMethod
@@ -77,11 +78,7 @@ class ParameterStudy:
         ess = np.min(az.ess(exact.reshape(self._settings.chains, -1, exact.shape[1])))
         own = Weighted(free, exact, np.full(len(free), 1 / len(free)), np.nan)
         rows = [_summary(own, free).assign(ess=ess), *(_summary(each, free, exact) for each in found)]
-        labels = [
-            name + (str(list(index)) if index else "")
-            for name, value in pooled.items()
-            for index in np.ndindex(value.shape[1:])
-        ]
+        labels = entry_names(pooled)
         group = xr.concat(rows, "method").assign_coords(method=[EXACT, *self._methods], parameter=labels)
         checks = [check._replace(name=f"Parameters: {check.name}") for check in result.certificate.checks]
         return group, result.certificate.description, checks
