@@ -1,7 +1,9 @@
 """The command line. Heavy imports wait inside the commands, so that `--help` answers at once."""
 
+import atexit
 import contextlib
 import ctypes
+import gc
 import io
 import logging
 import os
@@ -63,6 +65,9 @@ def _reporting_bad_input() -> Iterator[None]:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(2, (os.cpu_count() or 1) // 2))
         # Otherwise the scraps of XLA's aligned blocks split the heap, which then grows at every step.
         ctypes.CDLL(None).mallopt(_M_MXFAST, 0)
+    # Importing and tracing make many lasting objects, and collecting them at the end is wasted too.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     progress, handler = logging.getLogger("bayesda.core.execution"), logging.StreamHandler()

@@ -19,13 +19,17 @@ ENVIRONMENTS = {
 
 
 class Peer(NamedTuple):
-    """With no environment it runs in the project's own. `case` is its function, if that has another name."""
+    """With no environment it runs in the project's own. `case` is its function, if that has another name.
+
+    A peer that takes minutes, or compiles again at every call, runs `once`, and its compiling is subtracted.
+    """
 
     name: str
     side: str
     environment: str | None
     target: float
     case: str | None = None
+    once: bool = False
 
 
 class Case(NamedTuple):
@@ -139,8 +143,8 @@ CASES = {
         navier_stokes,
         same_posterior,
         [
-            Peer("NumPyro's NUTS", "by_numpyro", None, 30),
-            Peer("the paper's pCN", "ours", None, 500, "navier_stokes_pcn"),
+            Peer("NumPyro's NUTS", "by_numpyro", None, 30, once=True),
+            Peer("the paper's pCN", "ours", None, 500, "navier_stokes_pcn", once=True),
         ],
         repeats=1,
     ),
@@ -149,7 +153,7 @@ CASES = {
         spekf,
         same_posterior,
         [
-            Peer("NumPyro's NUTS", "by_numpyro", None, 10),
+            Peer("NumPyro's NUTS", "by_numpyro", None, 10, once=True),
             Peer("its chains in turn", "ours", None, 1.7, "spekf_on_one_core"),
         ],
         repeats=1,

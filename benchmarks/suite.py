@@ -74,8 +74,7 @@ def rows(name, case):
         sides = [Side(peer, name, Path(folder)) for peer in peers]
         for _ in range(case.repeats):
             for peer, side in zip(peers, sides, strict=True):
-                # NumPyro compiles again at every call, so its first one serves, less that time.
-                if peer.side != "by_numpyro":
+                if not peer.once:
                     side.run()
         answers = [side.finish() for side in sides]
     sizes = [effective_size(answer) if case.repeats == 1 else 1 for answer in answers]

@@ -10,7 +10,7 @@ from systems import Linear, Pendulum, Walk, assert_draws_match, condition_in_one
 import bayesda as bda
 from bayesda import filters
 from bayesda.models import OrnsteinUhlenbeck
-from bayesda.samplers import pcn
+from bayesda.samplers import hmc, pcn
 from bayesda.samplers.certificate import Marginals, Mixing, agreement_check
 
 
@@ -220,3 +220,28 @@ def test_smoothed_weights_have_the_right_sign_and_see_a_heavy_tail():
     weights = np.exp(log_weights)
     assert k < 0.5 and abs(weights @ z - 1) < 4 * np.sqrt(weights**2 @ (z - 1) ** 2)
     assert pcn.smoothed(0.6 * z**2)[1] > 0.7
+
+
+class SplitWalk(bda.Model):
+    conditioning_sites = ("push",)
+
+    def initial(self):
+        return jnp.stack([numpyro.sample("push", dist.Normal()), numpyro.sample("level", dist.Normal())])
+
+    def step(self, x, t, dt):
+        return self.initial() + jnp.array([0.5 * x[0], x.sum()])
+
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.Normal(x[1:], 1.0))
+
+
+def test_collapsed_hmc_gives_way_to_nuts_when_it_hardly_mixes(monkeypatch):
+    # Steps this short move a chain by a hundredth of its range, with no divergence.
+    monkeypatch.setattr(hmc, "_LONGEST_STEP", 0.01)
+    monkeypatch.setattr(hmc, "_MAX_STEPS", 1)
+    model = SplitWalk()
+    data = bda.simulate(model, np.arange(3.0))
+    tree, exact = bda.posterior(model, data), bda.smooth(model, data, filters.Kalman())
+    assert tree.attrs["certified"] and "Collapsed NUTS" in tree.attrs["verdict"]
+    assert "hardly mixed" in tree.attrs["verdict"]
+    assert_draws_match(tree["posterior"]["x"], exact["mean"].values, np.sqrt(exact["variance"].values))

@@ -121,4 +121,6 @@ class RaoBlackwellised(Filter):
             program, *args, where=lambda site: site.is_gaussian and site.name in self._split.sites
         )
         key, noise_key = jax.random.split(key)
-        return jax.random.split(key, self.particles), jax.random.normal(noise_key, (size, self.particles))
+        # XLA would work the normal quantiles out again inside each of their uses.
+        noise = jax.lax.optimization_barrier(jax.random.normal(noise_key, (size, self.particles)))
+        return jax.random.split(key, self.particles), noise

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
+from ..core.execution import parallel_map
+
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MAX_STARVED = 0.02
+_BLOCK = 32
 
 _log = logging.getLogger(__name__)
 
@@ -73,14 +76,11 @@ class Mixing(NamedTuple):
     @staticmethod
     def of(draws: np.ndarray, names: list[str]) -> "Mixing":
         """Draws are (chain, draw, quantity). The first quantity must vary; other constants are set aside."""
-        import arviz as az
-
         varies = ~(np.ptp(draws, axis=(0, 1)) <= 1e-12 * abs(draws).max(axis=(0, 1)))
         varies[0] = True
         draws, names = draws[..., varies], [name for name, kept in zip(names, varies, strict=True) if kept]
-        with np.errstate(all="ignore"):
-            rhat = np.atleast_1d(az.rhat(draws))
-            ess = np.minimum(az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)))
+        blocks = np.array_split(draws, -(-len(names) // _BLOCK), axis=-1)
+        rhat, ess = np.hstack(parallel_map(_rhat_and_ess, blocks))
         # ArviZ gives a chain that never moves a NaN R-hat and a full ESS.
         rhat, ess = np.where(np.isnan(rhat), np.inf, rhat), np.where(np.isnan(rhat + ess), 0.0, ess)
         return Mixing(float(rhat.max()), names[rhat.argmax()], float(ess.min()), names[ess.argmin()])
@@ -104,6 +104,16 @@ class Mixing(NamedTuple):
                 more,
             ),
         ]
+
+
+def _rhat_and_ess(draws: np.ndarray) -> np.ndarray:
+    import arviz as az
+
+    # ArviZ takes one quantity at a time, so each one's draws should lie together in memory.
+    draws = np.moveaxis(np.moveaxis(draws, -1, 0).copy(), 0, -1)
+    with np.errstate(all="ignore"):
+        ess = np.minimum(az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)))
+        return np.stack([np.atleast_1d(az.rhat(draws)), np.atleast_1d(ess)])
 
 
 def divergence_check(count: int, target_acceptance: float) -> Check:

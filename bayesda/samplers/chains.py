@@ -14,6 +14,8 @@ from .settings import GoldStandard
 from .venue import Venue
 
 MAX_DRAW_BYTES = 2e9
+# With fewer effective draws than this share, a sampler gives way to its fallback.
+_SLOWEST = 0.04
 
 
 def sample_until_certified(
@@ -34,11 +36,13 @@ def sample_until_certified(
         affordable = (deadline - time.monotonic()) / seconds_per_draw
         if all(check.passed for check in outcome[2]):
             return outcome
-        if not all(check.passed for check in own):
-            if affordable < wanted or (retuned := sampler.retuned()) is None:
+        is_sound = all(check.passed for check in own)
+        if not is_sound or (sampler.fallback and mixing.ess < _SLOWEST * wanted * settings.chains):
+            if affordable < wanted or not (retuned := sampler.fallback if is_sound else sampler.retuned()):
                 return outcome
+            states = chains.states if retuned is sampler else [None] * settings.chains
             sampler, retuned.warmup = retuned, settings.warmup or retuned.warmup
-            chains = _Chains(sampler, venue, chains.attempt + 1, chains.states)
+            chains = _Chains(sampler, venue, chains.attempt + 1, states)
             wanted, budget = settings.first_and_most("draws", sampler.first_draws)
             continue
         # Both shortfalls shrink in proportion to the number of draws.

@@ -55,7 +55,7 @@ class Choice:
                 f"MCMC here follows gradients, and {site} is discrete. bayesda.compare gives such a model "
                 "replicated particle filters as its gold standard, and Particle() filters it."
             )
-        obstacle = self._obstacle()
+        obstacle, self._is_automatic = self._obstacle(), self._kind == "auto"
         if self._kind == "auto" and (obstacle or not problem.is_deterministic):
             self._kind = "nuts" if self._split() is None else "collapsed-" + ("nuts" if obstacle else "hmc")
         if self._kind.startswith("collapsed") and self._split() is None:
@@ -91,7 +91,12 @@ class Choice:
         if self._kind.endswith("nuts"):
             return self._nuts(collapsed=self._kind != "nuts")
         if self._kind == "collapsed-hmc":
-            return CollapsedHMC(self._key, Target.of(self._model, self._record, self._split()))
+            hmc = CollapsedHMC(self._key, Target.of(self._model, self._record, self._split()))
+            if self._is_automatic:
+                hmc.fallback = _explained(
+                    self._nuts(collapsed=True), "collapsed HMC diverged or hardly mixed"
+                )
+            return hmc
         mode, has_rival = self._best_mode()
         if has_rival and self._kind == "auto":
             return _explained(
@@ -125,7 +130,9 @@ class Choice:
         )
         if self._kind == "auto":
             hmc = SplitHMC(*arguments, gaussian, self._times)
-            sampler.fallback = _explained(hmc, "the weights of independent proposals had a heavy tail", mode)
+            sampler.fallback = _explained(
+                hmc, "independent proposals had heavy-tailed weights, or stuck", mode
+            )
             sampler = sampler if spread < _NEARLY_GAUSSIAN else hmc
         return _explained(sampler, finding, mode)
 

@@ -25,7 +25,6 @@ from .pcn import Base
 from .sampler import Draws, Sampler, State
 from .targets import Coordinates, Target
 
-_ACCEPTANCES = (0.85, 0.95, 0.99, 0.999)
 _MAX_STEPS, _DIVERGENCE, _FIRST_STEP, _LONGEST_STEP = 512, 1000.0, 0.4, 2.0
 # A potential maps z to minus the log density, and to whatever is to be kept with the draw.
 Potential = Callable[[Array], tuple[Array, Array]]
@@ -91,6 +90,7 @@ def _transitions(potential: Potential, state: list, gains: Array, acceptance: Ar
 
 class _Split(Sampler):
     first_draws, _attempt = 500, 0
+    _acceptances = (0.85, 0.95, 0.99, 0.999)
     _key: Array
     _potential: Potential
 
@@ -109,10 +109,10 @@ class _Split(Sampler):
         return state
 
     def checks(self, draws: Draws) -> list[Check]:
-        return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
+        return [divergence_check(int(draws.stats["diverging"].sum()), self._acceptances[self._attempt])]
 
     def retuned(self) -> Sampler | None:
-        if self._attempt + 1 == len(_ACCEPTANCES):
+        if self._attempt + 1 == len(self._acceptances):
             return self.fallback
         self._attempt += 1
         return self
@@ -121,7 +121,7 @@ class _Split(Sampler):
         raise NotImplementedError
 
     def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
-        acceptance = np.asarray(_ACCEPTANCES[self._attempt])
+        acceptance = np.asarray(self._acceptances[self._attempt])
         return jax.device_get(_transitions(self._potential, state, gains, acceptance))
 
 
@@ -182,6 +182,8 @@ class CollapsedHMC(_Split):
     """For a collapsed target whose coordinates all have standard normal priors."""
 
     name, chunk, warmup = "Collapsed HMC", 50, 100
+    # In many dimensions, the most effective draws for each gradient come at about 0.7.
+    _acceptances = (0.7, 0.9, 0.99, 0.999)
     _potential: _AboutPrior
 
     def __init__(self, key: Array, target: Target):

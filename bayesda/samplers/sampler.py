@@ -32,7 +32,7 @@ class Sampler:
         times: The positions in the window at which the path is kept.
         mode, response: The posterior mode and the Laplace response of the path, if the sampler needed them.
         standing_checks: Findings from before the sampling, which more draws cannot change.
-        fallback: The sampler to turn to if this one's own checks fail.
+        fallback: The sampler to turn to if this one's own checks fail, or if it hardly mixes.
     """
 
     name: str
