@@ -16,6 +16,7 @@ lint: | $(UV)
 	$(UV) run --locked ruff check .
 	$(UV) run --locked ruff format --check .
 	$(UV) run --locked mypy
+	$(UV) run --locked lint-imports --no-cache
 
 bench: | $(UV)
 	$(UV) run --locked python benchmarks/suite.py

@@ -28,12 +28,11 @@ _HOMES = {
     "TimeSeries": "core.time_series",
     "assimilate": "filters.estimates",
     "calibrate": "checking.calibration",
-    "check": "checking.review",
-    "compare": "comparing",
+    "check": "checking.check",
+    "compare": "comparing.compare",
     "fit": "filters.likelihood",
     "forecast": "filters.predicting",
     "free_run": "core.free_run",
-    "hold_out": "metrics.hold_out",
     "is_concrete": "core.fields",
     "load": "comparison",
     "log_likelihood": "filters.likelihood",
@@ -44,7 +43,6 @@ _HOMES = {
     "read_tracks": "io.tracks",
     "simulate": "core.simulation",
     "smooth": "filters.smoothing",
-    "stability": "metrics.stability",
     "sweep": "experiments.sweeping",
 }
 _PACKAGES = ("filters", "metrics", "models")
@@ -54,8 +52,8 @@ if TYPE_CHECKING:
     from . import filters as filters
     from . import metrics as metrics
     from .checking.calibration import calibrate as calibrate
-    from .checking.review import check as check
-    from .comparing import compare as compare
+    from .checking.check import check as check
+    from .comparing.compare import compare as compare
     from .comparison import Comparison as Comparison
     from .comparison import load as load
     from .core.coordinates import Coordinates as Coordinates
@@ -79,8 +77,6 @@ if TYPE_CHECKING:
     from .io.projection import project_tracks as project_tracks
     from .io.read import read as read
     from .io.tracks import read_tracks as read_tracks
-    from .metrics.hold_out import hold_out as hold_out
-    from .metrics.stability import stability as stability
     from .samplers.posterior import posterior as posterior
     from .samplers.settings import GoldStandard as GoldStandard
 

@@ -10,7 +10,7 @@ import xarray as xr
 from .core.files import write_text
 from .io import results
 from .metrics.fields import field_table, quantity_table
-from .metrics.hold_out import summary
+from .metrics.hold_out import hold_out_table
 from .metrics.innovations import innovation_table
 from .metrics.leads import lead_table
 from .metrics.parameters import parameter_table
@@ -20,7 +20,7 @@ from .samplers.certificate import Certificate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TABLES = ("hold-out", "fields", "quantities", "parameters", "leads", "innovations")
+TABLES = ("hold_out", "fields", "quantities", "parameters", "leads", "innovations")
 
 
 class Comparison:
@@ -51,10 +51,8 @@ class Comparison:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that apply of "hold-out", "fields", "quantities", "parameters", "leads" and "innovations"."""
+        """Those that apply of "hold_out", "fields", "quantities", "parameters", "leads" and "innovations"."""
         groups, times, found = self.results.children, self.times, {}
-        if "hold_out" in groups:
-            found["hold-out"] = summary(self.group("hold_out"))
         if "climate" in groups and "truth" in (data := self.group("data")):
             found["fields"] = field_table(
                 data["truth"].sel(time=times), self.estimates, self.group("climate")
@@ -64,6 +62,7 @@ class Comparison:
                 self.group("quantities")["truth"].sel(time=times), self.estimates
             )
         for name, table in (
+            ("hold_out", hold_out_table),
             ("parameters", parameter_table),
             ("leads", lead_table),
             ("innovations", innovation_table),

@@ -26,7 +26,7 @@ def cases():
             bda.models.Lorenz96(size=size, initial_variance=1.0), 0.05 * np.arange(count), method
         )
 
-    yield "ETKF, 40 members, 40 variables, 100 cycles", ring(40, 100, filters.ETKF(40, 1.02))
+    yield "ETKF, 40 members, 40 variables, 100 cycles", ring(40, 100, filters.ETKF(40, inflation=1.02))
     yield "EKF, 2,000 variables, 20 cycles", ring(2000, 20, filters.EKF())
     yield (
         "LETKF, 7 members, 40,000 variables, 20 cycles",

@@ -10,6 +10,8 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from jax import Array
 
 from ._modes import as_complex
@@ -23,10 +25,20 @@ def half_wavenumbers(top: int, dimensions: int) -> np.ndarray:
 
 
 def on_grid(x: Array, wavenumbers: np.ndarray, points: int) -> Array:
-    """The field at 2π j / points along each axis, whether or not that grid resolves it."""
+    """The state's first field at 2π j / points along each axis, whether or not that grid resolves it."""
     folded = jnp.zeros((points,) * wavenumbers.shape[1], complex)
-    folded = folded.at[tuple(wavenumbers.T % points)].add(as_complex(x))
+    folded = folded.at[tuple(wavenumbers.T % points)].add(as_complex(x[: 2 * len(wavenumbers)]))
     return math.sqrt(2) * jnp.fft.ifftn(folded, norm="forward").real
+
+
+def observe_grid(x: Array, wavenumbers: np.ndarray, points: int, variance: Array | float) -> Array:
+    return numpyro.sample("v", dist.Normal(on_grid(x, wavenumbers, points).ravel(), jnp.sqrt(variance)))
+
+
+def observe_set(x: Array, weights: Array, variance: Array | float) -> Array:
+    """One aliasing set's share of that observation, from its own state and its `weights`."""
+    total = (weights * x[: weights.size].reshape(-1, 2).T).sum(axis=1)
+    return numpyro.sample("v", dist.Normal(total, jnp.sqrt(variance)))
 
 
 class Aliasing:

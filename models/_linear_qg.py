@@ -4,13 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jax import Array
 
 from bayesda import Flow, Model, NonNegative
 
-from ._aliasing import Aliasing, aliasing, half_wavenumbers, on_grid
+from ._aliasing import Aliasing, aliasing, half_wavenumbers, observe_grid, observe_set
 from ._mode_field import chosen
 from ._mode_pairs import LAYERS, ModePairs, heat_flux, pair_names, pair_places
 from ._modes import as_complex, superposition
@@ -74,8 +72,7 @@ class LinearQG(_Linear):
     obs_variance: NonNegative
 
     def observe(self, x: Array, t: Array) -> Array:
-        values = on_grid(x[: x.size // 2], self._wavenumbers, self.observed).ravel()
-        return numpyro.sample("v", dist.Normal(values, jnp.sqrt(self.obs_variance)))
+        return observe_grid(x, self._wavenumbers, self.observed, self.obs_variance)
 
     @property
     def blocks(self) -> np.ndarray:
@@ -132,5 +129,4 @@ class AliasedPairs(SomePairs):
         return jnp.tile(self.is_resolved.repeat(2), 2)
 
     def observe(self, x: Array, t: Array) -> Array:
-        total = (self.weights * x[: x.size // 2].reshape(-1, 2).T).sum(axis=1)
-        return numpyro.sample("v", dist.Normal(total, jnp.sqrt(self.obs_variance)))
+        return observe_set(x, self.weights, self.obs_variance)

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 
 from bayesda import InputError, Model, NonNegative, is_concrete
 
-from ._aliasing import Aliasing, aliasing, on_grid
+from ._aliasing import Aliasing, aliasing, observe_grid, observe_set, on_grid
 from ._modes import as_real, mode_names
 from .ornstein_uhlenbeck import OrnsteinUhlenbeck
 
@@ -97,8 +96,7 @@ class ModeField(Model):
         return _draw(lambda model, x: model.step(x, t, dt), self.modes, self.leading, self.sets.leading, x)
 
     def observe(self, x: Array, t: Array) -> Array:
-        values = self._field(x, self.observed).ravel()
-        return numpyro.sample("v", dist.Normal(values, jnp.sqrt(self.obs_variance)))
+        return observe_grid(x, self.sets.wavenumbers, self.observed, self.obs_variance)
 
     @property
     def blocks(self) -> np.ndarray:
@@ -173,11 +171,8 @@ class ModeField(Model):
 
     def physical_fields(self, x: np.ndarray) -> xr.Dataset:
         axes, points = ("x", "y")[: self.dimensions], 2 * np.pi * np.arange(self.size) / self.size
-        values = np.asarray(self._field(jnp.asarray(x), self.size)).T
+        values = np.asarray(on_grid(jnp.asarray(x), self.sets.wavenumbers, self.size)).T
         return xr.Dataset({self.variable: (axes[::-1], values)}, dict.fromkeys(axes, points))
-
-    def _field(self, x: Array, points: int) -> Array:
-        return on_grid(x[: 2 * len(self.sets.wavenumbers)], self.sets.wavenumbers, points)
 
 
 class StochasticField(ModeField):
@@ -225,8 +220,7 @@ class AliasingSet(Model):
         return _draw(lambda model, x: model.step(x, t, dt), self.modes, self.leading, np.array([0]), x)
 
     def observe(self, x: Array, t: Array) -> Array:
-        total = (self.weights * x[: self.weights.size].reshape(-1, 2).T).sum(axis=1)
-        return numpyro.sample("v", dist.Normal(total, jnp.sqrt(self.obs_variance)))
+        return observe_set(x, self.weights, self.obs_variance)
 
     def moments(self, mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
         """Exact: by Stein's lemma, the slope of the leading mean gives its covariance with the rest."""

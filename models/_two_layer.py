@@ -94,7 +94,7 @@ class TwoLayers(Model):
     def quantities(self, x: Array) -> dict[str, Array]:
         return {"heat_flux": heat_flux(x, self._grid.wavenumbers[:, 0], self._fields)}
 
-    def review(self, path: np.ndarray) -> list[str]:
+    def path_cautions(self, path: np.ndarray) -> list[str]:
         psi = TO_LAYERS[self._fields] @ path[-min(len(path), 200) :].reshape(-1, 2, path.shape[1] // 2)
         squares, remedy = self._grid.magnitudes**2, "Raise the resolution."
         energy = (

@@ -13,6 +13,7 @@ from jax import Array
 
 from bayesda import InputError, Model, NonNegative, Positive, simulate
 
+from ._modes import mode_names
 from ._spectral import Grid, etdrk4_step, grid
 
 _MAX_RESOLUTION = 512
@@ -30,7 +31,7 @@ class NavierStokes(Model):
 
     Attributes:
         resolution: Modes with max(|k₁|, |k₂|) < resolution / 2 are kept.
-        obs_sd: The standard deviation of each observed number.
+        obs_variance: The variance of each observed number.
         observed_wavenumber: If set, only modes with max(|k₁|, |k₂|) up to it are observed.
         observed_points: If set, (point, 2) positions at which (u₁, u₂) is observed in place of the modes.
         prior_mean: Zero if not given. A state of another resolution is truncated or padded with zeros.
@@ -42,7 +43,7 @@ class NavierStokes(Model):
     forcing_wavenumber: tuple[int, int] = (5, 5)
     forcing_amplitude: float = 1.0
     resolution: int = 32
-    obs_sd: Positive = 0.04
+    obs_variance: Positive = 0.0016
     observed_wavenumber: int | None = None
     observed_points: Array | None = None
     prior_mean: Array | None = None
@@ -106,7 +107,7 @@ class NavierStokes(Model):
             x = self.velocity(x, self.observed_points).ravel()
         elif self.observed_wavenumber is not None:
             x = x[self._up_to(self.observed_wavenumber)]
-        return numpyro.sample("y", dist.Normal(x, self.obs_sd).to_event(1))
+        return numpyro.sample("y", dist.Normal(x, jnp.sqrt(self.obs_variance)).to_event(1))
 
     def velocity(self, x: Array, points: Array) -> Array:
         """(u₁, u₂) at each of the (point, 2) positions."""
@@ -130,7 +131,7 @@ class NavierStokes(Model):
 
     @property
     def state_names(self) -> list[str]:
-        return [f"u({k1},{k2})_{part}" for k1, k2 in self._grid.wavenumbers for part in ("re", "im")]
+        return mode_names("u", self._grid.wavenumbers)
 
     @property
     def state_wavenumbers(self) -> np.ndarray:

@@ -5,14 +5,12 @@ from typing import Annotated, Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 
 from bayesda import Coordinates, Flow, InputError, NonNegative, Positive, free_run
 
-from ._aliasing import on_grid
+from ._aliasing import observe_grid
 from ._climate import mode_statistics
 from ._linear_qg import LinearQG, LinearQGTracers
 from ._mode_field import StochasticField, each
@@ -114,6 +112,7 @@ class TwoLayerQG(_Calibrated):
         observed: The observed points along each axis: 2π (i, j) / observed, with j changing fastest.
     """
 
+    _: dataclasses.KW_ONLY
     observes: Literal["barotropic", "upper"] = "barotropic"
     observed: Annotated[int, "positive"] = 6
     obs_variance: Positive = 0.156
@@ -124,8 +123,7 @@ class TwoLayerQG(_Calibrated):
         return cls(**_ATMOSPHERE | changes)
 
     def observe(self, x: Array, t: Array) -> Array:
-        values = on_grid(x[: x.size // 2], self._grid.wavenumbers, self.observed).ravel()
-        return numpyro.sample("v", dist.Normal(values, jnp.sqrt(self.obs_variance)))
+        return observe_grid(x, self._grid.wavenumbers, self.observed, self.obs_variance)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -187,6 +185,7 @@ class QGTracers(_Calibrated, Flow):
     The equations, and the fields that set the flow, are those of `TwoLayers`.
     """
 
+    _: dataclasses.KW_ONLY
     hyperviscosity: NonNegative = 1e-9
     ridges: float = 40.0
     tracers: Annotated[int, "positive"] = 256

@@ -76,8 +76,8 @@ CASES = {
     "with KeyError": lambda: run(walk_with(step=lambda self, x, t, dt: {}["absent"])),
     "needs about .* GB, and this machine has": lambda: run(Walk(), filters.EnKF(10**13)),
     "Set model_error": lambda: run(walk_with(step=lambda self, x, t, dt: x), filters.WeakFourDVar()),
-    "`damping_rates`": lambda: run(Walk(), filters.FourierDiagonal("damping")),
-    "rank is 5": lambda: run(Walk(), filters.LowRankEKF(5)),
+    "`damping_rates`": lambda: run(Walk(), filters.FourierDiagonal(statistics="damping")),
+    "rank is 5": lambda: run(Walk(), filters.LowRankEKF(rank=5)),
     "background must be": lambda: run(Walk(), filters.ThreeDVar(background=[-1.0])),
     "whole record at once": lambda: run(Walk(), filters.FourDVar(), start=run(Walk())),
     "needs Gaussian noise": lambda: bda.posterior(

@@ -203,7 +203,7 @@ def test_the_ocean_has_its_speeds_and_turns_clockwise_in_the_north():
 
 def test_hold_out_is_calibrated_and_blind_to_the_tracer():
     data = bda.simulate(OCEAN, 3600.0 * np.arange(600))
-    result = bda.hold_out(OCEAN, data)
+    result = bda.metrics.hold_out(OCEAN, data)
     moves = np.diff(data["y"], axis=0).reshape(-1, 4, 2) / 3600
     others = (moves.sum(axis=1, keepdims=True) - moves) / 3
     assert_allclose(result["rmse"][1:], [np.sqrt(2 * np.mean((moves - guess) ** 2)) for guess in (0, others)])
@@ -212,7 +212,7 @@ def test_hold_out_is_calibrated_and_blind_to_the_tracer():
     assert abs(blocks.mean() - 1) < 4 * blocks.std(ddof=1) / np.sqrt(10) < 0.6
     # The last fix changes a measured velocity, and must not change its prediction.
     data["y"][-1, 0] += 500
-    assert_array_equal(bda.hold_out(OCEAN, data)["predicted"][0, :, 0], result["predicted"][0, :, 0])
+    assert_array_equal(bda.metrics.hold_out(OCEAN, data)["predicted"][0, :, 0], result["predicted"][0, :, 0])
 
 
 @pytest.mark.slow
@@ -230,7 +230,7 @@ def test_the_drifter_experiment_from_a_file(tmp_path):
     result = bayesda("run", "drifters", "--data", table(tmp_path, rows), *options, "--out", tmp_path / "out")
     assert result.exit_code == 0, result.output
     assert "Fitted through the likelihood of full: tracer_noise" in result.output
-    scores = pd.read_csv(tmp_path / "out" / "hold-out.csv", index_col="predictor")
+    scores = pd.read_csv(tmp_path / "out" / "hold_out.csv", index_col="predictor")
     assert (
         sorted(scores.index) == ["flow", "mean of the others", "zero"]
         and scores["rmse"].is_monotonic_increasing

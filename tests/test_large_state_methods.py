@@ -68,12 +68,12 @@ def stabilised(C, alongside):
 FORECASTS = [
     (filters.ThreeDVar(scale=3.0), 3, lambda C, _: 3 * np.diag(PRIOR)),
     (
-        filters.FourierDiagonal("damping", added_variance=0.01),
+        filters.FourierDiagonal(statistics="damping", added_variance=0.01),
         1,
         lambda C, _: decayed(C) + 0.01 * np.eye(SIZE),
     ),
-    (filters.LowRankEKF(2, added_variance=0.01), 1, lambda C, _: leading(C, 2)[1] + 0.01 * np.eye(SIZE)),
-    (filters.LowRankEKF(2, "damping"), 1, stabilised),
+    (filters.LowRankEKF(rank=2, added_variance=0.01), 1, lambda C, _: leading(C, 2)[1] + 0.01 * np.eye(SIZE)),
+    (filters.LowRankEKF(rank=2, complement="damping"), 1, stabilised),
 ]
 
 
@@ -93,7 +93,10 @@ def test_structured_filters_equal_the_papers_dense_formulas(method, scale, forec
 
 
 def test_the_papers_enkf_reports_the_analytic_covariance():
-    model, method = Deterministic(), filters.AnalyticEnKF(400, 4.0, 1.1, 0.05)
+    model, method = (
+        Deterministic(),
+        filters.AnalyticEnKF(400, prior_scale=4.0, covariance_inflation=1.1, prior_weight=0.05),
+    )
     first = bda.assimilate(model, DATA.isel(time=[0]), method)
     second = bda.assimilate(model, DATA.isel(time=[1]), method, start=first)
     members = first["last_memory"].values @ F.T
@@ -120,7 +123,7 @@ class Wide(Walk):
     [
         filters.ThreeDVar(),
         filters.FourierDiagonal(),
-        filters.LowRankEKF(5, "damping"),
+        filters.LowRankEKF(rank=5, complement="damping"),
         filters.AnalyticEnKF(10),
         filters.ETKF(10),
     ],
@@ -141,7 +144,7 @@ def test_subspace_iteration_finds_the_leading_variances():
     data = bda.observations([0, 1], np.full((2, 300), np.nan))
     root = (np.eye(300)[::-1] + 0.1 * np.eye(300)) * np.arange(1.0, 301) ** -2
     vectors, roots, _ = np.linalg.svd(root)
-    variance = bda.assimilate(Wide(), data, filters.LowRankEKF(5))["variance"][1]
+    variance = bda.assimilate(Wide(), data, filters.LowRankEKF(rank=5))["variance"][1]
     assert_allclose(variance, ((vectors * roots)[:, :5] ** 2).sum(axis=1), atol=1e-12)
 
 
@@ -160,7 +163,7 @@ def test_weak_4dvar_is_the_kalman_smoother_and_strong_4dvar_leaves_out_the_noise
     model = random_linear(np.random.default_rng(1), 3, 4)
     cases = [
         (filters.WeakFourDVar(), model.Q),
-        (filters.WeakFourDVar(0.5), model.Q + 0.25 * np.eye(3)),
+        (filters.WeakFourDVar(model_error=0.5), model.Q + 0.25 * np.eye(3)),
         (filters.FourDVar(), 0 * model.Q),
     ]
     for method, Q in cases:
@@ -187,7 +190,7 @@ def test_stability_bounds_and_verdict():
 
     methods = {"timid": filters.ThreeDVar(scale=0.1), "bold": filters.ThreeDVar(scale=1.0)}
     methods["misled"] = filters.ThreeDVar(model=Growing(r=10))
-    result = bda.stability(Growing(), bda.simulate(Growing(), range(100)), methods)
+    result = bda.metrics.stability(Growing(), bda.simulate(Growing(), range(100)), methods)
     assert result["unstable"].values.tolist() == [True, False, True]
     assert_allclose(result["upper_bound"], 50)
     assert_allclose(result["lower_bound"][:, -1], 50 * np.array([1 / 11, 1 / 2, 1 / 11]) ** 2)

@@ -75,14 +75,16 @@ def test_velocity_and_vorticity_follow_the_definition():
     x, k, points = flow(SMALL), wavenumbers(SMALL), np.array([[-1.0, -1.0], [0.5, -1 / 3], [0.123, 0.77]])
     waves = np.exp(1j * np.pi * points @ k.T) * (x[::2] + 1j * x[1::2]) * np.sqrt(2)
     velocity = (waves @ (1j * k[:, ::-1] * [-1, 1] / np.hypot(*k.T)[:, None])).real
-    data = bda.simulate(dataclasses.replace(SMALL, observed_points=points, obs_sd=1e-12), [0], initial=x)
+    data = bda.simulate(
+        dataclasses.replace(SMALL, observed_points=points, obs_variance=1e-24), [0], initial=x
+    )
     assert_allclose(data["y"][0], velocity.ravel(), atol=1e-10)
     vorticity = SMALL.physical_fields(x)["vorticity"].sel(x=0.5, y=-1 / 3, method="nearest")
     assert_allclose(vorticity, (waves[1] @ (-np.pi * np.hypot(*k.T))).real)
 
 
 def test_low_modes_alone_can_be_observed():
-    data = bda.simulate(dataclasses.replace(SMALL, observed_wavenumber=2, obs_sd=1e-12), [0])
+    data = bda.simulate(dataclasses.replace(SMALL, observed_wavenumber=2, obs_variance=1e-24), [0])
     assert_allclose(data["y"][0], data["truth"][0].sel(state=SMALL.large_scale_names), atol=1e-10)
 
 
@@ -93,7 +95,7 @@ def test_gradients_match_finite_differences():
     assert_allclose(jax.grad(cost)(x) @ direction, difference, rtol=1e-7)
 
 
-STOKES = NavierStokes.steady(resolution=4, nonlinear=False, obs_sd=0.1)
+STOKES = NavierStokes.steady(resolution=4, nonlinear=False, obs_variance=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +126,7 @@ def test_without_the_nonlinearity_4dvar_matches_the_closed_form(stokes):
     estimate = bda.smooth(STOKES, data, filters.FourDVar())
     assert_allclose((estimate["mean"] - mean) / np.sqrt(variance), 0, atol=2e-3)
     assert_allclose(estimate["variance"], variance, rtol=1e-10)
-    for method in (filters.FourierDiagonal("damping"), filters.LowRankEKF(), filters.Kalman()):
+    for method in (filters.FourierDiagonal(statistics="damping"), filters.LowRankEKF(), filters.Kalman()):
         last = bda.assimilate(STOKES, data, method).isel(time=-1)
         assert_allclose([last["mean"], last["variance"]], [mean[-1], variance[-1]], rtol=1e-9)
 

@@ -239,4 +239,4 @@ def test_a_lag_that_aliases_a_frequency_is_refused():
 def test_a_run_that_ends_as_it_blows_up_names_the_step():
     model = bda.models.TwoLayerQG(resolution=16, max_dt=0.1)
     with pytest.raises(ValueError, match="Lower max_dt"):
-        model.review(np.outer([0.1, 1e20], np.ones(len(model.state_names))))
+        model.path_cautions(np.outer([0.1, 1e20], np.ones(len(model.state_names))))

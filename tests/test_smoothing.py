@@ -47,7 +47,9 @@ def test_a_fixed_lag_uses_that_many_later_times_and_rotates_the_past_too(linear)
     assert_allclose(lagged["mean"][1], whole["mean"][1], atol=1e-12)
     # With no noise in the step, the past is the present run backwards, whatever was rotated.
     still = Walk(q=0)
-    estimate = bda.smooth(still, bda.simulate(still, np.arange(4)), filters.ETKF(5, 1.0, True, None, 3))
+    estimate = bda.smooth(
+        still, bda.simulate(still, np.arange(4)), filters.ETKF(5, rotate=True, smoothing_lag=3)
+    )
     assert_allclose(estimate["mean"], np.full((4, 1), estimate["mean"][-1]), atol=1e-12)
     with pytest.raises(ValueError, match="only in smoothing"):
         bda.assimilate(model, data, filters.ETKF(smoothing_lag=2))
@@ -63,7 +65,10 @@ def test_an_inflated_ensemble_smooths_as_if_inflation_were_noise():
 
 def test_a_localised_smoother_improves_on_its_filter():
     model = bda.models.Lorenz96()
-    data, method = bda.simulate(model, 0.05 * np.arange(300)), filters.LETKF(8, 1.04, localisation=7.0)
+    data, method = (
+        bda.simulate(model, 0.05 * np.arange(300)),
+        filters.LETKF(8, inflation=1.04, localisation=7.0),
+    )
     smoothed, filtered = bda.smooth(model, data, method), bda.assimilate(model, data, method)
     late, early = (float(((e["mean"] - data["truth"])[100:] ** 2).mean()) for e in (smoothed, filtered))
     assert smoothed.attrs["smoothing_lag"] == 10 and late < 0.7 * early

@@ -11,11 +11,10 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
 
 from . import gaussian
 from .gaussian import Affine, Gaussian
-from .linalg import SMALL
+from .linalg import SMALL, row_major
 
 _MIDDLING = range(SMALL + 1, 33)
 _BLOCK = 12
@@ -29,7 +28,7 @@ def _times(a: Array | list[Array], b: Array | list[Array]) -> Array:
 
 def _filters_last[Tree](tree: Tree) -> Tree:
     """XLA would often store each filter's numbers together, which stops the arithmetic from vectorising."""
-    return jax.tree.map(lambda leaf: with_layout_constraint(leaf, Layout(tuple(range(leaf.ndim)))), tree)
+    return jax.tree.map(row_major, tree)
 
 
 def push(law: Affine, states: Gaussian) -> Gaussian:

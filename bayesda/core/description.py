@@ -14,6 +14,7 @@ from jax.extend.core import Literal
 from numpyro.distributions import Distribution
 
 from .checkpoints import digest
+from .fusion import inner_programs
 from .history import History
 from .model import Model, parameter_program
 from .programs import sample
@@ -62,8 +63,8 @@ def _captured(program: Any) -> Iterator[Any]:
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
         yield from (value.val for value in equation.invars if isinstance(value, Literal))
-        for value in jax.tree.leaves(list(equation.params.values())):
-            yield from _captured(value) if hasattr(value, "eqns") else ()
+        for inner in inner_programs(equation):
+            yield from _captured(inner)
 
 
 def _without_addresses(text: str) -> str:

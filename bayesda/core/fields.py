@@ -20,6 +20,8 @@ from .errors import InputError, SettingError, unknown_name
 
 Positive = Annotated[float, "positive"]
 NonNegative = Annotated[float, "non-negative"]
+# A length of time that decides how many steps there are. It stays static however a subclass annotates it.
+TimeLimit = Annotated[float | None, "time limit"]
 
 _BOUNDS = {"positive": np.greater, "non-negative": np.greater_equal}
 _STATIC_KINDS = (int, bool, str, tuple, Literal, Callable)
@@ -43,7 +45,7 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
     """Base of models and methods.
 
     Float, complex and array fields become arrays, so a new value compiles nothing. Integers, switches,
-    text, tuples, functions and `max_dt` are static.
+    text, tuples, functions and a `TimeLimit` are static.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -52,7 +54,9 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
         annotations = dict(inspect.get_annotations(cls))
         for name, field in inherited.items():
             # Dataclasses would silently ignore `max_dt = 0.1`, written with no annotation.
-            if name in vars(cls) and name not in annotations:
+            if (name in vars(cls) and name not in annotations) or (
+                name in annotations and field.type is TimeLimit
+            ):
                 annotations[name] = field.type
         cls.__annotations__ = annotations
         for name, annotation in annotations.items():
@@ -85,8 +89,8 @@ def _field(label: str, hint: Any, default: Any, keyword_only: bool) -> Any:
     kind = float if float in members else typing.get_origin(kind) or kind
 
     convert: Callable[[Any], Any]
-    if label.endswith((".max_dt", ".max_gap")):
-        static, optional, convert = True, True, functools.partial(_step_limit, label)
+    if hint is TimeLimit:
+        static, optional, convert = True, True, functools.partial(_time_limit, label)
     elif kind in _STATIC_KINDS:
         static, convert = True, functools.partial(_static_value, label, kind, bound, choices)
     else:
@@ -102,7 +106,7 @@ def _field(label: str, hint: Any, default: Any, keyword_only: bool) -> Any:
     )
 
 
-def _step_limit(label: str, value: Any) -> float:
+def _time_limit(label: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{label} must be a positive number or None, got {value!r}.")
     return float(value)

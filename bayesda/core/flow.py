@@ -12,7 +12,7 @@ import xarray as xr
 from jax import Array
 
 from .errors import InputError
-from .fields import Positive
+from .fields import Positive, TimeLimit
 from .model import Model
 
 
@@ -32,7 +32,7 @@ class Flow(Model):
     _: dataclasses.KW_ONLY
     tracers: Annotated[int, "positive"] = 5
     tracer_noise: Positive = 0.2
-    max_gap: float | None = None
+    max_gap: TimeLimit = None
 
     fix_size: ClassVar[int | None] = 2
 

@@ -23,7 +23,7 @@ from .timeline import Gap, gaps_before
 
 _log = logging.getLogger(__name__)
 _CHUNK = 50
-# For when the disk cannot be written, and so that each run is reviewed once.
+# For when the disk cannot be written, and so that each run's cautions are logged once.
 _latest: dict[str, np.ndarray] = {}
 
 
@@ -58,7 +58,7 @@ def free_run(
         states.flags.writeable = False
         _latest.clear()
         _latest[name] = states
-        for caution in model.review(states):
+        for caution in model.path_cautions(states):
             _log.warning("%s", caution)
     return xr.DataArray(states, {"time": times[dropped:], "state": problem.state_names}, ("time", "state"))
 
@@ -94,8 +94,9 @@ def _run(key: Array, model: Model, problem: Problem, dropped: int) -> np.ndarray
     return np.concatenate(pieces)
 
 
-@jit_for_speed
-def _advance(key: Array, model: Model, x: Array, positions: Array, gaps: Gap) -> Array:
+def states_after(key: Array, model: Model, x: Array, positions: Array, gaps: Gap) -> Array:
+    """The state at the end of each gap. The noise goes by the gaps' positions in the whole run."""
+
     def cross(x: Array, inputs: tuple[Array, Gap]) -> tuple[Array, Array]:
         own, gap = jax.random.fold_in(key, inputs[0]), inputs[1]
 
@@ -105,3 +106,6 @@ def _advance(key: Array, model: Model, x: Array, positions: Array, gaps: Gap) ->
         return (lax.cond(gap.count > 0, lambda: gap.fold(step, x), lambda: x),) * 2
 
     return lax.scan(cross, x, (positions, gaps))[1]
+
+
+_advance = jit_for_speed(states_after)

@@ -74,7 +74,7 @@ def _is_program(value: Any) -> bool:
     return isinstance(value, core.Jaxpr)
 
 
-def _inner(equation: Any) -> list[Any]:
+def inner_programs(equation: Any) -> list[Any]:
     values = (
         each for value in equation.params.values() for each in (value if type(value) is tuple else [value])
     )
@@ -88,7 +88,7 @@ def _with_inner(equation: Any, change: Callable[[Any], Any]) -> Any:
         return change(value) if _is_program(value) else value
 
     params = {name: changed(value) for name, value in equation.params.items()}
-    return equation.replace(params=params) if _inner(equation) else equation
+    return equation.replace(params=params) if inner_programs(equation) else equation
 
 
 class _Rewriter:
@@ -104,7 +104,9 @@ class _Rewriter:
         return program.replace(eqns=[self._marked_equation(equation) for equation in program.eqns])
 
     def _marked_equation(self, equation: Any) -> Any:
-        if equation.primitive.name not in ("scan", "while") or not all(map(self.is_tiny, _inner(equation))):
+        if equation.primitive.name not in ("scan", "while") or not all(
+            map(self.is_tiny, inner_programs(equation))
+        ):
             return _with_inner(equation, self.marked)
         loop = _with_inner(equation, self.plain)
         if loop.primitive.name == "scan":
@@ -118,8 +120,8 @@ class _Rewriter:
 
     def _plain(self, program: Any) -> Any:
         def plain(equation: Any) -> Any:
-            if equation.primitive.name == "cond" and all(map(self.is_trivial, _inner(equation))):
-                branches = list(map(self.plain, _inner(equation)))
+            if equation.primitive.name == "cond" and all(map(self.is_trivial, inner_programs(equation))):
+                branches = list(map(self.plain, inner_programs(equation)))
                 return _replacement(equation, functools.partial(_selected, branches))
             if equation.primitive.name != "dot_general":
                 return _with_inner(equation, self.plain)
@@ -135,7 +137,7 @@ class _Rewriter:
         return all(
             equation.primitive.name not in _COSTLY
             and all(out.aval.size <= _TRIVIAL_ARRAY for out in equation.outvars)
-            and all(map(self.is_trivial, _inner(equation)))
+            and all(map(self.is_trivial, inner_programs(equation)))
             for equation in program.eqns
         )
 
@@ -147,7 +149,7 @@ class _Rewriter:
                 return math.prod(shape[axis] for axis in axes) <= _TINY_PRODUCT and sizes[0] <= _TINY_ARRAY
             is_small = name in _SLICING or max(sizes, default=0) <= _TINY_ARRAY
             is_own = name not in _LIBRARY_CALLS and not equation.effects
-            return is_small and is_own and all(map(self.is_tiny, _inner(equation)))
+            return is_small and is_own and all(map(self.is_tiny, inner_programs(equation)))
 
         return all(map(is_tiny, program.eqns))
 

@@ -39,7 +39,7 @@ def dense(cov: Array) -> Array:
 
 
 def row_major(array: Array) -> Array:
-    """Stops LAPACK's column-major layout from spreading back to an FFT, which XLA then fails to run."""
+    """The same array, with its last axis held contiguous in memory."""
     return with_layout_constraint(array, Layout(tuple(range(array.ndim)))) if array.ndim > 1 else array
 
 
@@ -120,6 +120,7 @@ def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:
         return (b.T * inverse).T
     if not 0 < size <= SMALL:
         regular = jnp.where(singular[:, None], jnp.eye(size), factor)
+        # LAPACK's column-major layout must not spread back to an FFT, which XLA then fails to run.
         rows = jnp.atleast_2d(jnp.where(singular, 0.0, row_major(b).T))
         # BLAS solves from the right in half the time.
         solved = lax.linalg.triangular_solve(regular, rows, lower=True, transpose_a=not transpose)

@@ -15,7 +15,7 @@ from jax import Array
 
 from .coordinates import Coordinates
 from .errors import InputError
-from .fields import Settings
+from .fields import Settings, TimeLimit
 from .history import History
 from .joint import joint_program
 
@@ -34,7 +34,7 @@ class Model(Settings):
     """
 
     _: dataclasses.KW_ONLY
-    max_dt: float | None = None
+    max_dt: TimeLimit = None
     _history: History | None = eqx.field(default=None, repr=False)
     fix_size: ClassVar[int | None] = None
     has_fixed_step: ClassVar[bool] = False
@@ -146,7 +146,7 @@ class Model(Settings):
         """What a user should be warned of before a run with these observation times."""
         return []
 
-    def review(self, path: np.ndarray) -> list[str]:
+    def path_cautions(self, path: np.ndarray) -> list[str]:
         """What a user should be warned of in a simulated path, (time, state)."""
         return []
 

@@ -3,122 +3,26 @@
 import functools
 import logging
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jax import Array, lax
 
+from . import probes
 from .conditional import Split, find_split
 from .data import Record
 from .errors import InputError, unknown_name
-from .execution import jit_for_one_use
 from .history import History, aligned
 from .joint import require_components
-from .linalg import diagonal
 from .memory import require_memory
 from .model import Model, at_prior_quantile, unknowns
-from .observation import observation_site
-from .programs import Run, means, sample, zeros
-from .sites import Site
+from .programs import Run, zeros
 from .time_series import require_covered
 from .timeline import Steps, substep_counts
 
 _log = logging.getLogger(__name__)
 # One product of two such matrices takes about a minute of a core.
 MAX_DENSE = 10_000
-
-
-class SiteFacts(eqx.Module):
-    method: str = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-    family: str = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    is_gaussian: bool = eqx.field(static=True)
-    is_discrete: bool = eqx.field(static=True)
-    has_marginals: bool = eqx.field(static=True)
-    has_moments: Array
-    valid: dict[str, Array]
-
-    def __str__(self) -> str:
-        return f"site {self.name!r} ({self.family}) in `{self.method}`"
-
-
-class _Probe(NamedTuple):
-    sites: list[SiteFacts]
-    initial: Array
-    stepped: Array
-    support: Any
-    observed: Array
-    has_independent_noise: bool
-    is_noiseless: Array
-
-
-def _facts(method: str, site: Site) -> SiteFacts:
-    try:
-        has_moments = jnp.isfinite(site.mean()).all() & jnp.isfinite(site.covariance()).all()
-    except NotImplementedError:
-        has_moments = jnp.array(False)
-    kind = (site.size, site.is_gaussian, site.is_discrete, site.has_marginals)
-    return SiteFacts(method, site.name, type(site.base).__name__, *kind, has_moments, site.valid_parameters())
-
-
-@jit_for_one_use
-def _probe(model: Model, t: Array, dt: Array) -> _Probe:
-    first, second = jax.random.split(jax.random.key(0))
-    initial = sample(first, model.initial)
-    step = sample(second, model.step, initial.state, t, dt)
-    observed = observation_site(model, initial.state, t)
-    sites = [("initial", site) for site in initial.sites] + [("step", site) for site in step.sites]
-    support = getattr(type(observed.base), "support", None)
-    is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
-    support = support if is_fixed and support.event_dim == 0 else None  # type: ignore[union-attr]
-    facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
-    generic = jnp.asarray(np.log(np.arange(initial.state.size) + 2.5))
-    return _Probe(
-        facts,
-        initial.state,
-        step.state,
-        support,
-        _directly_observed(model, initial.state, t),
-        not observed.base.event_shape,
-        observed.is_gaussian and (diagonal(observation_site(model, generic, t).covariance()) == 0).any(),  # type: ignore[arg-type]
-    )
-
-
-@jit_for_one_use
-def _responds(model: Model, method: str, name: str, t: Array, dt: Array) -> Array:
-    """Whether the state follows a site smoothly when that site is given its mean."""
-    x = sample(jax.random.key(0), model.initial).state
-    program, args = (model.initial, ()) if method == "initial" else (model.step, (x + 0.1 * (x == 0), t, dt))
-
-    def state(shift: Array) -> Array:
-        return Run(lambda site: means(site) + shift * (site.name == name), program, *args).state
-
-    return jnp.any(jax.jacfwd(state)(0.0) != 0)
-
-
-def _directly_observed(model: Model, like: Array, t: Array) -> Array:
-    """For each component of y, the coordinate that is its mean at small and large states alike, or -1."""
-    x = jnp.asarray(np.log(np.arange(like.size) + 2.5))
-    try:
-        mean, far = (observation_site(model, scale * x, t).mean() for scale in (1, -(2.0**20)))
-    except NotImplementedError:
-        return jnp.full(observation_site(model, x, t).size, -1)
-    index = jnp.searchsorted(x, mean, method="compare_all" if x.size < 100 else "scan")
-    return jnp.where((x[index] == mean) & (far == -(2.0**20) * mean), index, -1)
-
-
-@jit_for_one_use
-def _selection(model: Model, like: Array, times: Array) -> Array:
-    def merge(found: Array, t: Array) -> tuple[Array, None]:
-        return jnp.where(_directly_observed(model, like, t) == found, found, -1), None
-
-    is_diagonal = observation_site(model, like, times[0]).covariance().ndim == 1
-    return jnp.where(is_diagonal, lax.scan(merge, _directly_observed(model, like, times[0]), times)[0], -1)
 
 
 def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tuple[Model, Record]:
@@ -130,7 +34,7 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
     if not has_data or type(model).first_observation is not Model.first_observation:
         first = jax.eval_shape(lambda: Run(zeros, model.first_observation).state)
         if not has_data:
-            return History.single(_first_observation(model), dt).given_to(model), record
+            return History.single(probes.first_observation(model), dt).given_to(model), record
         require_components(model, first.size, record)
     model, shifted = aligned(model, record)
     repeated = np.maximum((~np.isnan(record.y)).sum(axis=0) - 1, 0).sum()
@@ -141,11 +45,6 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
             *(used, repeated, name),
         )
     return model, shifted
-
-
-@jit_for_one_use
-def _first_observation(model: Model) -> Array:
-    return sample(jax.random.key(0), model.first_observation).state
 
 
 class Problem:
@@ -189,7 +88,7 @@ class Problem:
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             model, self.aligned = _with_history(model, record, dt, has_data)
-            probe = jax.device_get(_probe(model, np.asarray(record.times[0]), np.asarray(dt)))
+            probe = jax.device_get(probes.probe(model, np.asarray(record.times[0]), np.asarray(dt)))
         except InputError:
             raise
         except Exception as error:  # Whatever a user's program raises is bad input here.
@@ -256,7 +155,7 @@ class Problem:
     @functools.cached_property
     def selected_coordinates(self) -> tuple[int, ...] | None:
         """The observed coordinates, if each observation is always one of them plus noise of its own."""
-        found = np.asarray(_selection(self.model, np.zeros(self.state_size), self.record.times))
+        found = np.asarray(probes.selection(self.model, np.zeros(self.state_size), self.record.times))
         return tuple(found.tolist()) if found.min() >= 0 and len(set(found)) == len(found) else None
 
     def columns(self, names: Sequence[str]) -> list[int]:
@@ -311,11 +210,13 @@ class Problem:
                     "and none is known. Use Particle(), which samples any distribution."
                 )
 
-    def _responds(self, site: SiteFacts) -> bool:
+    def _responds(self, site: probes.SiteFacts) -> bool:
         dt = self.steps.dt[0] if len(self.steps.dt) else 1.0
         try:
             return bool(
-                _responds(self.model, site.method, site.name, *map(np.asarray, (self.record.times[0], dt)))
+                probes.responds(
+                    self.model, site.method, site.name, *map(np.asarray, (self.record.times[0], dt))
+                )
             )
         except (TypeError, IndexError, NotImplementedError):
             return False
@@ -340,7 +241,7 @@ class Problem:
             )
         return names
 
-    def _check_programs(self, probe: _Probe) -> None:
+    def _check_programs(self, probe: probes.Probe) -> None:
         if probe.stepped.shape != probe.initial.shape:
             raise InputError(
                 f"{self.name}.step must return the shape that `initial` does, {probe.initial.shape}; "
@@ -362,7 +263,7 @@ class Problem:
                     "Check for a negative variance or a division by zero, or lower max_dt."
                 )
 
-    def _check_data(self, probe: _Probe) -> None:
+    def _check_data(self, probe: probes.Probe) -> None:
         require_components(self.model, self.obs_size, self.record)
         site, missing = self.sites[-1], np.isnan(self.record.y)
         with np.errstate(invalid="ignore"):

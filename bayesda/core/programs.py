@@ -21,7 +21,7 @@ Program = Callable[..., Any]
 Reading = Callable[[Site], Array]
 
 # NumPyro keeps one stack of handlers for the whole process, so one thread at a time runs a program.
-_TRACING = threading.RLock()
+HANDLER_STACK = threading.RLock()
 
 
 class _Handler(numpyro.primitives.Messenger):
@@ -66,7 +66,7 @@ class Run:
     def __init__(self, reading: Reading, program: Program, *args: Any):
         handler = _Handler(reading)
         # NumPyro would refuse zero noise. `Problem` checks the parameters instead, also when traced.
-        with _TRACING, numpyro.validation_enabled(False), handler:
+        with HANDLER_STACK, numpyro.validation_enabled(False), handler:
             self.returned = program(*args)
         self.sites, self.values = handler.sites, handler.values
 

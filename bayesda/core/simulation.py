@@ -110,7 +110,7 @@ def simulate(
             f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
         )
     data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
-    if cautions := model.review(truth):
+    if cautions := model.path_cautions(truth):
         data.attrs["notes"] = " ".join(cautions)
         _log.warning("%s", data.attrs["notes"])
     indices = steps.by_gap()

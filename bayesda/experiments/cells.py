@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..comparing import skill_only
+from ..comparing.contest import Contest
+from ..comparing.scoring import skill_only
 from ..core.errors import InputError
 from ..filters.base import WindowMethod
 from ..metrics.scores import SKILL
@@ -39,9 +40,8 @@ def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
         model, data, methods, times, _ = set_up(experiment)
         if not any(isinstance(method, WindowMethod) for method in methods.values()):
             settings = build_gold_standard(experiment, model, data)
-            return skill_only(
-                model, data, methods, experiment.seed, experiment.variables, times, settings
-            ), {}
+            contest = Contest(model, data, methods, experiment.seed, experiment.variables, settings)
+            return skill_only(contest, times), {}
     comparison = running.run(experiment)
     if not has_gold_standard(experiment):
         return comparison.scores[[*SKILL, "diverged", "seconds"]], {}

@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 
-from ..checking import review as checking
+from ..checking.check import check
 from ..checking.finding import Review
-from ..comparing import check, compare
+from ..comparing.compare import compare
+from ..comparing.contest import Contest
 from ..comparison import TABLES, Comparison
 from ..core.checkpoints import MANIFEST
 from ..core.errors import ExistingResultsError, InputError
@@ -60,15 +61,9 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         model = at_prior_quantile(build_model(experiment.model), 0.5)
         blank, methods = blank_data(experiment.data, model), build_methods(experiment, model)
         if methods or not experiment.methods:
-            check(
-                model,
-                blank,
-                methods,
-                experiment.seed,
-                experiment.variables,
-                build_gold_standard(experiment, model),
-                bool(experiment.smoothing),
-            )
+            # Refuse what can be refused before a long simulation.
+            settings, smoothing = build_gold_standard(experiment, model), bool(experiment.smoothing)
+            Contest(model, blank, methods, experiment.seed, experiment.variables, settings, smoothing)
     model, data, methods, times, prior_model = set_up(experiment)
     held_out, notes = None, []
     if fitted := {name: getattr(model, name) for name in unknowns(prior_model)}:
@@ -102,7 +97,7 @@ def review(experiment: Experiment, calibrate: int | None) -> Review:
     """What `bayesda check` finds."""
     model, data = model_and_data(experiment)
     typical = at_prior_quantile(model, 0.5)
-    return checking.check(
+    return check(
         model,
         data,
         build_methods(experiment, typical, data),

@@ -1,5 +1,6 @@
 """The ensemble Kalman filter as Law and Stuart (2012) define it, and its stabilised form."""
 
+import dataclasses
 from typing import Self
 
 import jax
@@ -27,6 +28,7 @@ class AnalyticEnKF(StructuredFilter):
     """
 
     members: int = 100
+    _: dataclasses.KW_ONLY
     prior_scale: Positive = 1.0
     covariance_inflation: Positive = 1.0
     prior_weight: NonNegative = 0.0
@@ -39,12 +41,12 @@ class AnalyticEnKF(StructuredFilter):
         problem.require_observation_noise("AnalyticEnKF")
         return super().prepare(problem)
 
-    def columns(self, size: int) -> int:
+    def _columns(self, size: int) -> int:
         return self.members
 
     def initialise(self, key: Array, model: Model) -> Structured:
-        centre, draws = self.prior(model).mean, sample_initial(key, model.initial, self.members)
-        return self.with_room(
+        centre, draws = self._prior(model).mean, sample_initial(key, model.initial, self.members)
+        return self._with_room(
             self._belief(model, centre + jnp.sqrt(self.prior_scale) * (draws - centre)), model
         )
 
@@ -54,7 +56,7 @@ class AnalyticEnKF(StructuredFilter):
     def update(
         self, key: Array, model: Model, state: Structured, observation: Observation
     ) -> tuple[Structured, Array]:
-        analysis = self.analysis(model, state, observation)
+        analysis = self._analysis(model, state, observation)
         predicted = jax.vmap(lambda x: observation.moments(model, x).mean)(state.memory)
         noise = jax.vmap(apply_factor, (None, 0))(
             cholesky(analysis.noise), jax.random.normal(key, predicted.shape)
@@ -66,6 +68,6 @@ class AnalyticEnKF(StructuredFilter):
 
     def _belief(self, model: Model, members: Array) -> Structured:
         mean = members.mean(axis=0)
-        static = Structured.of(self.prior(model)).scaled(self.prior_weight * self.prior_scale)
+        static = Structured.of(self._prior(model)).scaled(self.prior_weight * self.prior_scale)
         sampled = jnp.eye(self.members) * self.covariance_inflation / self.members
         return static.plus((members - mean).T, sampled)._replace(mean=mean, memory=members)

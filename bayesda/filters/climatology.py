@@ -16,17 +16,17 @@ from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.timeline import Gap
 from .base import GaussianFilter
-from .surrogate import Calibration
+from .surrogate import SurrogateSource
 
-_free_run = eqx.filter_jit(Calibration.free_run)
+_long_run = eqx.filter_jit(SurrogateSource.long_run)
 
 
 def climate(problem: Problem, steps: int | None) -> Gaussian:
     """The mean and covariance of a free run. Its seed is fixed, as it describes the model, not a method."""
-    calibration = Calibration.of(problem, "climatology", steps)
-    run = np.asarray(_free_run(calibration, key_for(0, "climate"), problem.model))
+    source = SurrogateSource.of(problem, "climatology", steps)
+    run = np.asarray(_long_run(source, key_for(0, "climate"), problem.model))
     if not np.isfinite(run).all():
-        raise problem.blow_up("The free run of ", calibration.t + calibration.steps * calibration.dt)
+        raise problem.blow_up("The free run of ", source.t + source.steps * source.dt)
     return Gaussian(jnp.asarray(run.mean(axis=0)), jnp.atleast_2d(np.cov(run.T)))
 
 
@@ -37,6 +37,7 @@ class OptimalInterpolation(GaussianFilter):
         climatology_steps: The length of the free run; 40,000 steps by default, of which a tenth is spin-up.
     """
 
+    _: dataclasses.KW_ONLY
     climatology_steps: int | None = None
     _climate: Any = None
 

@@ -4,6 +4,7 @@ Each integrates dP/dt = AP + PAᵀ + Q with an equation for the mean m. They dif
 where the Jacobian A of the drift f is taken.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -35,7 +36,7 @@ class Closure(GaussianFilter):
         jax.eval_shape(coefficients, problem.model, jnp.zeros(problem.state_size), jnp.zeros(()))
         return self
 
-    def terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
+    def _terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
         """dm/dt, A and Q, given the mean at the start of the forecast."""
         raise NotImplementedError
 
@@ -45,7 +46,7 @@ class Closure(GaussianFilter):
                 scale = coefficients(model, x, t)[1]
                 return scale**2 if scale.ndim == 1 else matmul(scale, scale.T)
 
-            velocity, A, Q = self.terms(lambda x: coefficients(model, x, t)[0], noise, now, state.mean)
+            velocity, A, Q = self._terms(lambda x: coefficients(model, x, t)[0], noise, now, state.mean)
             AP = matmul(A, now.cov)
             return Gaussian(velocity, AP + AP.T + dense(Q))
 
@@ -64,21 +65,21 @@ def _expectation(function: Field, state: Gaussian) -> Array:
 class GCF(Closure):
     """The Gaussian closure filter: the covariance feeds back on the mean through the curvature of f."""
 
-    def terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
+    def _terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
         return _expectation(f, state), jax.jacfwd(f)(state.mean), _expectation(noise, state)
 
 
 class DMF(Closure):
     """The deterministic mean filter: the mean follows f, and A follows the mean."""
 
-    def terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
+    def _terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
         return f(state.mean), jax.jacfwd(f)(state.mean), noise(state.mean)
 
 
 class SDMF(Closure):
     """The split deterministic mean filter: the mean follows f, and A stays at the last posterior mean."""
 
-    def terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
+    def _terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
         return f(state.mean), jax.jacfwd(f)(start), noise(start)
 
 
@@ -90,8 +91,9 @@ class TEKF(Closure):
             tangent, but is the reading of the paper's appendix that comes nearest to its results.
     """
 
+    _: dataclasses.KW_ONLY
     affine: bool = True
 
-    def terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
+    def _terms(self, f: Field, noise: Field, state: Gaussian, start: Array) -> tuple[Array, Array, Array]:
         A, anchor = jax.jacfwd(f)(start), start if self.affine else jnp.zeros_like(start)
         return f(anchor) + matmul(A, state.mean - anchor), A, noise(start)

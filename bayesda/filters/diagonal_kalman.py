@@ -34,6 +34,7 @@ class DiagonalKalman(GaussianFilter):
             equations do not see it.
     """
 
+    _: dataclasses.KW_ONLY
     averaged: bool = False
     covariance_inflation: Positive = 1.0
     _mean_squares: Array | None = None

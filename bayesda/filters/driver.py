@@ -17,6 +17,7 @@ from ..core.history import aligned
 from ..core.model import Model, require_known
 from ..core.observation import Observation
 from ..core.problem import Problem
+from ..core.programs import HANDLER_STACK
 from ..core.timeline import Gap, gaps_before
 from .base import Filter
 from .quantities import quantity_statistics
@@ -86,10 +87,14 @@ class Track(NamedTuple):
     probed: Any = None
 
 
-def prepare(
-    problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False
-) -> tuple[Filter, Problem]:
-    """The method ready to run, and its own problem, which differs if it carries a model."""
+class Entrant(NamedTuple):
+    """A method ready to run, and its own problem, which differs from the data's if it carries a model."""
+
+    method: Filter
+    problem: Problem
+
+
+def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False) -> Entrant:
     require_method(method)
     if not smoothing and getattr(method, "smoothing_lag", None) is not None:
         raise InputError("smoothing_lag has a use only in smoothing. Remove it, or use bayesda.smooth.")
@@ -98,12 +103,12 @@ def prepare(
     record = method.record(problem, data)
     if method.model is not None or record is not problem.record:
         problem = Problem(problem.model if method.model is None else method.model, record)
-    return method.prepare(problem), problem
+    return Entrant(method.prepare(problem), problem)
 
 
 def prepare_each(
     problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset, *, smoothing: bool = False
-) -> dict[str, tuple[Filter, Problem]]:
+) -> dict[str, Entrant]:
     if (
         not isinstance(methods, Mapping)
         or not methods
@@ -132,6 +137,14 @@ def scan_record(
     key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
 ) -> tuple[Track, Any]:
     """Filter a record, from the model's prior or from `state`. Returns the track and the last state."""
+    # A user's method may run the model under NumPyro's own handlers.
+    with HANDLER_STACK:
+        return _scan_record(key, method, model, schedule, keep, state)
+
+
+def _scan_record(
+    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any
+) -> tuple[Track, Any]:
     state = initial_state(key, method, model) if state is None else state
     # Keys go by position in the whole record, so a run carried on equals an unbroken one.
     step_key = jax.random.split(key)[1]

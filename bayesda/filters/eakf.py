@@ -24,6 +24,7 @@ class EAKF(EnsembleFilter):
             multiplies the regression, and is zero from twice this distance.
     """
 
+    _: dataclasses.KW_ONLY
     localisation: Positive | None = None
     _nearby: Neighbours | None = None
     _where: Coordinates | None = None

@@ -1,5 +1,6 @@
 """What ensemble Kalman filters share: the state, the forecast, inflation, and the gain."""
 
+import dataclasses
 from typing import Annotated, NamedTuple, Self
 
 import equinox as eqx
@@ -146,6 +147,7 @@ class EnsembleFilter(Filter):
     """
 
     members: int = 40
+    _: dataclasses.KW_ONLY
     inflation: Positive = 1.0
     rotate: bool = False
     adaptive_inflation: Positive | None = None

@@ -37,6 +37,7 @@ class FourierKalman(Blockwise):
         aliased_noise: For the reduced form: whether the others' variance is added to the observation noise.
     """
 
+    _: dataclasses.KW_ONLY
     form: Form = "full"
     aliased_noise: bool = False
 

@@ -11,7 +11,7 @@ from ..core.model import Model
 from ..core.problem import Problem
 from ..core.timeline import Gap
 from .structured import Structured, StructuredFilter, forecast_mean
-from .surrogate import Calibration, Statistics
+from .surrogate import Statistics, SurrogateSource
 
 
 class FourierDiagonal(StructuredFilter):
@@ -26,19 +26,20 @@ class FourierDiagonal(StructuredFilter):
         added_variance: Added to every variance at each forecast. The paper's model (a) adds 1e-12.
     """
 
+    _: dataclasses.KW_ONLY
     statistics: Statistics = "climatology"
     climatology_steps: int | None = None
     added_variance: NonNegative = 0.0
-    _calibration: Calibration | None = None
+    _source: SurrogateSource | None = None
 
     def prepare(self, problem: Problem) -> Self:
-        calibration = Calibration.of(problem, self.statistics, self.climatology_steps)
-        return dataclasses.replace(super().prepare(problem), _calibration=calibration)
+        source = SurrogateSource.of(problem, self.statistics, self.climatology_steps)
+        return dataclasses.replace(super().prepare(problem), _source=source)
 
     def initialise(self, key: Array, model: Model) -> Structured:
-        assert self._calibration is not None
-        prior = self.with_room(Structured.of(self.prior(model)), model)
-        return prior._replace(memory=self._calibration.surrogate(key, model))
+        assert self._source is not None
+        prior = self._with_room(Structured.of(self._prior(model)), model)
+        return prior._replace(memory=self._source.surrogate(key, model))
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
         variance = state.memory.forecast(state.variance, gap.dt) + self.added_variance

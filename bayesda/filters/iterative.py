@@ -1,5 +1,6 @@
 """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014), in its transform form."""
 
+import dataclasses
 from typing import Annotated, Self
 
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ class IEnKS(EnsembleFilter):
         iterations: The Gauss-Newton steps for each observation.
     """
 
+    _: dataclasses.KW_ONLY
     lag: Annotated[int, "positive"] = 1
     iterations: Annotated[int, "positive"] = 10
 

@@ -1,5 +1,6 @@
 """The Kalman filter and its extension by linearisation, with the Rauch-Tung-Striebel smoother."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -56,6 +57,7 @@ class EKF(GaussianFilter):
         covariance_inflation: Multiplies the covariance before each forecast.
     """
 
+    _: dataclasses.KW_ONLY
     covariance_inflation: Positive | None = None
 
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:

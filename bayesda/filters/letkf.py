@@ -24,6 +24,7 @@ class LETKF(EnsembleFilter):
             multiplies the inverse of the noise variance, and is zero from twice this distance.
     """
 
+    _: dataclasses.KW_ONLY
     localisation: Positive | None = None
     _nearby: Neighbours | None = None
 

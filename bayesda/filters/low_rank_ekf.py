@@ -18,7 +18,7 @@ from ..core.problem import Problem
 from ..core.programs import FromNoise, Run, noise_size
 from ..core.timeline import Gap
 from .structured import Analysis, Structured, StructuredFilter
-from .surrogate import Calibration
+from .surrogate import SurrogateSource
 
 _DEFAULT_RANK, _EXTRA_COLUMNS, _POWER_STEPS, _BATCH = 100, 20, 2, 8
 
@@ -36,11 +36,12 @@ class LowRankEKF(StructuredFilter):
         added_variance: Added in every direction at each forecast. The paper adds 1e-12.
     """
 
+    _: dataclasses.KW_ONLY
     rank: Annotated[int, "positive"] | None = None
     complement: Literal["none", "climatology", "damping"] = "none"
     climatology_steps: int | None = None
     added_variance: NonNegative = 0.0
-    _calibration: Calibration | None = None
+    _source: SurrogateSource | None = None
     _substeps: int = 1
 
     def prepare(self, problem: Problem) -> Self:
@@ -51,23 +52,21 @@ class LowRankEKF(StructuredFilter):
             )
         if self.complement == "none" and self.climatology_steps is not None:
             raise InputError("climatology_steps has no use unless complement is 'climatology'. Remove it.")
-        calibration = (
+        source = (
             None
             if self.complement == "none"
-            else Calibration.of(problem, self.complement, self.climatology_steps)
+            else SurrogateSource.of(problem, self.complement, self.climatology_steps)
         )
         substeps = int(np.diff(problem.steps.done).max(initial=1))
-        return dataclasses.replace(super().prepare(problem), _calibration=calibration, _substeps=substeps)
+        return dataclasses.replace(super().prepare(problem), _source=source, _substeps=substeps)
 
-    def columns(self, size: int) -> int:
+    def _columns(self, size: int) -> int:
         return self._rank(size) * (1 if self.complement == "none" else 2)
 
     def initialise(self, key: Array, model: Model) -> Structured:
-        prior = Structured.of(self.prior(model))
-        memory = (
-            None if self._calibration is None else (self._calibration.surrogate(key, model), prior.variance)
-        )
-        return self.with_room(prior, model)._replace(memory=memory)
+        prior = Structured.of(self._prior(model))
+        memory = None if self._source is None else (self._source.surrogate(key, model), prior.variance)
+        return self._with_room(prior, model)._replace(memory=memory)
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
         def cross(x: Array, noise: Array) -> Array:

@@ -1,5 +1,6 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), and its regularised form."""
 
+import dataclasses
 from typing import Annotated, NamedTuple, Self
 
 import jax
@@ -113,6 +114,7 @@ class RegularisedParticle(Particle):
         threshold: It resamples when less than this share of the particles count.
     """
 
+    _: dataclasses.KW_ONLY
     bandwidth: Positive = 0.9
     threshold: Positive = 0.2
 

@@ -146,7 +146,7 @@ class StructuredFilter(Filter):
         selected, size = problem.selected_coordinates, problem.state_size
         is_independent = bool(_probe_prior(problem.model)[1])
         columns = (
-            self.columns(size)
+            self._columns(size)
             + (0 if is_independent else size)
             + (problem.obs_size if selected is None else 0)
         )
@@ -154,22 +154,22 @@ class StructuredFilter(Filter):
         require_memory(12 * size * columns, what, "Use fewer columns, observations or variables.")
         return dataclasses.replace(self, _selected=selected, _is_independent=is_independent)
 
-    def prior(self, model: Model) -> Gaussian:
+    def _prior(self, model: Model) -> Gaussian:
         """The moments of `initial`, with a diagonal covariance if its coordinates are independent."""
         return _diagonal_prior(model)[0] if self._is_independent else moments(model.initial)
 
-    def columns(self, size: int) -> int:
+    def _columns(self, size: int) -> int:
         """The width of the forecast's low-rank part."""
         return 0
 
-    def with_room(self, prior: Structured, model: Model) -> Structured:
+    def _with_room(self, prior: Structured, model: Model) -> Structured:
         """The first state, as wide as any later one."""
-        width = max(len(prior.core), self.columns(prior.mean.size))
+        width = max(len(prior.core), self._columns(prior.mean.size))
         if self._selected is None:
             width += noise_size(model.observe, prior.mean, jnp.zeros(()))
         return prior.widened(width)
 
-    def analysis(self, model: Model, state: Structured, observation: Observation) -> Analysis:
+    def _analysis(self, model: Model, state: Structured, observation: Observation) -> Analysis:
         # The columns kept for the update to fill are empty in a forecast.
         width = len(state.core) - (observation.y.size if self._selected is None else 0)
         prior = state._replace(basis=state.basis[:, :width], core=state.core[:width, :width])
@@ -178,5 +178,5 @@ class StructuredFilter(Filter):
     def update(
         self, key: Array, model: Model, state: Structured, observation: Observation
     ) -> tuple[Structured, Array]:
-        analysis = self.analysis(model, state, observation)
+        analysis = self._analysis(model, state, observation)
         return analysis.posterior._replace(memory=state.memory), analysis.log_likelihood()

@@ -6,13 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..core.errors import InputError
+from ..core.free_run import states_after
 from ..core.model import Model
 from ..core.names import variable_groups
 from ..core.problem import Problem
 from ..core.programs import sample
+from ..core.timeline import Gap
 
 Statistics = Literal["climatology", "damping"]
 _SAMPLES, _SPIN_UP = 4000, 0.1
@@ -28,7 +30,7 @@ class Surrogate(NamedTuple):
         return jnp.exp(-2 * self.rate * dt) * variance - jnp.expm1(-2 * self.rate * dt) * self.variance
 
 
-class Calibration(eqx.Module):
+class SurrogateSource(eqx.Module):
     """How to obtain a surrogate: from the model's `damping_rates`, or from a free run of `steps` steps."""
 
     steps: int = eqx.field(static=True)
@@ -37,7 +39,7 @@ class Calibration(eqx.Module):
     dt: np.ndarray
 
     @staticmethod
-    def of(problem: Problem, statistics: Statistics, steps: int | None) -> "Calibration":
+    def of(problem: Problem, statistics: Statistics, steps: int | None) -> "SurrogateSource":
         if statistics == "damping":
             if steps is not None:
                 raise InputError("climatology_steps has no use with the damping statistics. Remove it.")
@@ -52,7 +54,7 @@ class Calibration(eqx.Module):
         times = problem.record.times
         dt = problem.model.max_dt or (np.median(np.diff(times)) if len(times) > 1 else 1.0)
         steps = 0 if statistics == "damping" else steps or 10 * _SAMPLES
-        return Calibration(
+        return SurrogateSource(
             steps, tuple(variable_groups(problem.state_names).tolist()), np.asarray(times[0]), np.asarray(dt)
         )
 
@@ -60,25 +62,19 @@ class Calibration(eqx.Module):
         if not self.steps:
             rates = jnp.asarray(model.damping_rates, float)
             return Surrogate(rates, jnp.zeros_like(rates))
-        return fit_surrogate(self.free_run(key, model), self._stride * self.dt, np.array(self.groups))
+        return fit_surrogate(self.long_run(key, model), self._stride * self.dt, np.array(self.groups))
 
     @property
     def _stride(self) -> int:
         return -(-self.steps // _SAMPLES)
 
-    def free_run(self, key: Array, model: Model) -> Array:
+    def long_run(self, key: Array, model: Model) -> Array:
         """Evenly spaced states after the spin-up."""
-        stride, (first_key, key) = self._stride, jax.random.split(key)
-
-        def step(index: Array, x: Array) -> Array:
-            return sample(
-                jax.random.fold_in(key, index), model.step, x, self.t + index * self.dt, self.dt
-            ).state
-
-        def advance(x: Array, first: Array) -> tuple[Array, Array]:
-            return (lax.fori_loop(0, stride, lambda i, x: step(first + i, x), x),) * 2
-
-        run = lax.scan(advance, sample(first_key, model.initial).state, jnp.arange(0, self.steps, stride))[1]
+        (first_key, key), stride = jax.random.split(key), self._stride
+        positions = jnp.arange(-(-self.steps // stride))
+        lengths = jnp.full(len(positions), stride * self.dt)
+        gaps = Gap(self.t + positions * lengths, lengths, jnp.full(len(positions), stride), True)
+        run = states_after(key, model, sample(first_key, model.initial).state, positions, gaps)
         return run[int(_SPIN_UP * len(run)) :]
 
 

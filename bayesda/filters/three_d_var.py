@@ -26,6 +26,7 @@ class ThreeDVar(StructuredFilter):
         climatology_steps: If set, the background is the covariance of a free run of this many steps.
     """
 
+    _: dataclasses.KW_ONLY
     scale: Positive = 1.0
     background: Array | None = None
     climatology_steps: int | None = None
@@ -48,7 +49,7 @@ class ThreeDVar(StructuredFilter):
         return super().prepare(problem)
 
     def initialise(self, key: Array, model: Model) -> Structured:
-        return self.with_room(self._background(model), model)
+        return self._with_room(self._background(model), model)
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
         return (
@@ -58,7 +59,7 @@ class ThreeDVar(StructuredFilter):
         )
 
     def _background(self, model: Model) -> Structured:
-        prior = self.prior(model)
+        prior = self._prior(model)
         return Structured.of(
             prior if self.background is None else Gaussian(prior.mean, self.background * 1.0)
         ).scaled(self.scale)

@@ -1,5 +1,7 @@
 """The unscented Kalman filter of Julier and Uhlmann (1997), and its smoother (Särkkä 2008)."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +25,7 @@ class UKF(GaussianFilter):
             matches a Gaussian's kurtosis where that needs no negative weight.
     """
 
+    _: dataclasses.KW_ONLY
     kappa: NonNegative | None = None
 
     def initialise(self, key: Array, model: Model) -> Gaussian:

@@ -1,5 +1,6 @@
 """4DVAR: the most probable path over the whole record, with a covariance from its Hessian."""
 
+import dataclasses
 from typing import Annotated, Any, Self
 
 import equinox as eqx
@@ -26,6 +27,7 @@ class FourDVar(WindowMethod):
     The covariance is the inverse Gauss-Newton Hessian, carried forward by the tangent model.
     """
 
+    _: dataclasses.KW_ONLY
     max_iterations: Annotated[int, "positive"] = MAX_ITERATIONS
 
     def prepare(self, problem: Problem) -> Self:
@@ -50,6 +52,7 @@ class WeakFourDVar(WindowMethod):
             of √time. A deterministic model needs it.
     """
 
+    _: dataclasses.KW_ONLY
     model_error: NonNegative = 0.0
     max_iterations: Annotated[int, "positive"] = MAX_ITERATIONS
 

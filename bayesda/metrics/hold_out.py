@@ -109,7 +109,7 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
     return result
 
 
-def summary(result: xr.Dataset) -> pd.DataFrame:
+def hold_out_table(result: xr.Dataset) -> pd.DataFrame:
     """One row for each predictor, best first: the pooled scores, and then each tracer's error."""
     each = pd.DataFrame(result["rmse_by_tracer"].to_pandas()).add_prefix("rmse_")
     return result[["rmse", "coverage"]].to_dataframe().join(each).sort_values("rmse", kind="stable")

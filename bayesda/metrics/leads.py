@@ -26,7 +26,7 @@ from ..io.read import as_data
 from .scope import scored_names, truth_of
 from .skill import against_truth
 
-Prepared = Mapping[str, tuple[Filter, Problem]]
+Prepared = Mapping[str, driver.Entrant]
 _MEASURES = ("log_score", "rmse_obs", "rmse", "spread", "coverage", "crps")
 
 
@@ -73,7 +73,7 @@ def skill_by_lead(
     ends = starts[:, None] + np.arange(1, leads + 1)
     truth = truth_of(data, names)
 
-    def scores(entrant: tuple[Filter, Problem]) -> list[list[float]]:
+    def scores(entrant: driver.Entrant) -> list[list[float]]:
         method, problem = entrant
         schedule, columns = Schedule.of(problem.record, problem.model), problem.columns(names)
         keep = Keep(probe=_Ahead(schedule, leads))

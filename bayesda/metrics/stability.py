@@ -94,7 +94,7 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
                 f"Method {name!r} has no gain on the whole state, so it has no bounds. Leave it out."
             )
 
-    def run(entrant: tuple[Filter, Problem]) -> xr.Dataset:
+    def run(entrant: driver.Entrant) -> xr.Dataset:
         method, own = entrant
         schedule = driver.Schedule.of(own.record, own.model)
         track = driver.run(

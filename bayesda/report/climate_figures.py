@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..core.errors import InputError, unknown_name
 from ..metrics.fields import by_field, field_estimates
 from .flow_figures import Scene
+from .spectra import frame_spectrum, shells
 from .style import INK, POSTERIOR, WIDTH, colours, legend, panels, plain, time_label
 
 if TYPE_CHECKING:
@@ -52,16 +54,15 @@ def layers(comparison: "Comparison") -> Figure:
     return figure
 
 
-def _shells(comparison: "Comparison", names: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sizes = comparison.group("spectral")["wavenumber"].sel(state=names).to_numpy().round().astype(int)
-    totals = np.bincount(sizes, values)[1:]
-    return np.arange(len(totals)) + 1, np.where((totals > 0) & (totals < 1e100), totals, np.nan)
+def _spectrum(
+    comparison: "Comparison", names: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    totals = shells(comparison, xr.DataArray(values, {"state": names}))
+    return totals["wavenumber"].to_numpy(), totals.to_numpy()
 
 
 def _spectral_axes(ax: Any, climate: np.ndarray, label: str) -> None:
-    ax.set(xscale="log", yscale="log", xlabel="wavenumber |k|", ylabel=label)
-    ax.set_xticks(ticks := [k for k in (1, 2, 5, 10, 20, 50, 100) if k <= len(climate)], map(str, ticks))
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    frame_spectrum(ax, label)
     if np.isfinite(climate).any():
         ax.set_ylim(1e-5 * np.nanmax(climate), 3 * np.nanmax(climate))
 
@@ -72,15 +73,17 @@ def error_spectrum(comparison: "Comparison") -> Figure:
     figure, (row,) = panels(1, len(fields), 3.0)
     axes, entries = dict(zip(fields, row, strict=True)), {}
     for field, names in fields.items():
-        k, variance = _shells(comparison, names, climate["variance"].sel(state=names).to_numpy())
+        k, variance = _spectrum(comparison, names, climate["variance"].sel(state=names).to_numpy())
         (entries["climate"],) = axes[field].plot(k, variance, **_CLIMATE)
         _spectral_axes(axes[field], variance, f"mean square of {plain(field)}")
     for own in field_estimates(truth, comparison.estimates, climate):
         ax, style = axes[own.field], {"color": colour[own.method]}
         with np.errstate(over="ignore"):
             squares = ((own.mean - own.truth) ** 2).mean(axis=0)
-        (entries[own.method],) = ax.plot(*_shells(comparison, own.names, squares), **style)
-        ax.plot(*_shells(comparison, own.names[own.kept], own.variance.mean(axis=0)), linestyle="--", **style)
+        (entries[own.method],) = ax.plot(*_spectrum(comparison, own.names, squares), **style)
+        ax.plot(
+            *_spectrum(comparison, own.names[own.kept], own.variance.mean(axis=0)), linestyle="--", **style
+        )
     legend(figure, entries)
     return figure
 
@@ -126,7 +129,7 @@ def climate(comparison: "Comparison") -> Figure:
     top, rest = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 1.8)).flat
     ax = top.subplots()
     for field, names in reversed(by_field(group).items()):
-        k, variance = _shells(comparison, names, group["variance"].sel(state=names).to_numpy())
+        k, variance = _spectrum(comparison, names, group["variance"].sel(state=names).to_numpy())
         ax.plot(k, variance, "o-", markersize=3, label=plain(field))
     _spectral_axes(ax, variance, "variance in each shell")
     ax.legend(reverse=True)

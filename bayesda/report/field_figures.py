@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError, unknown_name
+from .spectra import frame_spectrum, shells
 from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plain
 
 if TYPE_CHECKING:
@@ -66,16 +66,14 @@ def _profiles(comparison: "Comparison", field: str, whole: dict, rest: dict) -> 
     return figure
 
 
-def _shells(comparison: "Comparison", values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
-    wavenumber = comparison.group("spectral")["wavenumber"]
-    groups = values.sel(time=comparison.times[-1]).reindex_like(wavenumber).groupby(wavenumber.round())
-    total = groups.mean(skipna=False) if mean else groups.sum(skipna=False)
-    return total.where((total > 0) & (total < 1e100) & (total["wavenumber"] > 0))
+def _shells_at_the_end(comparison: "Comparison", values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
+    last = values.sel(time=comparison.times[-1]).reindex_like(comparison.group("spectral"))
+    return shells(comparison, last, mean=mean)
 
 
 def variance_spectrum(comparison: "Comparison") -> Figure:
     posterior, colour = (
-        _shells(comparison, comparison.group("reference")["variance"], mean=True),
+        _shells_at_the_end(comparison, comparison.group("reference")["variance"], mean=True),
         colours(comparison),
     )
     figure, ((left, right),) = panels(1, 2, 2.9, sharex=True)
@@ -83,11 +81,11 @@ def variance_spectrum(comparison: "Comparison") -> Figure:
     entries: dict[str, Any] = {"posterior": left.plot(k, posterior, **band)[0]}
     right.axhline(1, **band)
     for name, estimate in comparison.estimates.items():
-        variance = _shells(comparison, estimate["variance"], mean=True)
+        variance = _shells_at_the_end(comparison, estimate["variance"], mean=True)
         (entries[name],) = left.plot(k, variance, color=colour[name])
         right.plot(k, variance / posterior, color=colour[name])
-    _finish(left, "variance")
-    _finish(right, "variance / the posterior's")
+    frame_spectrum(left, "variance")
+    frame_spectrum(right, "variance / the posterior's")
     legend(figure, entries)
     return figure
 
@@ -101,7 +99,7 @@ def energy_spectrum(comparison: "Comparison") -> Figure:
     entries: dict[str, Any] = {}
 
     def line(ax: Any, values: xr.DataArray, **style: Any) -> Any:
-        energy = _shells(comparison, values.clip(-1e100, 1e100) ** 2 / 2)
+        energy = _shells_at_the_end(comparison, values.clip(-1e100, 1e100) ** 2 / 2)
         return ax.plot(energy["wavenumber"], energy, **style)[0]
 
     for title, values in known.items():
@@ -110,18 +108,8 @@ def energy_spectrum(comparison: "Comparison") -> Figure:
         entries[name] = line(axes[0], estimate["mean"], color=colour[name])
         if known:
             line(axes[1], estimate["mean"] - list(known.values())[-1], color=colour[name])
-    _finish(axes[0], "energy")
+    frame_spectrum(axes[0], "energy")
     if known:
-        _finish(axes[1], f"energy of (filter − {list(known)[-1]})")
+        frame_spectrum(axes[1], f"energy of (filter − {list(known)[-1]})")
     legend(figure, entries)
     return figure
-
-
-def _finish(ax: Any, label: str) -> None:
-    ax.set(xlabel="wavenumber |k|", ylabel=label)
-    if any(np.isfinite(np.asarray(line.get_ydata(), float)).any() for line in ax.lines):
-        ax.set(xscale="log", yscale="log")
-        ax.set_xticks(
-            ticks := [k for k in (1, 2, 5, 10, 20, 50, 100, 200) if k <= ax.get_xlim()[1]], map(str, ticks)
-        )
-        ax.tick_params(axis="x", which="minor", labelbottom=False)

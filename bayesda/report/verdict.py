@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..metrics.hold_out import summary
 from ..metrics.parameters import unreliable
 from .style import moment
 
@@ -149,7 +148,7 @@ def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]]
     """The hold-out test in a sentence, and as a table of text."""
     if "hold_out" not in comparison.results.children:
         return None
-    table = summary(comparison.group("hold_out"))
+    table = comparison.tables["hold_out"]
     unit = " m/s" if comparison.group("data")["y"].attrs.get("units") == "m" else ""
     winner = {"flow": "the flow model", "zero": "a velocity of zero"}.get(
         table.index[0], "their mean velocity"

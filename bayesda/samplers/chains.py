@@ -40,7 +40,7 @@ def sample_until_certified(
         if not is_sound or (sampler.fallback and mixing.ess < _SLOWEST * wanted * settings.chains):
             if affordable < wanted or not (retuned := sampler.fallback if is_sound else sampler.retuned()):
                 return outcome
-            states = chains.states if retuned is sampler else [None] * settings.chains
+            states = [state if retuned is sampler else None for state in chains.states]
             sampler, retuned.warmup = retuned, settings.warmup or retuned.warmup
             chains = _Chains(sampler, venue, chains.attempt + 1, states)
             wanted, budget = settings.first_and_most("draws", sampler.first_draws)

@@ -18,12 +18,11 @@ from ..core.execution import jit_for_one_core
 from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.window import Window
-from .certificate import Check, divergence_check
 from .control_variates import Controls
 from .nuts import NO_START, NoDensityError, starts
 from .pcn import Base
-from .sampler import Draws, Sampler, State
-from .targets import Coordinates, Target
+from .sampler import Draws, Hamiltonian, State
+from .targets import FreeCoordinates, Target
 
 _MAX_STEPS, _DIVERGENCE, _FIRST_STEP, _LONGEST_STEP = 512, 1000.0, 0.4, 2.0
 # A potential maps z to minus the log density, and to whatever is to be kept with the draw.
@@ -88,9 +87,9 @@ def _transitions(potential: Potential, state: list, gains: Array, acceptance: Ar
     return [jax.random.key_data(key), size, *point], outputs
 
 
-class _Split(Sampler):
-    first_draws, _attempt = 500, 0
-    _acceptances = (0.85, 0.95, 0.99, 0.999)
+class _Split(Hamiltonian):
+    first_draws = 500
+    acceptances = (0.85, 0.95, 0.99, 0.999)
     _key: Array
     _potential: Potential
 
@@ -108,21 +107,11 @@ class _Split(Sampler):
         state[1] = np.asarray(np.exp(typical - 0.4 * self._attempt))
         return state
 
-    def checks(self, draws: Draws) -> list[Check]:
-        return [divergence_check(int(draws.stats["diverging"].sum()), self._acceptances[self._attempt])]
-
-    def retuned(self) -> Sampler | None:
-        if self._attempt + 1 == len(self._acceptances):
-            return self.fallback
-        self._attempt += 1
-        return self
-
     def _start(self, key: Array, previous: State | None) -> State:
         raise NotImplementedError
 
     def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
-        acceptance = np.asarray(self._acceptances[self._attempt])
-        return jax.device_get(_transitions(self._potential, state, gains, acceptance))
+        return jax.device_get(_transitions(self._potential, state, gains, self.acceptance))
 
 
 class _AboutMode(eqx.Module):
@@ -165,7 +154,7 @@ class SplitHMC(_Split):
 
 class _AboutPrior(eqx.Module):
     target: Target
-    like: Coordinates
+    like: FreeCoordinates
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         return -self.target.log_density(ravel_pytree(self.like)[1](z)), jnp.zeros(0)
@@ -183,7 +172,7 @@ class CollapsedHMC(_Split):
 
     name, chunk, warmup = "Collapsed HMC", 50, 100
     # In many dimensions, the most effective draws for each gradient come at about 0.7.
-    _acceptances = (0.7, 0.9, 0.99, 0.999)
+    acceptances = (0.7, 0.9, 0.99, 0.999)
     _potential: _AboutPrior
 
     def __init__(self, key: Array, target: Target):

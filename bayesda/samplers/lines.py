@@ -22,12 +22,12 @@ from ..core.programs import (
     by_name,
     noise_size,
 )
-from .targets import Coordinates, Target
+from .targets import FreeCoordinates, Target
 
 _PARTICLES, _STORED_NUMBERS = 256, 2**22
 
 
-def draw_line(key: Array, target: Target, kept: Coordinates | None = None) -> Coordinates:
+def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -> FreeCoordinates:
     """One line. `kept` is the chain's current point, for a target in which every site has coordinates."""
     first_key, step_key, last_key = jax.random.split(key, 3)
     steps, length = target.steps, len(target.steps.t)
@@ -87,4 +87,4 @@ def draw_line(key: Array, target: Target, kept: Coordinates | None = None) -> Co
     (last_parameters, last_states), history = lax.scan(step, (parameters, first[0]), inputs)
     last = select(last_key, last_parameters, last_states, observed[-1])[0]
     origin, noise = lax.scan(lambda i, past: (past[0][i], past[1][i]), last, history, reverse=True)
-    return Coordinates(parameters[origin], first[1][origin], noise)
+    return FreeCoordinates(parameters[origin], first[1][origin], noise)

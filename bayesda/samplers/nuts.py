@@ -12,12 +12,10 @@ from numpyro.infer.util import ParamInfo
 
 from ..core.errors import InputError
 from ..core.execution import jit_for_one_core, jit_for_one_use
-from .certificate import Check, divergence_check
 from .lines import draw_line
-from .sampler import Draws, Sampler, State
-from .targets import Coordinates, Target
+from .sampler import Draws, Hamiltonian, State
+from .targets import FreeCoordinates, Target
 
-_ACCEPTANCES = (0.8, 0.95, 0.99, 0.999)
 _CHUNK = 50
 _START_TRIES = 10
 _JUMP_EVERY = 4
@@ -51,16 +49,16 @@ def _packed(state: Any) -> list:
     ]
 
 
-def _position(packed: Any) -> Coordinates:
-    return Coordinates(*packed[: len(Coordinates._fields)])
+def _position(packed: Any) -> FreeCoordinates:
+    return FreeCoordinates(*packed[: len(FreeCoordinates._fields)])
 
 
 @jit_for_one_use
-def _start(key: Array, target: Target) -> Coordinates:
+def _start(key: Array, target: Target) -> FreeCoordinates:
     return draw_line(key, target)
 
 
-def starts(key: Array, target: Target) -> Iterator[Coordinates]:
+def starts(key: Array, target: Target) -> Iterator[FreeCoordinates]:
     """A few points at which a chain might begin."""
     for own in jax.random.split(key, _START_TRIES):
         free = jax.device_get(_start(own, target))
@@ -73,7 +71,7 @@ def starts(key: Array, target: Target) -> Iterator[Coordinates]:
 
 @jit_for_one_use
 def _first_state(
-    key: Array, target: Target, free: Coordinates, lp: Array, acceptance: Array, warmup: int
+    key: Array, target: Target, free: FreeCoordinates, lp: Array, acceptance: Array, warmup: int
 ) -> Any:
     # The true gradient would cost a long compilation. The first move of warm-up replaces this zero.
     start = ParamInfo(free, -lp, jax.tree.map(jnp.zeros_like, free))
@@ -86,7 +84,7 @@ def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until:
     start = ParamInfo(_position(packed), jnp.zeros(()), _position(packed))
     kernel, template = _kernel(jax.random.key(0), target, start, acceptance, warmup)
     leaves, structure = jax.tree.flatten(template)
-    pairs = zip(leaves, packed[len(Coordinates._fields) :], strict=True)
+    pairs = zip(leaves, packed[len(FreeCoordinates._fields) :], strict=True)
     state = jax.tree.unflatten(
         structure, [jax.random.wrap_key_data(new) if _is_key(old) else new for old, new in pairs]
     )
@@ -118,17 +116,18 @@ def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until:
 
 
 @jit_for_one_use
-def _values(key: Array, target: Target, draws: Coordinates) -> tuple[Array, dict[str, Array], Array]:
+def _values(key: Array, target: Target, draws: FreeCoordinates) -> tuple[Array, dict[str, Array], Array]:
     return lax.map(lambda inputs: target.values(*inputs), (jax.random.split(key, _CHUNK), draws))
 
 
-class NoUTurn(Sampler):
+class NoUTurn(Hamiltonian):
+    acceptances = (0.8, 0.95, 0.99, 0.999)
     chunk, first_draws, warmup = _CHUNK, 500, 200
 
     def __init__(self, key: Array, target: Target):
         self.name = "NUTS with particle jumps" if target.split is None else "Collapsed NUTS"
         self.times = np.arange(len(target.steps.done))
-        self._key, self._target, self._attempt = key, target, 0
+        self._key, self._target = key, target
 
     def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
         state = self._begin(chain, previous)
@@ -141,20 +140,8 @@ class NoUTurn(Sampler):
         state, (key, free, stats) = self._run(state, until=np.iinfo(np.int32).max)
         return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {}))), state
 
-    def checks(self, draws: Draws) -> list[Check]:
-        return [divergence_check(int(draws.stats["diverging"].sum()), _ACCEPTANCES[self._attempt])]
-
-    def retuned(self) -> Sampler | None:
-        if self._attempt + 1 == len(_ACCEPTANCES):
-            return None
-        self._attempt += 1
-        return self
-
-    def _acceptance(self) -> np.ndarray:
-        return np.asarray(_ACCEPTANCES[self._attempt])
-
     def _run(self, state: State, until: int) -> tuple[State, tuple]:
-        state, outputs = _advance(self._target, state, self._acceptance(), self.warmup, np.asarray(until))
+        state, outputs = _advance(self._target, state, self.acceptance, self.warmup, np.asarray(until))
         return jax.device_get(state), outputs
 
     def _begin(self, chain: int, previous: State | None) -> State:
@@ -167,7 +154,7 @@ class NoUTurn(Sampler):
             lp = np.asarray(_values(key, self._target, copies)[2])[0]
             if np.isfinite(lp):
                 state = _first_state(
-                    chain_key, self._target, free, np.asarray(lp), self._acceptance(), self.warmup
+                    chain_key, self._target, free, np.asarray(lp), self.acceptance, self.warmup
                 )
                 return jax.device_get(state)
         raise NoDensityError(NO_START)

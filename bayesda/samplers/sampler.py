@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.mode import Mode
-from .certificate import Check
+from .certificate import Check, divergence_check
 from .control_variates import Controls
 
 # A chain's state is plain arrays, so that it can be stored or sent to a worker.
@@ -67,3 +67,23 @@ class Sampler:
     def controls(self, draws: Draws, position: int) -> Controls:
         """What the moments at one of the kept times are estimated from."""
         return Controls(draws.path[:, :, position])
+
+
+class Hamiltonian(Sampler):
+    """A sampler that can diverge. After a divergence it starts afresh at the next of its `acceptances`."""
+
+    acceptances: tuple[float, ...]
+    _attempt = 0
+
+    @property
+    def acceptance(self) -> np.ndarray:
+        return np.asarray(self.acceptances[self._attempt])
+
+    def checks(self, draws: Draws) -> list[Check]:
+        return [divergence_check(int(draws.stats["diverging"].sum()), float(self.acceptance))]
+
+    def retuned(self) -> Sampler | None:
+        if self._attempt + 1 == len(self.acceptances):
+            return self.fallback
+        self._attempt += 1
+        return self

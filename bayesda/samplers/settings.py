@@ -34,6 +34,7 @@ class GoldStandard(Settings):
         model: A stand-in whose posterior is the reference, where the model's own is out of reach.
     """
 
+    _: dataclasses.KW_ONLY
     reference: Literal["auto", "kalman", "particles", "mcmc", "none"] = "auto"
     sampler: Literal[
         "auto", "nuts", "collapsed-nuts", "collapsed-hmc", "pcn", "laplace-pcn", "importance", "hmc"

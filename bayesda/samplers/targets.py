@@ -24,7 +24,7 @@ from ..core.programs import (
 from ..core.timeline import Steps
 
 
-class Coordinates(NamedTuple):
+class FreeCoordinates(NamedTuple):
     parameters: Array
     initial: Array
     steps: Array
@@ -50,7 +50,7 @@ class Target(eqx.Module):
         even_dt = np.asarray(steps.dt.mean()) if is_even else None
         return Target(model, Observation.of(times, y), steps, steps.by_gap(), split, even_dt)
 
-    def origin(self) -> Coordinates:
+    def origin(self) -> FreeCoordinates:
         """All zeros, for a collapsed target with Gaussian sites and no unknown parameter."""
         assert self.split is not None
         sites, model = self.split.sites, self.model
@@ -59,9 +59,9 @@ class Target(eqx.Module):
             noise_size(*program, where=lambda site: site.name in sites)
             for program in ([model.initial], [model.step, x, t, t])
         )
-        return Coordinates(jnp.zeros(0), jnp.zeros(first), jnp.zeros((len(self.steps.t), each)))
+        return FreeCoordinates(jnp.zeros(0), jnp.zeros(first), jnp.zeros((len(self.steps.t), each)))
 
-    def log_density(self, free: Coordinates) -> Array:
+    def log_density(self, free: FreeCoordinates) -> Array:
         model, log_prior = self.model_at(free.parameters)
         if self.split is None:
             path, log_noise = self._path(model, free)
@@ -70,7 +70,7 @@ class Target(eqx.Module):
             *_, log_likelihoods, log_noise = self._filter(model, self.split, free)
         return log_prior + log_noise + log_likelihoods.sum()
 
-    def values(self, key: Array, free: Coordinates) -> tuple[Array, dict[str, Array], Array]:
+    def values(self, key: Array, free: FreeCoordinates) -> tuple[Array, dict[str, Array], Array]:
         """A path (time, state), the unknown parameters and the log density.
 
         A part that was integrated out is drawn here.
@@ -106,7 +106,7 @@ class Target(eqx.Module):
     def _length(self, dt: Array) -> Array:
         return dt if self.even_dt is None else self.even_dt
 
-    def _path(self, model: Model, free: Coordinates) -> tuple[Array, Array]:
+    def _path(self, model: Model, free: FreeCoordinates) -> tuple[Array, Array]:
         def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
             reading = Unconstrained(inputs[0])
             x = Run(reading, model.step, x, inputs[1], self._length(inputs[2])).state
@@ -119,7 +119,7 @@ class Target(eqx.Module):
             densities
         )
 
-    def _filter(self, model: Model, split: Split, free: Coordinates) -> tuple:
+    def _filter(self, model: Model, split: Split, free: FreeCoordinates) -> tuple:
         # Only the cheap sampled part and the observations are taken in sequence; the rest is vectorised.
         def advance(sampled: Array, noise: Array, t: Array, dt: Array) -> tuple[Run, Array | float]:
             reading = Unconstrained(noise)

@@ -78,7 +78,7 @@ def _relative(estimate: np.ndarray, target: np.ndarray) -> float:
 def _long_run(study: Any, name: str, h: float) -> pd.DataFrame:
     changes = {"data.interval": h, "data.duration": 4.0 if study.quick else 10.0}
     model, data, methods = study.set_up("navier-stokes-chaotic", changes)
-    result = bda.stability(model, data, {key: methods[key] for key in (name, f"{name}-stabilised")})
+    result = bda.metrics.stability(model, data, {key: methods[key] for key in (name, f"{name}-stabilised")})
     columns = {"time": result["time"].to_numpy(), "upper": result["upper_bound"][1].to_numpy()}
     for index, form in enumerate(("plain", "stabilised")):
         columns |= {

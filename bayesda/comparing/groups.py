@@ -5,10 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ..core.execution import parallel_map
 from ..core.flow import Flow, grid, velocity_basis
+from ..core.linalg import LARGE
 from ..core.problem import Problem
+from ..filters.base import WindowMethod
+from ..filters.predicting import can_predict
 from ..filters.quantities import quantity_names, quantity_values
+from ..metrics.innovations import of_prepared
+from ..samplers.gold_standard import Gold
+from ..samplers.predictive import posterior_groups, prior_groups
 from ..samplers.reference import Reference
+from .contest import Contest
 
 _FLOW_GRID = 48
 
@@ -103,3 +111,24 @@ def physical_groups(
         found["fields/posterior"] = fields(groups["reference"]["mean"])
     each = [fields(estimate["mean"]) for estimate in estimates.values()]
     return found | {"fields/methods": xr.concat(each, "method").assign_coords(method=list(estimates))}
+
+
+def model_check_groups(contest: Contest, gold: Gold) -> dict[str, xr.Dataset]:
+    """What stands in for the scores against a truth. Tracers have the hold-out test instead."""
+    problem, data, seed = contest.plan.problem, contest.data, contest.seed
+    if problem.model.observes_next:
+        return {}
+    able = {
+        name: entrant
+        for name, entrant in contest.entrants.items()
+        if can_predict(*entrant) and not isinstance(entrant.method, WindowMethod)
+    }
+    # A run of their own keeps these draws out of each method's `seconds`.
+    each = parallel_map(lambda entrant: of_prepared(*entrant, data, seed), able.values())
+    groups = {"innovations": xr.concat(each, "method").assign_coords(method=list(able))} if able else {}
+    if problem.state_size < LARGE:
+        groups |= prior_groups(seed, problem.model, problem.record, data)
+    if gold.posterior is not None:
+        window = problem.record.first(gold.posterior.sampler.times[-1] + 1)
+        groups |= posterior_groups(seed, problem.model, window, data, gold.posterior.draws)
+    return groups

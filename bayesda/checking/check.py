@@ -30,7 +30,7 @@ from ..samplers.choice import discrete_site
 from ..samplers.gold_standard import Plan
 from ..samplers.lines import draw_line
 from ..samplers.settings import GoldStandard, settings_or_default
-from ..samplers.targets import Coordinates, Target
+from ..samplers.targets import FreeCoordinates, Target
 from . import cost
 from .calibration import calibrate as calibrated
 from .finding import Finding, Review
@@ -168,8 +168,8 @@ def _gradients(key: Array, model: Model, problem: Problem) -> tuple[Finding, flo
 
 
 @eqx.filter_jit
-def _are_finite(target: Target, points: Coordinates) -> tuple[Array, Array]:
-    def one(free: Coordinates) -> tuple[Array, Array]:
+def _are_finite(target: Target, points: FreeCoordinates) -> tuple[Array, Array]:
+    def one(free: FreeCoordinates) -> tuple[Array, Array]:
         value, gradient = jax.value_and_grad(target.log_density)(free)
         return jnp.isfinite(value), jnp.isfinite(ravel_pytree(gradient)[0]).all()
 

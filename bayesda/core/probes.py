@@ -1,0 +1,116 @@
+"""Trial runs of a model's programs, which tell what their sites are and what they observe."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from .execution import jit_for_one_use
+from .linalg import diagonal
+from .model import Model
+from .observation import observation_site
+from .programs import Run, means, sample
+from .sites import Site
+
+
+class SiteFacts(eqx.Module):
+    method: str = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    family: str = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    is_gaussian: bool = eqx.field(static=True)
+    is_discrete: bool = eqx.field(static=True)
+    has_marginals: bool = eqx.field(static=True)
+    has_moments: Array
+    valid: dict[str, Array]
+
+    def __str__(self) -> str:
+        return f"site {self.name!r} ({self.family}) in `{self.method}`"
+
+
+class Probe(NamedTuple):
+    sites: list[SiteFacts]
+    initial: Array
+    stepped: Array
+    support: Any
+    observed: Array
+    has_independent_noise: bool
+    is_noiseless: Array
+
+
+def _facts(method: str, site: Site) -> SiteFacts:
+    try:
+        has_moments = jnp.isfinite(site.mean()).all() & jnp.isfinite(site.covariance()).all()
+    except NotImplementedError:
+        has_moments = jnp.array(False)
+    kind = (site.size, site.is_gaussian, site.is_discrete, site.has_marginals)
+    return SiteFacts(method, site.name, type(site.base).__name__, *kind, has_moments, site.valid_parameters())
+
+
+@jit_for_one_use
+def probe(model: Model, t: Array, dt: Array) -> Probe:
+    first, second = jax.random.split(jax.random.key(0))
+    initial = sample(first, model.initial)
+    step = sample(second, model.step, initial.state, t, dt)
+    observed = observation_site(model, initial.state, t)
+    sites = [("initial", site) for site in initial.sites] + [("step", site) for site in step.sites]
+    support = getattr(type(observed.base), "support", None)
+    is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
+    support = support if is_fixed and support.event_dim == 0 else None  # type: ignore[union-attr]
+    facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
+    generic = _generic_state(initial.state.size)
+    return Probe(
+        facts,
+        initial.state,
+        step.state,
+        support,
+        _directly_observed(model, initial.state, t),
+        not observed.base.event_shape,
+        observed.is_gaussian and (diagonal(observation_site(model, generic, t).covariance()) == 0).any(),  # type: ignore[arg-type]
+    )
+
+
+@jit_for_one_use
+def responds(model: Model, method: str, name: str, t: Array, dt: Array) -> Array:
+    """Whether the state follows a site smoothly when that site is given its mean."""
+    x = sample(jax.random.key(0), model.initial).state
+    program, args = (model.initial, ()) if method == "initial" else (model.step, (x + 0.1 * (x == 0), t, dt))
+
+    def state(shift: Array) -> Array:
+        return Run(lambda site: means(site) + shift * (site.name == name), program, *args).state
+
+    return jnp.any(jax.jacfwd(state)(0.0) != 0)
+
+
+def _directly_observed(model: Model, like: Array, t: Array) -> Array:
+    """For each component of y, the coordinate that is its mean at small and large states alike, or -1."""
+    x = _generic_state(like.size)
+    try:
+        mean, far = (observation_site(model, scale * x, t).mean() for scale in (1, -(2.0**20)))
+    except NotImplementedError:
+        return jnp.full(observation_site(model, x, t).size, -1)
+    index = jnp.searchsorted(x, mean, method="compare_all" if x.size < 100 else "scan")
+    return jnp.where((x[index] == mean) & (far == -(2.0**20) * mean), index, -1)
+
+
+@jit_for_one_use
+def selection(model: Model, like: Array, times: Array) -> Array:
+    def merge(found: Array, t: Array) -> tuple[Array, None]:
+        return jnp.where(_directly_observed(model, like, t) == found, found, -1), None
+
+    is_diagonal = observation_site(model, like, times[0]).covariance().ndim == 1
+    return jnp.where(is_diagonal, lax.scan(merge, _directly_observed(model, like, times[0]), times)[0], -1)
+
+
+@jit_for_one_use
+def first_observation(model: Model) -> Array:
+    return sample(jax.random.key(0), model.first_observation).state
+
+
+def _generic_state(size: int) -> Array:
+    """Increasing, and with no entry at which a model is likely to be special."""
+    return jnp.asarray(np.log(np.arange(size) + 2.5))
