@@ -16,6 +16,7 @@ from .linalg import (
     dense,
     diagonal,
     matmul,
+    row_major,
     sandwich,
     solve_factored,
     solve_lower,
@@ -100,11 +101,11 @@ def condition(
     else:
         cross = jnp.where(seen[:, None], jax.vmap(pick, 1, 1)(prior.cov), 0.0)
         S = jnp.where(seen, jax.vmap(pick)(cross), 0.0) + dense(R)
-    # A prior this much wider than the noise has blown up: the posterior would be rounding error alone.
-    is_resolved = (diagonal(R) == 0) | (diagonal(S) * 2.0**-104 < diagonal(R))
-    factor = cholesky(jnp.where(is_resolved, S, jnp.nan))
 
     def joseph_form() -> tuple[Gaussian, Array]:
+        # A prior this much wider than the noise has blown up: the posterior would be rounding error alone.
+        is_resolved = (diagonal(R) == 0) | (diagonal(S) * 2.0**-104 < diagonal(R))
+        factor = cholesky(jnp.where(is_resolved, S, jnp.nan))
         gain = solve_factored(factor, cross).T
         cov = sandwich(jnp.eye(prior.mean.size) - matmul(gain, H), prior.cov) + sandwich(gain, R)
         return Gaussian(prior.mean + matmul(gain, residual), symmetric(cov)), log_density(
@@ -112,8 +113,11 @@ def condition(
         )
 
     def short_form() -> tuple[Gaussian, Array]:
-        solved = solve_lower(factor, jnp.column_stack([cross, residual]))
-        white, surprise = solved[:, :-1], solved[:, -1]
+        # Here S is well conditioned, so LAPACK needs no guard against a singular one.
+        factor = lax.linalg.cholesky(S, symmetrize_input=False)
+        rows = row_major(jnp.column_stack([cross, residual])).T
+        solved = lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=True)
+        white, surprise = solved[:-1].T, solved[-1]
         posterior = Gaussian(prior.mean + surprise @ white, symmetric(prior.cov - white.T @ white))
         return posterior, _whitened_log_density(surprise, factor, seen)
 
