@@ -48,12 +48,13 @@ def _draw(program: Callable, modes: Any, leading: Any, places: np.ndarray, x: Ar
 
 
 class ModeField(Model):
-    """A periodic field on [0, 2π) along each axis. A subclass gives its `modes`, and any `leading` models.
+    """The field is periodic on [0, 2π) along each axis, and is observed on a regular grid.
 
     Attributes:
         size: The points of the model's grid along each axis. It has the modes below their Nyquist limit.
         observed: The observed points along each axis.
         obs_variance: At each point.
+        variable: The field's name.
     """
 
     _: dataclasses.KW_ONLY
@@ -77,7 +78,7 @@ class ModeField(Model):
 
     @property
     def modes(self) -> OrnsteinUhlenbeck:
-        """Over every wavenumber, in the state's units."""
+        """The model of each Fourier mode, with parameters over the wavenumbers, in the state's units."""
         raise NotImplementedError
 
     @property

@@ -109,9 +109,9 @@ class NavierStokes(Model):
             x = x[self._up_to(self.observed_wavenumber)]
         return numpyro.sample("y", dist.Normal(x, jnp.sqrt(self.obs_variance)).to_event(1))
 
-    def velocity(self, x: Array, points: Array) -> Array:
+    def velocity(self, x: Array, positions: Array) -> Array:
         """(u₁, u₂) at each of the (point, 2) positions."""
-        return self._grid.velocity_at(self._grid.table(x / np.sqrt(self._stokes)), points)
+        return self._grid.velocity_at(self._grid.table(x / np.sqrt(self._stokes)), positions)
 
     def physical_fields(self, x: np.ndarray) -> xr.Dataset:
         points = np.linspace(-1, 1, 3 * self.resolution + 1)

@@ -104,8 +104,6 @@ class _Calibrated(TwoLayers):
 class TwoLayerQG(_Calibrated):
     """Two-layer flow with one streamfunction observed on a regular grid. The defaults are ocean-like.
 
-    The equations, and the fields that set the flow, are those of `TwoLayers`.
-
     Attributes:
         observes: "barotropic" makes the state ψ_b, ψ_c = (ψ₁ ± ψ₂) / 2, and observes ψ_b. "upper" makes it
             ψ₁, ψ₂, and observes ψ₁.
@@ -180,10 +178,7 @@ class TwoLayerQG(_Calibrated):
 
 
 class QGTracers(_Calibrated, Flow):
-    """Two-layer flow over ridges, seen through tracers that drift with the upper layer and its mean flow.
-
-    The equations, and the fields that set the flow, are those of `TwoLayers`.
-    """
+    """Two-layer flow over ridges, seen through tracers that drift with the upper layer and its mean flow."""
 
     _: dataclasses.KW_ONLY
     hyperviscosity: NonNegative = 1e-9

@@ -78,7 +78,7 @@ class Rossby(ModeField):
         draws = _draws(seed) if self.forcing_draws is None else self.forcing_draws
         return dataclasses.replace(self, forcing_draws=draws), None
 
-    def mean_stochastic(self, forced: bool | None = None) -> StochasticField:
+    def mean_stochastic(self, *, forced: bool | None = None) -> StochasticField:
         """Every mode with its mean damping. `forced` overrides `forcing_known`."""
         modes, is_forced = self.modes, self.forcing_known if forced is None else forced
         return self.with_modes(dataclasses.replace(modes, f_amp=is_forced * modes.f_amp))

@@ -65,7 +65,7 @@ class Switching(Model):
     def observe(self, x: Array, t: Array) -> Array:
         return self._mode.observe(x[:2], t)
 
-    def mean_stochastic(self, forced: bool | None = None) -> OrnsteinUhlenbeck:
+    def mean_stochastic(self, *, forced: bool | None = None) -> OrnsteinUhlenbeck:
         """The mode with its mean damping. `forced` overrides `forcing_known`."""
         is_forced = self.forcing_known if forced is None else forced
         return dataclasses.replace(self._mode, f_amp=is_forced * self.f_amp)

@@ -1,5 +1,6 @@
 """Each fast path equals the plain one, and no kernel goes back to the host."""
 
+import arviz as az
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from bayesda.core.programs import as_selection
 from bayesda.filters import driver, kalman
 from bayesda.filters.ensemble import _rotated
 from bayesda.samplers import hmc
+from bayesda.samplers.diagnostics import rhat_and_ess
 from bayesda.samplers.targets import Target
 
 seeds = st.integers(0, 2**31)
@@ -172,3 +174,13 @@ def test_an_fft_in_the_model_survives_the_layouts_that_lapack_asks_for():
     data = bda.simulate(model := bda.models.Advection(size=21, observed=7), [0, 0.1])
     exact, estimate = (bda.assimilate(model, data, m) for m in (filters.Kalman(), filters.ETKF(4000)))
     assert (abs(estimate["mean"] - exact["mean"]) < 10 * np.sqrt(exact["variance"] / 4000)).all()
+
+
+@pytest.mark.parametrize("shape", [(2, 101, 1), (4, 60, 70)])
+def test_bulk_diagnostics_are_arvizs(shape):
+    draws = np.random.default_rng(0).standard_t(3, shape).cumsum(axis=1)
+    draws[..., ::2] = draws[..., ::2].round()
+    ess = np.minimum(az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)))
+    assert_allclose(rhat_and_ess(draws), [np.atleast_1d(az.rhat(draws)), np.atleast_1d(ess)], rtol=1e-10)
+    draws[0, 3, 0] = np.nan
+    assert np.isnan(rhat_and_ess(draws)[:, 0]).all()

@@ -52,11 +52,10 @@ class Problem:
 
     Attributes:
         model: The model, with every parameter known, and its history if it has `observe_next`.
-        record: The times and observations.
-        aligned: The same, with each observation at the time of the state that it depends on.
+        record: The `times`, as the model counts them, and the observations `y`.
         state_names: A name for each coordinate of the state.
-        observed_names: For each component of y, the coordinate that it observes directly, or "".
-        sites: The facts about each site; the observation's come last.
+        state_size: The number of coordinates.
+        obs_size: The number of components of y.
     """
 
     def __init__(
@@ -87,6 +86,7 @@ class Problem:
                 )
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
+            # There each observation stands at the time of the state that it depends on.
             model, self.aligned = _with_history(model, record, dt, has_data)
             probe = jax.device_get(probes.probe(model, np.asarray(record.times[0]), np.asarray(dt)))
         except InputError:
@@ -97,11 +97,13 @@ class Problem:
                 f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
                 "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
             ) from error
+        # The observation's site comes last.
         self.model, self.sites = model, probe.sites
         self._variants = [aligned(other, record)[0] for other in variants]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
         self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
         direct = np.full(self.obs_size, -1) if model.observes_next else probe.observed
+        # For each component of y, the coordinate that it observes directly, or "".
         self.observed_names = [self.state_names[index] if index >= 0 else "" for index in direct]
         self._is_noiseless = has_values and bool(probe.is_noiseless)
         self._check_programs(probe)

@@ -76,6 +76,10 @@ class Gain:
     """The ensemble's Kalman gain, worked out among the members or the observations, whichever are fewer.
 
     With Y the predicted observations' anomalies over √(members - 1), and R the noise, S = YᵀY + R.
+
+    Attributes:
+        residuals: The observation less each member's prediction, (member, obs). Zero where it is not `seen`.
+        noise_factor: A lower square root of R, or its diagonal as a vector.
     """
 
     def __init__(self, model: Model, members: Array, observation: Observation):
@@ -95,7 +99,7 @@ class Gain:
         self._inverse = solve_lower(self.factor, jnp.eye(len(self.factor)))
 
     def increments(self, residuals: Array, anomalies: Array) -> Array:
-        """The gain applied to each row of residuals."""
+        """The gain applied to each row of residuals. `anomalies` are the members less their mean."""
         scaled = anomalies / np.sqrt(len(anomalies) - 1)
         if self.among_members:
             explained = solve_lower(self.noise_factor, residuals.T).T @ self.white.T @ self._inverse.T

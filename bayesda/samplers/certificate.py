@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from ..core.execution import parallel_map
+from .diagnostics import rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
 MAX_STARVED = 0.02
-_BLOCK = 32
 
 _log = logging.getLogger(__name__)
 
@@ -30,7 +29,12 @@ class Check(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Certificate:
-    """What the gold standard is, and how it fared. With no checks there is no gold standard to certify."""
+    """What the gold standard is, and how it fared. With no checks there is no gold standard to certify.
+
+    Attributes:
+        description: What was run.
+        checks: Each has its `name`, whether it `passed`, what was `found` and `required`, and a `remedy`.
+    """
 
     description: str
     checks: tuple[Check, ...]
@@ -41,6 +45,7 @@ class Certificate:
 
     @property
     def failures(self) -> list[str]:
+        """A sentence for each failed check, with its remedy."""
         failed = (check for check in self.checks if not check.passed)
         return [
             f"{check.name}: {check.found}; it must be {check.required}. {check.remedy}" for check in failed
@@ -79,8 +84,7 @@ class Mixing(NamedTuple):
         varies = ~(np.ptp(draws, axis=(0, 1)) <= 1e-12 * abs(draws).max(axis=(0, 1)))
         varies[0] = True
         draws, names = draws[..., varies], [name for name, kept in zip(names, varies, strict=True) if kept]
-        blocks = np.array_split(draws, -(-len(names) // _BLOCK), axis=-1)
-        rhat, ess = np.hstack(parallel_map(_rhat_and_ess, blocks))
+        rhat, ess = rhat_and_ess(draws)
         # ArviZ gives a chain that never moves a NaN R-hat and a full ESS.
         rhat, ess = np.where(np.isnan(rhat), np.inf, rhat), np.where(np.isnan(rhat + ess), 0.0, ess)
         return Mixing(float(rhat.max()), names[rhat.argmax()], float(ess.min()), names[ess.argmin()])
@@ -104,16 +108,6 @@ class Mixing(NamedTuple):
                 more,
             ),
         ]
-
-
-def _rhat_and_ess(draws: np.ndarray) -> np.ndarray:
-    import arviz as az
-
-    # ArviZ takes one quantity at a time, so each one's draws should lie together in memory.
-    draws = np.moveaxis(np.moveaxis(draws, -1, 0).copy(), 0, -1)
-    with np.errstate(all="ignore"):
-        ess = np.minimum(az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)))
-        return np.stack([np.atleast_1d(az.rhat(draws)), np.atleast_1d(ess)])
 
 
 def divergence_check(count: int, target_acceptance: float) -> Check:

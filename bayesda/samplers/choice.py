@@ -168,7 +168,9 @@ class Choice:
         )
         modes = parallel_map(
             lambda start: find_mode(window, start, staged=start is None or not is_small),
-            [None, *draws, *-draws],
+            starts := [None, *draws, *-draws],
+            # All at once, so that no core idles during the last.
+            len(starts),
         )
         best, *others = sorted(
             modes, key=lambda mode: np.nan_to_num(mode.cost + 1e-3 * (mode is not modes[0]), nan=np.inf)

@@ -1,0 +1,47 @@
+"""What a release promises. Lines of the pinned file may be added, or gain optional arguments, and no more."""
+
+import inspect
+import runpy
+from pathlib import Path
+
+import typer
+
+from bayesda.cli import app
+from bayesda.comparison import TABLES
+from bayesda.experiments import catalogue, settings
+from bayesda.metrics.scores import DISTANCES, SKILL
+from bayesda.report.catalogue import FIGURES
+
+ROOT = Path(__file__).parents[1]
+PINNED = ROOT / "tests" / "data" / "public-api.txt"
+REFERENCE = runpy.run_path(str(ROOT / "docs" / "api_reference.py"))
+
+
+def public_surface():
+    declaration = REFERENCE["declaration"]
+    for section, things in REFERENCE["entries"]():
+        prefix = f"{section}." if section.startswith("bayesda") else ""
+        for name, thing, members in things:
+            yield declaration(prefix + name, thing)
+            yield from (declaration(f"{prefix}{name}.{own}", getattr(thing, own, None)) for own in members)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"command {name}: " + " ".join(parameter.opts[0] for parameter in command.params)
+    for schema in (settings.Experiment, settings.SimulatedData, settings.FileData, settings.TrackData):
+        yield f"keys of {schema.__name__}: " + " ".join(schema.model_fields)
+    for name, entry in FIGURES.items():
+        yield f"figure {name}({', '.join(list(inspect.signature(entry.draw).parameters)[1:])})"
+    for kind, names in (
+        ("score", DISTANCES + SKILL),
+        ("table", TABLES),
+        ("experiment", catalogue.installed()),
+    ):
+        yield from (f"{kind} {name}" for name in names)
+
+
+def test_the_public_names_and_signatures_are_as_pinned():
+    assert set(public_surface()) == set(PINNED.read_text(encoding="utf-8").splitlines())
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    stored = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert stored == REFERENCE["page"](), "Run `python docs/api_reference.py`."
