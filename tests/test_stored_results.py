@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayesda as bda
+from bayesda.report.catalogue import available
 from bayesda.report.sweep_page import page
 
 DATA = Path(__file__).parent / "data"
@@ -18,6 +19,22 @@ def test_a_comparison_of_version_1(tmp_path):
     assert_allclose(comparison.ranking["error"], [0.000498249528268705, 0.008793001265095175])
     assert not comparison.certified and list(comparison.estimates) == ["kalman", "wrong"]
     assert "1 of 4 times starved" in comparison.report(tmp_path).read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "log_score", "tables", "figures"),
+    [
+        ("flow", 7.563170767214641, "hold_out", 14),
+        ("layers", -0.7635412761882165, "fields quantities", 8),
+        ("observed", -1.6173901612507493, "parameters leads innovations", 12),
+        ("spectral", 41.43196100100097, "", 10),
+    ],
+)
+def test_every_group_of_version_1(name, log_score, tables, figures):
+    comparison = bda.load(path := DATA / f"{name}-v1.nc")
+    xr.testing.assert_identical(comparison.results, xr.load_datatree(path))
+    assert_allclose(comparison.scores["log_score"].iloc[-1], log_score)
+    assert set(comparison.tables) >= set(tables.split()) and len(available(comparison)) >= figures
 
 
 def test_a_sweep_of_version_1():
