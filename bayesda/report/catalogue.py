@@ -170,16 +170,17 @@ FIGURES = {
     ),
     "bands": Entry(
         "filters",
-        "Filters over the posterior",
-        "One row for each filter, over the last times. A good filter's thin lines follow the "
-        "edges of the grey band. A smoother, or a window method like 4DVAR, uses later data too.",
+        "Filters over time",
+        "One row for each filter, over the last times. Where a grey band shows the posterior, a good filter's "
+        "thin lines follow its edges. A smoother, or a window method like 4DVAR, uses later data too.",
         state_figures.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),
     "kl": Entry(
         "filters",
         "KL over time",
-        "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance.",
+        "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance. "
+        "An exact filter lies below the frame, and one that runs away leaves it.",
         score_figures.kl_over_time,
         lambda comparison: _is_scored(comparison) and len(comparison.times) > 1,
     ),

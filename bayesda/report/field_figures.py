@@ -111,5 +111,9 @@ def energy_spectrum(comparison: "Comparison") -> Figure:
     frame_spectrum(axes[0], "energy")
     if known:
         frame_spectrum(axes[1], f"energy of (filter − {list(known)[-1]})")
+        # An exact filter's error is rounding, and would flatten the rest.
+        low, high = axes[1].dataLim.intervaly
+        if axes[1].get_yscale() == "log" and low < 1e-20 * high:
+            axes[1].set_ylim(1e-12 * high, 3 * high)
     legend(figure, entries)
     return figure

@@ -71,6 +71,9 @@ def kl_over_time(comparison: "Comparison") -> Figure:
         values = scores[part].to_numpy()
         positive = values[np.isfinite(values) & (values > 1e-12)]
         low, high = np.quantile(positive, [0.01, 0.995]) if positive.size else (1e-12, 1.0)
+        # Neither a filter that runs away nor one that is nearly exact may flatten the rest.
+        middle = np.median(positive) if positive.size else 1e-6
+        low, high = max(low, middle * 10**-_DECADES), min(high, middle * 10 ** (_DECADES + 2))
         # Drawn in reverse, so that the first method ends on top.
         for name, series in reversed(list(zip(colour, values, strict=True))):
             (lines[name],) = ax.plot(
@@ -78,7 +81,7 @@ def kl_over_time(comparison: "Comparison") -> Figure:
             )
         ax.set(
             yscale="log",
-            ylim=(low / 2, min(high, low * 1e9) * 2),
+            ylim=(low / 2, high * 2),
             ylabel=f"{part.replace('kl_m', 'm')} KL, nats",
         )
         ax.margins(x=0)

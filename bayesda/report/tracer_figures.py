@@ -111,7 +111,7 @@ def hold_out(comparison: "Comparison") -> Figure:
         entries["95% band"] = ax.fill_between(
             t, mean - margin, mean + margin, color="#0072b2", alpha=0.25, linewidth=0
         )
-        (entries["mean of the others"],) = ax.plot(t, others, color="#e69f00", linewidth=0.8)
+        (entries["mean of the others"],) = ax.plot(t, others, color=POSTERIOR, linewidth=0.8)
         (entries["flow"],) = ax.plot(t, mean, color="#0072b2")
         (entries["measured"],) = ax.plot(t, own["observed"], ".", color=INK, markersize=2)
         ax.set(
