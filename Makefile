@@ -1,22 +1,29 @@
 # uv is fetched into a private environment when it is not installed.
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
+PYTEST := pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-all lint wheel bench claims
+.PHONY: demo test test-all test-manual lint wheel bench claims notebooks
 
 demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
 
 test: | $(UV)
-	$(UV) run --locked pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+	$(UV) run --locked $(PYTEST) --dist loadfile -m "not slow"
 
 test-all: | $(UV)
-	$(UV) run --locked pytest -n auto --maxprocesses 4 --dist loadfile
+	$(UV) run --locked $(PYTEST) --dist loadfile
+
+test-manual: | $(UV)
+	$(UV) run --locked --group manual $(PYTEST) --dist loadfile tests/manual
 
 lint: | $(UV)
 	$(UV) run --locked ruff check .
 	$(UV) run --locked ruff format --check .
 	$(UV) run --locked mypy
 	$(UV) run --locked lint-imports --no-cache
+
+notebooks: | $(UV)
+	$(UV) run --locked --group manual jupyter execute --inplace notebooks/*.ipynb
 
 bench: | $(UV)
 	$(UV) run --locked python benchmarks/suite.py

@@ -15,11 +15,13 @@ from bayesda.report.style import SETTINGS, colours
 FOLDER = os.environ.get("BAYESDA_RESULTS")
 STORED = sorted(Path(FOLDER).glob("*/results.nc") if FOLDER else Path(__file__).parents[1].glob("data/*.nc"))
 COMPARISONS = [path for path in STORED if not path.name.startswith("sweep")]
-# Wide tables and figures scroll inside a box of their own, and nothing else may leave its box.
+# Wide tables scroll inside a box of their own, and nothing else may leave its box.
 LAYOUT_FAULTS = """() => {
     const faults = [], blocks = [...document.body.children];
     if (document.documentElement.scrollWidth > innerWidth) faults.push("the page scrolls sideways");
-    for (const image of document.images) if (!image.naturalWidth || !image.alt) faults.push("a broken image");
+    for (const image of document.images)
+        if (!image.naturalWidth || !image.alt || image.getBoundingClientRect().right > innerWidth)
+            faults.push(`broken or cut off: ${image.alt}`);
     for (const own of document.querySelectorAll("h1, h2, h3, p, li, td, th, figcaption"))
         if (own.scrollWidth > own.clientWidth + 1) faults.push(`overflows: ${own.textContent}`);
     blocks.slice(1).forEach((own, i) => {
