@@ -27,7 +27,7 @@ HANDED = {
 }
 # The library's modules call these on each other's objects.
 INTERNAL = {
-    "filters": "adapted backward estimate mixed record",
+    "filters": "adapted backward estimate mixed record widened freezes_model",
     "models": "leading observes_own_grid sets with_modes",
     "bayesda": "first_and_most refuse_unused",
 }
@@ -62,7 +62,11 @@ def members(cls, module):
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     names = dict.fromkeys(name for own in lineage(cls) for name in vars(own))
     return [
-        name for name in names if name[0] != "_" and name not in hidden + fields and not hasattr(base, name)
+        name
+        for name in names
+        if (name[0] != "_" or name == "__call__")
+        and name not in hidden + fields
+        and not (base and name in dir(base))
     ]
 
 

@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from systems import Walk
 
 import bayesda as bda
+from bayesda import filters
 from bayesda.report.catalogue import available
 from bayesda.report.sweep_page import page
 
@@ -48,3 +50,11 @@ def test_a_later_version_is_refused(tmp_path):
     xr.load_dataset(DATA / "sweep-v1.nc").assign_attrs(format_version=99).to_netcdf(tmp_path / "later.nc")
     with pytest.raises(ValueError, match="Upgrade bayesda"):
         bda.load(tmp_path / "later.nc")
+
+
+@pytest.mark.parametrize("method", [filters.EKF(), filters.ETKF(1000), filters.Particle(1000)])
+def test_an_estimate_of_version_1_is_carried_on(method):
+    start = xr.load_dataset(DATA / "estimates-v1.nc", group=type(method).__name__)
+    later = bda.assimilate(Walk(), bda.observations([2], [3]), method, start=start)
+    # The Kalman filter's mean after 1, 2 and 3. With an effective 250 draws, its error is 0.05.
+    assert_allclose(later["mean"], 31 / 13, atol=1e-12 if type(method) is filters.EKF else 0.2)

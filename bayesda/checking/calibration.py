@@ -70,7 +70,7 @@ def calibrate(
     shown = np.unique(np.linspace(0, len(names) - 1, _VARIABLES).astype(int))
 
     def ranks(repeat: int) -> np.ndarray:
-        own, (t, observed, _) = aligned(model, record := Record(numbers, y[repeat]))
+        own, (t, observed, *_) = aligned(model, record := Record(numbers, y[repeat]))
 
         def measured(sample: Sample) -> np.ndarray:
             return np.asarray(_quantities(own, Observation.of(t, observed), shown, *sample))

@@ -64,6 +64,8 @@ def check(
         calibrate: Also run `calibrate` with this many data sets, on the first ten times.
     """
     require_model(model)
+    if methods:
+        driver.require_named(methods)
     if calibrate is not None:
         require_count("calibrate", calibrate, least=20)
     data, settings = as_data(data), settings_or_default(gold_standard)

@@ -91,10 +91,12 @@ def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
         index = index.to_timestamp()
     if index.inferred_type in ("datetime64", "datetime", "date"):
         dates = pd.to_datetime(index, utc=True).tz_localize(None)
-        if (unit := time_unit or "day") not in list(SECONDS):
+        # The time axis of other data brings their clock.
+        given = times.attrs if isinstance(times, xr.DataArray) else {}
+        if (unit := time_unit or given.get("time_unit", "day")) not in list(SECONDS):
             raise InputError(unknown_name("time_unit", unit, SECONDS))
         # On the coordinate, the clock survives selection, arithmetic and netCDF.
-        clock = {"time_unit": unit, "time_origin": dates[0].isoformat()}
+        clock = {"time_unit": unit, "time_origin": given.get("time_origin", dates[0].isoformat())}
         data = xr.Dataset(coords={"time": ("time", dates.to_numpy(), clock)})
     elif time_unit is not None:
         raise InputError(
@@ -107,13 +109,33 @@ def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
     return data
 
 
-def model_times(data: xr.Dataset, clock: xr.Dataset | None = None) -> np.ndarray:
-    """The times as the model counts them. `clock` is an earlier result whose origin they should share."""
+class Clock(NamedTuple):
+    """How dates become the model's time. The fields are attributes of a dated `time` coordinate."""
+
+    time_unit: str
+    time_origin: str
+
+    @staticmethod
+    def of(data: xr.Dataset) -> "Clock | None":
+        """None for numeric times."""
+        if (time := data["time"]).dtype.kind != "M":
+            return None
+        origin = pd.Timestamp(time.attrs.get("time_origin", time.to_numpy()[0]))
+        return Clock(time.attrs.get("time_unit", "day"), origin.isoformat())
+
+    def __str__(self) -> str:
+        return f"{self.time_unit}s since {self.time_origin}"
+
+
+def clock_attributes(data: xr.Dataset) -> dict[str, str]:
+    return {} if (clock := Clock.of(data)) is None else clock._asdict()
+
+
+def model_times(data: xr.Dataset, clock: Clock | None = None) -> np.ndarray:
+    """The times as the model counts them, by their own clock unless another is given."""
     times = data["time"].to_numpy()
-    if times.dtype.kind == "M":
-        attrs = (data if clock is None else clock)["time"].attrs
-        origin = np.datetime64(attrs["time_origin"]) if "time_origin" in attrs else times[0]
-        numbers = (times - origin) / np.timedelta64(SECONDS[attrs.get("time_unit", "day")], "s")
+    if clock := clock or Clock.of(data):
+        numbers = (times - np.datetime64(clock.time_origin)) / np.timedelta64(SECONDS[clock.time_unit], "s")
     else:
         numbers = _real_array(times, "times")
     if not np.isfinite(numbers).all():
@@ -136,9 +158,10 @@ class Record(NamedTuple):
     times: np.ndarray
     y: np.ndarray
     first_times: np.ndarray | None = None
+    clock: Clock | None = None
 
     @staticmethod
-    def of(data: xr.Dataset, clock: xr.Dataset | None = None) -> "Record":
+    def of(data: xr.Dataset, clock: Clock | None = None) -> "Record":
         is_data = isinstance(data, xr.Dataset) and "y" in data and "time" in data.coords
         if not is_data or set(data["y"].dims) != {"time", "obs"} or data["y"].size == 0:
             raise InputError(
@@ -147,7 +170,7 @@ class Record(NamedTuple):
             )
         y = _real_array(data["y"].transpose("time", "obs"), "y")
         _refuse_infinite(y)
-        return Record(model_times(data, clock), y)
+        return Record(model_times(data, clock), y, clock=clock or Clock.of(data))
 
     def first(self, count: int) -> "Record":
         return self._replace(times=self.times[:count], y=self.y[:count])

@@ -23,7 +23,8 @@ from .joint import joint_program
 class Model(Settings):
     """A state-space model, written as three NumPyro programs. Its fields are its parameters.
 
-    A field given as a distribution is an unknown parameter with that prior.
+    A field given as a distribution is an unknown parameter with that prior. A method `moments(mean, cov, t,
+    dt)`, which returns the exact forecast mean and covariance, allows the filter `ExactMoments`.
 
     Attributes:
         max_dt: The longest step. A longer gap is crossed in equal sub-steps; None means one step per gap.

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import probes
 from .conditional import Split, find_split
-from .data import Record
+from .data import Clock, Record
 from .errors import InputError, unknown_name
 from .history import History, aligned
 from .joint import require_components
@@ -72,7 +72,7 @@ class Problem:
         `variants` are the model at other values of its unknown parameters. They must share its structure.
         """
         self._has_values, self.record, self.name = has_values, record, type(model).__name__
-        require_covered(model, record.times)
+        require_covered(model, record)
         gaps = np.diff(record.times)
         counts = substep_counts(gaps, model.max_dt)
         if model.has_fixed_step and model.max_dt:
@@ -111,8 +111,8 @@ class Problem:
             self._check_data(probe)
 
     @staticmethod
-    def without_data(model: Model, times: np.ndarray) -> "Problem":
-        return Problem(model, Record(times, np.zeros((0, 1))), has_data=False)
+    def without_data(model: Model, times: np.ndarray, clock: Clock | None = None) -> "Problem":
+        return Problem(model, Record(times, np.zeros((0, 1)), clock=clock), has_data=False)
 
     @staticmethod
     def with_unknowns(model: Model, record: Record) -> "Problem":

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
-from .data import model_times, time_axis
+from .data import Clock, model_times, time_axis
 from .errors import InputError
 from .history import History
 from .keys import key_for
@@ -88,7 +88,7 @@ def simulate(
     require_known(model, "simulate")
     data = time_axis(times, time_unit)
     numbers = model_times(data)
-    problem = Problem.without_data(model, numbers)
+    problem = Problem.without_data(model, numbers, Clock.of(data))
     steps = problem.steps
     if initial is not None and (np.shape(initial) != (problem.state_size,) or not np.isfinite(initial).all()):
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from .data import model_times, time_axis
+from .data import Clock, Record, model_times, time_axis
 from .errors import InputError
 
 
@@ -22,13 +22,14 @@ class TimeSeries(eqx.Module):
     Args:
         times: Numbers in the model's time, or dates.
         values: Shaped (time, ...), with nothing missing.
-        clock: For dates: the data that the model will be given, which say where its time starts.
+        clock: For dates: the data that the run begins with, which say where its time starts.
         hold: Whether each value lasts until the next time. By default they are joined by lines.
     """
 
     times: Array
     values: Array
     hold: bool = eqx.field(static=True)
+    _clock: Clock | None = eqx.field(static=True)
 
     def __init__(self, times: Any, values: Any, *, clock: xr.Dataset | None = None, hold: bool = False):
         axis = time_axis(times)
@@ -37,10 +38,8 @@ class TimeSeries(eqx.Module):
             isinstance(clock, xr.Dataset) and "time" in clock and clock["time"].dtype.kind == "M"
         ):
             raise InputError("A TimeSeries of dates needs clock=, the dated data. One of numbers takes none.")
-        if is_dated and clock is not None:
-            origin = {"time_origin": str(clock["time"].to_numpy()[0])}
-            axis["time"].attrs = origin | clock["time"].attrs
-        self.times, self.hold = jnp.asarray(model_times(axis)), bool(hold)
+        self._clock = None if clock is None or not is_dated else Clock.of(clock)
+        self.times, self.hold = jnp.asarray(model_times(axis, self._clock)), bool(hold)
         array = values if isinstance(values, jax.Array) else np.asarray(values)
         if array.dtype.kind not in "biuf" or array.shape[:1] != self.times.shape or len(array) < 2:
             raise InputError(
@@ -65,9 +64,15 @@ class TimeSeries(eqx.Module):
         return jnp.where((index >= 0) & (t <= self.times[-1] + slack), value, jnp.nan)
 
 
-def require_covered(model: Any, times: np.ndarray) -> None:
+def require_covered(model: Any, record: Record) -> None:
+    times = record.times
     for field in dataclasses.fields(model):
         series = getattr(model, field.name)
+        if isinstance(series, TimeSeries) and record.clock and series._clock not in (None, record.clock):
+            raise InputError(
+                f"{type(model).__name__}.{field.name} counts {series._clock}, and this run counts "
+                f"{record.clock}. Give it clock=, the data that the run began with."
+            )
         if isinstance(series, TimeSeries) and not isinstance(series.times, jax.core.Tracer):
             first, last = np.asarray(series.times)[[0, -1]]
             if times[0] < first - (slack := 1e-12 * max(abs(first), abs(last))) or times[-1] > last + slack:

@@ -130,7 +130,7 @@ def _table(path: Path, source: FileData) -> xr.Dataset:
         )
     # The model's clock starts with the window.
     names, unit = window["obs"].to_numpy().tolist(), data["time"].attrs.get("time_unit")
-    return observations(window["time"], window["y"], names=names, time_unit=unit, missing=[])
+    return observations(window["time"].to_numpy(), window["y"], names=names, time_unit=unit, missing=[])
 
 
 def _window(source: FileData | TrackData, *, is_dated: bool) -> list[Any]:

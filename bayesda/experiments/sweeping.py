@@ -53,6 +53,8 @@ def sweep(
     Returns:
         Each score over (method, *vary, seed). `failure` has the error of a cell that failed, whose scores are
         NaN. With a gold standard, `certified` and `verdict` say how each cell's fared.
+        Pick a method with `.sel({"method": name})`: the keyword `method=` is xarray's own,
+        and picks nothing.
     """
     cluster.forget_edited_files()
     base = schema.load(catalogue.locate(str(experiment)), settings)

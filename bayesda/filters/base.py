@@ -39,6 +39,11 @@ class Filter(Settings):
     def __check_init__(self) -> None:
         require_single_numbers(self)
 
+    @property
+    def freezes_model(self) -> bool:
+        """Whether `prepare` works out numbers from the model, which then cannot follow its parameters."""
+        return False
+
     def record(self, problem: Problem, data: xr.Dataset) -> Record:
         """What an oracle observes in place of the record of `problem`, which has the data's own model."""
         return problem.record

@@ -41,6 +41,10 @@ class OptimalInterpolation(GaussianFilter):
     climatology_steps: int | None = None
     _climate: Any = None
 
+    @property
+    def freezes_model(self) -> bool:
+        return True
+
     def prepare(self, problem: Problem) -> Self:
         if problem.model.observes_next and not isinstance(self, Climatology):
             raise InputError(

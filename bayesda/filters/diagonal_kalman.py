@@ -39,6 +39,10 @@ class DiagonalKalman(GaussianFilter):
     covariance_inflation: Positive = 1.0
     _mean_squares: Array | None = None
 
+    @property
+    def freezes_model(self) -> bool:
+        return self.averaged
+
     def prepare(self, problem: Problem) -> Self:
         super().prepare(problem)
         if not self.averaged:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import xarray as xr
 from jax import Array, lax
 
@@ -35,7 +36,7 @@ class Schedule(NamedTuple):
 
     @staticmethod
     def of(record: Record, model: Model, first: int = 0) -> "Schedule":
-        times, y, _ = aligned(model, record)[1]
+        times, y, *_ = aligned(model, record)[1]
         gaps = gaps_before(times, model.max_dt)
         observations = (
             Observation.of(gaps.t, np.roll(y, 1, axis=0)) if model.observes_next else Observation.of(times, y)
@@ -96,8 +97,8 @@ class Entrant(NamedTuple):
 
 def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False) -> Entrant:
     require_method(method)
-    if not smoothing and getattr(method, "smoothing_lag", None) is not None:
-        raise InputError("smoothing_lag has a use only in smoothing. Remove it, or use bayesda.smooth.")
+    if not smoothing:
+        refuse_smoothing_lag(method)
     if method.model is not None:
         require_known(method.model, "filter")
     record = method.record(problem, data)
@@ -109,12 +110,7 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
 def prepare_each(
     problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset, *, smoothing: bool = False
 ) -> dict[str, Entrant]:
-    if (
-        not isinstance(methods, Mapping)
-        or not methods
-        or not all(isinstance(name, str) and name for name in methods)
-    ):
-        raise InputError('methods must map one name or more to methods, like {"ekf": bayesda.filters.EKF()}.')
+    require_named(methods)
     prepared = {}
     for name, method in methods.items():
         try:
@@ -122,6 +118,17 @@ def prepare_each(
         except InputError as error:
             raise InputError(f"Method {name!r}: {error}") from error
     return prepared
+
+
+def require_named(methods: Any) -> None:
+    is_mapping = isinstance(methods, Mapping) and len(methods) > 0
+    if not is_mapping or not all(isinstance(name, str) and name for name in methods):
+        raise InputError('methods must map one name or more to methods, like {"ekf": bayesda.filters.EKF()}.')
+
+
+def refuse_smoothing_lag(method: Filter) -> None:
+    if getattr(method, "smoothing_lag", None) is not None:
+        raise InputError("smoothing_lag has a use only in smoothing. Remove it, or use bayesda.smooth.")
 
 
 def require_method(method: Filter) -> None:
@@ -137,8 +144,8 @@ def scan_record(
     key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
 ) -> tuple[Track, Any]:
     """Filter a record, from the model's prior or from `state`. Returns the track and the last state."""
-    # A user's method may run the model under NumPyro's own handlers.
-    with HANDLER_STACK:
+    # A user's method may run the model under NumPyro's own handlers, which must meet no others.
+    with HANDLER_STACK, numpyro.handlers.block():
         return _scan_record(key, method, model, schedule, keep, state)
 
 

@@ -43,6 +43,9 @@ class Ensemble(NamedTuple):
         anomalies = (self.members - self.mean)[:, indices]
         return anomalies.T @ anomalies / (len(anomalies) - 1)
 
+    def widened(self, factor: Array) -> "Ensemble":
+        return self._replace(members=self.mean + jnp.sqrt(factor) * (self.members - self.mean))
+
 
 class Remembering(eqx.Module):
     """Stands for the ensemble `now`. A subclass adds what it keeps of earlier times."""
@@ -194,8 +197,7 @@ class EnsembleFilter(Filter):
             return state
         factor = state.diagnostics["covariance_inflation"]
         learnt = self._learnt(factor, Gain(model, state.members, observation))
-        members = state.mean + jnp.sqrt(factor) * (state.members - state.mean)
-        return Ensemble(members, {"covariance_inflation": learnt})
+        return Ensemble(state.widened(factor).members, {"covariance_inflation": learnt})
 
     def mixed(self, key: Array, members: Array, inflation: Array | float) -> Array:
         """The members after an analysis, inflated, and rotated if that is set."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..core.data import Record
+from ..core.data import Record, clock_attributes
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
 from ..core.memory import require_memory
@@ -18,7 +18,7 @@ from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
 from .ensemble import EnsembleFilter
 from .quantities import STATISTICS, quantity_names
-from .resuming import clock_of, kept_seed, resumed, with_last_state
+from .resuming import kept_seed, resumed, with_last_state
 
 _log = logging.getLogger(__name__)
 _SMALL_STATE, _SMALL_BYTES = 64, 2**26
@@ -62,7 +62,7 @@ def assimilate(
         return announced(over_window(method, problem, data, keep))
     track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
     estimate = as_estimate(track, data, problem, method, keep)
-    return announced(with_last_state(estimate, state, problem, seed, start))
+    return announced(with_last_state(estimate, state, problem, data, seed, start))
 
 
 def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: Keep) -> xr.Dataset:
@@ -81,7 +81,7 @@ def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: 
         estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
     if len(keep.covariance) < problem.state_size:
         return estimate
-    return with_last_state(estimate, Gaussian(track.mean[-1], track.covariance[-1]), problem, 0)
+    return with_last_state(estimate, Gaussian(track.mean[-1], track.covariance[-1]), problem, data, 0)
 
 
 def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep) -> xr.Dataset:
@@ -93,7 +93,10 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
             "log_likelihood": ("time", track.log_likelihood),
             "diverged": ("time", track.diverged),
         },
-        coords={"time": ("time", data["time"].to_numpy(), clock_of(data)), "state": problem.state_names},
+        coords={
+            "time": ("time", data["time"].to_numpy(), clock_attributes(data)),
+            "state": problem.state_names,
+        },
         attrs={"method": type(method).__name__}
         | ({"oracle": 1} if method.is_oracle or problem.model.is_oracle else {}),
     )

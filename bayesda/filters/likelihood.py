@@ -22,6 +22,7 @@ from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, require_known, require_model, unknowns, with_values
 from ..core.problem import Problem
+from ..core.time_series import TimeSeries
 from ..io.read import as_data
 from . import driver
 from .base import Filter, WindowMethod
@@ -69,8 +70,14 @@ def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     return flat, unflatten
 
 
-def _require_no_model(method: Filter, verb: str) -> None:
+def _require_likelihood(method: Filter, verb: str, *, is_varied: bool) -> None:
     driver.require_method(method)
+    driver.refuse_smoothing_lag(method)
+    if is_varied and method.freezes_model:
+        raise InputError(
+            f"This {type(method).__name__} takes its statistics from the model once, so they cannot follow "
+            f"the parameters that {verb} varies. Use EKF(), UKF() or an ensemble filter."
+        )
     if isinstance(method, WindowMethod):
         raise InputError(f"{type(method).__name__} gives no likelihood for {verb}. Use a filter, like EKF().")
     if method.model is not None:
@@ -85,16 +92,18 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     In a NumPyro program of your own: `numpyro.factor("y", bayesda.log_likelihood(model, data, method))`.
     """
     require_known(model, "score")
-    _require_no_model(method, "log_likelihood")
+    _require_likelihood(method, "log_likelihood", is_varied=not is_concrete(model))
     record = Record.of(as_data(data))
     with jax.core.eval_context():
         known = is_concrete(model)
-        method = method.prepare(Problem(model if known else _stand_in(model), record, has_values=known))
+        method = method.prepare(
+            Problem(model if known else _stand_in(model, record), record, has_values=known)
+        )
         model, schedule = aligned(model, record)[0], Schedule.of(record, model)
     return _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
 
 
-def _stand_in(model: Model) -> Model:
+def _stand_in(model: Model, record: Record) -> Model:
     """The model with each traced field at some unremarkable value, so that its structure can be checked."""
 
     def some_value(leaf: Any, default: Any) -> Any:
@@ -104,14 +113,14 @@ def _stand_in(model: Model) -> Model:
         is_square = leaf.ndim == 2 and leaf.shape[0] == leaf.shape[1]
         return (size * (np.eye(len(leaf)) if is_square else np.ones(leaf.shape))).astype(leaf.dtype)
 
+    def replaced(value: Any, default: Any) -> Any:
+        if isinstance(value, TimeSeries) and not is_concrete(value.times):
+            times = jnp.linspace(record.times[0] - 1, record.times[-1] + 1, len(value.times))
+            value = eqx.tree_at(lambda series: series.times, value, times)
+        return jax.tree.map(partial(some_value, default=default), value)
+
     fields = (field for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name)))
-    return with_values(
-        model,
-        {
-            f.name: jax.tree.map(partial(some_value, default=f.default), getattr(model, f.name))
-            for f in fields
-        },
-    )
+    return with_values(model, {f.name: replaced(getattr(model, f.name), f.default) for f in fields})
 
 
 def _constrained(free: dict[str, Array], priors: dict[str, dist.Distribution]) -> dict[str, Array]:
@@ -138,7 +147,7 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
         raise InputError(
             "fit needs an unknown parameter. Give a field a prior: Model(rate=dist.LogNormal(0, 1))."
         )
-    _require_no_model(method, "fit")
+    _require_likelihood(method, "fit", is_varied=True)
     for name in (name for name, prior in priors.items() if prior.support.is_discrete):
         raise InputError(
             f"fit follows gradients, and the prior of {name} is discrete. Compare its values instead."

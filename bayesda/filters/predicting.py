@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..core.data import time_axis
+from ..core.data import clock_attributes, time_axis
 from ..core.errors import InputError
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
@@ -19,8 +19,9 @@ from ..core.problem import Problem
 from . import driver
 from .base import Filter
 from .driver import Cycle, Keep
+from .ensemble import EnsembleFilter
 from .estimates import announced, as_estimate, stored_coordinates
-from .resuming import clock_of, require_start, resumed, with_last_state
+from .resuming import require_start, resumed, with_last_state
 
 _DRAWS = 500
 
@@ -76,9 +77,17 @@ def _root(state: Any) -> Array:
     return cholesky(state.covariance(np.arange(state.mean.size)))
 
 
+def prior_of(method: Filter, cycle: Cycle) -> Any:
+    """The state that the update starts from, which adaptive inflation has widened."""
+    if not isinstance(method, EnsembleFilter) or method.adaptive_inflation is None:
+        return cycle.before_update
+    factor = cycle.before_update.diagnostics["covariance_inflation"]
+    return cycle.before_update.widened(jnp.where(cycle.observation.seen.any(), factor, 1.0))
+
+
 def prediction(method: Filter, model: Model, cycle: Cycle) -> Gaussian:
     """A probe: the observation at each time, as the filter expects it before its update."""
-    return predicted(cycle.key, model, cycle.before_update, cycle.observation.t)
+    return predicted(cycle.key, model, prior_of(method, cycle), cycle.observation.t)
 
 
 def forecast(
@@ -107,22 +116,28 @@ def forecast(
     require_known(model, "forecast with")
     require_start(estimate, method, "estimate")
     data = time_axis(times)
-    if clock_of(data):
-        data["time"].attrs |= clock_of(estimate)
-    size = estimate.sizes["obs"] if "last_fix" in estimate else _observed_size(model, estimate)
-    data = data.assign(y=(("time", "obs"), np.full((data.sizes["time"], size), np.nan)))
-    method, problem, schedule, state = resumed(model, data, method, estimate, "estimate")
+    if clock_attributes(data):
+        data["time"].attrs |= clock_attributes(estimate)
+    names = _observed_names(model, estimate)
+    nothing = np.full((data.sizes["time"], len(names)), np.nan)
+    data = data.assign(y=(("time", "obs"), nothing)).assign_coords(obs=names)
+    method, problem, schedule, state = resumed(model, data, method, estimate, "estimate", smoothing=True)
     predicts = can_predict(method, problem) and not problem.model.observes_next
     keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
     track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
-    result = with_last_state(as_estimate(track, data, problem, method, keep), state, problem, seed, estimate)
+    result = with_last_state(
+        as_estimate(track, data, problem, method, keep), state, problem, data, seed, estimate
+    )
     if predicts:
         for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):
             result[name] = (("time", "obs"), np.asarray(values))
-        result = result.assign_coords(obs=list(model.obs_names or [f"y{i}" for i in range(size)]))
     elapsed = problem.record.times[1:] - problem.record.times[0]
     return announced(result.drop_vars("log_likelihood").assign_coords(lead_time=("time", elapsed)))
 
 
-def _observed_size(model: Model, estimate: xr.Dataset) -> int:
-    return Problem.without_data(model, np.array([estimate.attrs["last_time"]])).obs_size
+def _observed_names(model: Model, estimate: xr.Dataset) -> list:
+    """Those of the estimate's data, unless this model observes another number of components."""
+    names, when = estimate["obs"].to_numpy().tolist(), np.array([estimate.attrs["last_time"]])
+    if model.observes_next or (size := Problem.without_data(model, when).obs_size) == len(names):
+        return names
+    return list(model.obs_names or [f"y{i}" for i in range(size)])

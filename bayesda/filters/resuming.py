@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..core.data import Record, model_times
+from ..core.data import Clock, Record, clock_attributes, model_times
 from ..core.errors import InputError
 from ..core.history import Fixes
 from ..core.model import Model
@@ -17,17 +17,15 @@ from .base import Filter, WindowMethod
 from .driver import Schedule
 
 
-def clock_of(data: xr.Dataset) -> dict[str, str]:
-    """The attributes that map dates to model time. Numeric times have none."""
-    if data["time"].dtype.kind != "M":
-        return {}
-    origin = data["time"].attrs.get("time_origin", str(data["time"].to_numpy()[0]))
-    return {"time_unit": data["time"].attrs.get("time_unit", "day"), "time_origin": origin}
-
-
 def with_last_state(
-    estimate: xr.Dataset, state: Any, problem: Problem, seed: int, start: xr.Dataset | None = None
+    estimate: xr.Dataset,
+    state: Any,
+    problem: Problem,
+    data: xr.Dataset,
+    seed: int,
+    start: xr.Dataset | None = None,
 ) -> xr.Dataset:
+    estimate = estimate.assign_coords(obs=data["obs"].to_numpy())
     for name, leaf in _named_leaves(state).items():
         estimate[name] = ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
     if problem.model.observes_next:
@@ -36,27 +34,34 @@ def with_last_state(
     done = estimate.sizes["time"] + (0 if start is None else int(start.attrs["times_done"]))
     estimate.attrs |= {"seed": seed, "times_done": done, "last_time": problem.record.times[-1]}
     if start is not None:
-        estimate["time"].attrs = clock_of(start)
+        estimate["time"].attrs = clock_attributes(start)
     return estimate
 
 
 def resumed(
-    model: Model, data: xr.Dataset, method: Filter, start: Any, label: str
+    model: Model, data: xr.Dataset, method: Filter, start: Any, label: str, *, smoothing: bool = False
 ) -> tuple[Filter, Problem, Schedule, Any]:
     """What the driver needs for the data that follow an estimate. `label` is the user's name for that."""
     require_start(start, method, label)
-    if clock_of(start).get("time_unit") != clock_of(data).get("time_unit"):
+    if clock_attributes(start).get("time_unit") != clock_attributes(data).get("time_unit"):
         raise InputError(
             f"{label} and the later times must count time alike: both in numbers, or in dates with one unit."
         )
-    record = Record.of(data, start)
+    record = Record.of(data, Clock.of(start))
     if record.times[0] <= start.attrs["last_time"]:
         raise InputError(
             f"The times begin at {data['time'].values[0]}, but {label} reaches {start['time'].values[-1]}. "
             "Pass only later ones."
         )
+    before, now = (part["obs"].to_numpy().tolist() for part in (start, data))
+    if len(now) == len(before) and any(a != b and a in before for a, b in zip(now, before, strict=True)):
+        raise InputError(
+            f"{label} observed {before}, and the data have {now}. Put their columns in the same order."
+        )
     # The gap since the earlier estimate belongs to the problem that the method must accept.
-    method, problem = driver.prepare(Problem(model, _joined(start, record, label)), method, data)
+    method, problem = driver.prepare(
+        Problem(model, _joined(start, record, label)), method, data, smoothing=smoothing
+    )
     schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
     state = _restored(start, method, problem.model, label)
     return method, problem, jax.tree.map(lambda leaf: leaf[1:], schedule), state
@@ -69,7 +74,7 @@ def require_start(start: Any, method: Filter, label: str) -> None:
             f"{type(method).__name__} takes a whole record at once, and cannot carry on. Give it all the "
             "times, with NaN for those not yet observed, or forecast its estimate with EKF()."
         )
-    if not isinstance(start, xr.Dataset) or "times_done" not in start.attrs:
+    if not isinstance(start, xr.Dataset) or "times_done" not in start.attrs or "obs" not in start.coords:
         raise InputError(
             f"{label} must be an estimate from bayesda.assimilate or smooth, with its attributes. "
             "One from 4DVAR needs covariance=True."
@@ -113,7 +118,7 @@ def _joined(start: xr.Dataset, record: Record, label: str) -> Record:
                 "Keep every column."
             )
     times = np.append(float(start.attrs["last_time"]), record.times)
-    return Record(times, np.concatenate([last[None], record.y]), when)
+    return Record(times, np.concatenate([last[None], record.y]), when, record.clock)
 
 
 def _restored(start: xr.Dataset, method: Filter, model: Model, label: str) -> Any:

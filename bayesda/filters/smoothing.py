@@ -37,9 +37,9 @@ def smooth(
 ) -> xr.Dataset:
     """Estimate the state at each time from all the data, by a Kalman, unscented, ensemble or 4DVAR method.
 
-    The arguments and the result are those of `assimilate`. `log_likelihood` is the forward filter's. With
-    `draws`, the result also has that many independent `paths(draw, time, state)`, which are exact if the
-    filter is.
+    The arguments and the result are those of `assimilate`, less any quantities. `log_likelihood` is the
+    forward filter's. With `draws`, the result also has that many independent `paths(draw, time, state)`,
+    which are exact if the filter is.
     """
     require_known(model, "smooth")
     require_count("draws", draws, least=0)
@@ -51,9 +51,16 @@ def smooth(
     return announced(smoothed(method, problem, data, keep, seed, int(draws)))
 
 
+def _can_reverse(method: Filter) -> bool:
+    """A subclass with a forecast of its own does not inherit the smoother."""
+    return "backward" in vars(
+        next(cls for cls in type(method).__mro__ if {"forecast", "backward"} & vars(cls).keys())
+    )
+
+
 def require_smoother(method: Filter, problem: Problem, draws: int = 0) -> None:
     size, count, name = problem.state_size, len(problem.record.times), type(method).__name__
-    if not isinstance(method, WindowMethod | EnsembleFilter) and not hasattr(method, "backward"):
+    if not isinstance(method, WindowMethod | EnsembleFilter) and not _can_reverse(method):
         raise InputError(
             f"{name} has no smoother. Use Kalman(), EKF(), UKF(), an ensemble filter, or bayesda.posterior."
         )
@@ -83,7 +90,7 @@ def smoothed(
         estimate.attrs["smoothing_lag"] = lag
     if draws:
         estimate["paths"] = (("draw", "time", "state"), track.draws.swapaxes(0, 1))
-    return with_last_state(estimate, state, problem, seed)
+    return with_last_state(estimate, state, problem, data, seed)
 
 
 def smoothed_track(

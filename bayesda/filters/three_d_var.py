@@ -31,6 +31,10 @@ class ThreeDVar(StructuredFilter):
     background: Array | None = None
     climatology_steps: int | None = None
 
+    @property
+    def freezes_model(self) -> bool:
+        return self.climatology_steps is not None
+
     def prepare(self, problem: Problem) -> Self:
         if self.climatology_steps is not None:
             if self.background is not None:

@@ -10,7 +10,7 @@ import xarray as xr
 from jax import Array
 from scipy.special import ndtri
 
-from ..core.data import Record
+from ..core.data import Record, clock_attributes
 from ..core.errors import InputError
 from ..core.keys import key_for
 from ..core.model import Model, require_known
@@ -19,8 +19,7 @@ from ..core.programs import sample_columns
 from ..filters import Filter, driver
 from ..filters.base import WindowMethod
 from ..filters.driver import Cycle, Keep, Schedule
-from ..filters.predicting import prediction, require_prediction, state_draws
-from ..filters.resuming import clock_of
+from ..filters.predicting import prediction, prior_of, require_prediction, state_draws
 from ..io.read import as_data
 from .skill import COVERAGE
 
@@ -54,7 +53,7 @@ def of_prepared(method: Filter, problem: Problem, data: xr.Dataset, seed: int) -
     variables: dict[str, Any] = {name: (("time", "obs"), value) for name, value in parts.items()}
     variables["pit"] = (("time", "obs"), np.where(seen, pit, np.nan))
     variables["log_likelihood"] = ("time", track.log_likelihood)
-    times = ("time", data["time"].to_numpy(), clock_of(data))
+    times = ("time", data["time"].to_numpy(), clock_attributes(data))
     return xr.Dataset(variables, {"time": times, "obs": data["obs"].to_numpy()})
 
 
@@ -75,7 +74,7 @@ def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
 
 def _against_prediction(method: Filter, model: Model, cycle: Cycle) -> tuple[Any, Array]:
     state_key, noise_key, tie_key = jax.random.split(cycle.key, 3)
-    states, (t, y, _) = state_draws(state_key, cycle.before_update), cycle.observation
+    states, (t, y, _) = state_draws(state_key, prior_of(method, cycle)), cycle.observation
     draws = sample_columns(noise_key, model.observe, states.T, t).T
     below, equal, usable = (draws < y).sum(axis=0), (draws == y).sum(axis=0), (~jnp.isnan(draws)).sum(axis=0)
     rank = below + (equal + 1) * jax.random.uniform(tie_key, y.shape)

@@ -39,6 +39,8 @@ def forecast_skill(
         Over (method, lead): `log_score` and `rmse_obs` against the observations; `spread`; and, if there is
         a truth, `rmse`, `coverage` and `crps`. `persistence(lead)` is the `rmse_obs` of repeating the last
         observation, and `lead_time` is the mean time ahead. Every lead is scored from the same starts.
+        Pick a method with `.sel({"method": name})`: the keyword `method=` is xarray's own,
+        and picks nothing.
     """
     require_known(model, "forecast with")
     data = as_data(data)
@@ -67,7 +69,7 @@ def skill_by_lead(
     prepared: Prepared, data: xr.Dataset, leads: int, seed: int, names: list[str], starts: np.ndarray
 ) -> xr.Dataset:
     """`names` are the variables to score, and `starts` the positions that forecasts may start from."""
-    times, y, _ = Record.of(data)
+    times, y, *_ = Record.of(data)
     if not len(starts := starts[starts + leads < len(times)]):
         raise InputError(f"No scored time has {leads} later ones. Lower leads, or score earlier times.")
     ends = starts[:, None] + np.arange(1, leads + 1)

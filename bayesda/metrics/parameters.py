@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.description import described
 from ..core.errors import InputError
 from ..core.execution import parallel_map, progress
 from ..core.keys import key_for
@@ -42,13 +43,19 @@ class ParameterStudy:
                 f"priors must be a {problem.name} with a distribution for a field or more: the model that "
                 "bayesda.fit was given."
             )
+        for name in (field.name for field in dataclasses.fields(priors) if field.name[0] != "_"):
+            is_same = described(getattr(priors, name)) == described(getattr(problem.model, name))
+            if name not in unknowns(priors) and not is_same:
+                raise InputError(
+                    f"priors and the model differ in {name}, which has no prior. Make them agree."
+                )
         self._model, self._seed = with_values(problem.model, unknowns(priors)), seed
         self._problem = Problem.with_unknowns(self._model, problem.record)
-        # The others have a model of their own, or no likelihood.
+        # The others have a model of their own, or no likelihood that follows the parameters.
         self._methods = {
             name: method.prepare(self._problem)
             for name, method in methods.items()
-            if method.model is None and not isinstance(method, WindowMethod)
+            if method.model is None and not isinstance(method, WindowMethod) and not method.freezes_model
         }
         sampler = settings.sampler if settings.sampler.endswith("nuts") else "auto"
         self._settings = dataclasses.replace(settings, sampler=sampler)

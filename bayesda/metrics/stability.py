@@ -76,6 +76,8 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
     Returns:
         `squared_error`, `lower_bound` and `upper_bound` over (method, time), and `unstable` for each method:
         whether it diverged, or its mean squared error over the second half of the run is above the bound.
+        Pick a method with `.sel({"method": name})`: the keyword `method=` is xarray's own,
+        and picks nothing.
     """
     require_known(model, "filter")
     problem = Problem(model, Record.of(data))

@@ -171,8 +171,8 @@ FIGURES = {
     "bands": Entry(
         "filters",
         "Filters over time",
-        "One row for each filter, over the last times. Where a grey band shows the posterior, a good filter's "
-        "thin lines follow its edges. A smoother, or a window method like 4DVAR, uses later data too.",
+        "One row for each filter, over the last times. Where a grey band shows the posterior, a good "
+        "filter's thin lines follow its edges. A smoother, or 4DVAR, uses later data too.",
         state_figures.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),

@@ -52,7 +52,7 @@ def posterior_groups(
     leading = draws.path.shape[:2]
     if draws.path.shape[2] != len(record.times) or np.prod(leading) * record.y.size > _MOST_NUMBERS:
         return {}
-    model, (times, y, _) = aligned(model, record)
+    model, (times, y, *_) = aligned(model, record)
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (draws.path, draws.parameters))
     outputs = _given_paths(key_for(seed, "predictive"), model, Observation.of(times, y), *flat)
     terms, replicas = (np.asarray(leaf).reshape(*leading, *leaf.shape[1:]) for leaf in outputs)

@@ -45,7 +45,7 @@ class Target(eqx.Module):
     @staticmethod
     def of(model: Model, record: Record, split: Split | None) -> "Target":
         steps = Steps.between(record.times, model.max_dt)
-        model, (times, y, _) = aligned(model, record)
+        model, (times, y, *_) = aligned(model, record)
         is_even = len(steps.dt) and np.ptp(steps.dt) <= 1e-12 * steps.dt[0]
         even_dt = np.asarray(steps.dt.mean()) if is_even else None
         return Target(model, Observation.of(times, y), steps, steps.by_gap(), split, even_dt)

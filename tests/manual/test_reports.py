@@ -14,7 +14,7 @@ from bayesda.report.style import SETTINGS, colours
 
 FOLDER = os.environ.get("BAYESDA_RESULTS")
 STORED = sorted(Path(FOLDER).glob("*/results.nc") if FOLDER else Path(__file__).parents[1].glob("data/*.nc"))
-COMPARISONS = [path for path in STORED if not path.name.startswith("sweep")]
+COMPARISONS = [path for path in STORED if not path.name.startswith(("sweep", "estimates"))]
 # Wide tables scroll inside a box of their own, and nothing else may leave its box.
 LAYOUT_FAULTS = """() => {
     const faults = [], blocks = [...document.body.children];
