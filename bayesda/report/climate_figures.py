@@ -1,5 +1,6 @@
 """Figures of a turbulent model with several fields: maps, errors by scale, fluxes, and its climate."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -128,9 +129,11 @@ def climate(comparison: "Comparison") -> Figure:
     figure = Figure(figsize=(WIDTH, 6.6), layout="constrained")
     top, rest = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 1.8)).flat
     ax = top.subplots()
-    for field, names in reversed(by_field(group).items()):
+    for marker, (field, names) in zip(itertools.cycle("^os"), reversed(by_field(group).items())):
         k, variance = _spectrum(comparison, names, group["variance"].sel(state=names).to_numpy())
-        ax.plot(k, variance, "o-", markersize=3, label=plain(field))
+        ax.plot(
+            k, variance, f"{marker}-", color=INK, markersize=4, markerfacecolor="white", label=plain(field)
+        )
     _spectral_axes(ax, variance, "variance in each shell")
     ax.legend(reverse=True)
     values, axes = (

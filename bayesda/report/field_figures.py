@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError, unknown_name
 from .spectra import frame_spectrum, shells
-from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plain
+from .style import INK, POSTERIOR, colours, label_edges, legend, panel_for_each, panels, plain
 
 if TYPE_CHECKING:
     from ..comparison import Comparison
@@ -44,8 +45,7 @@ def fields(comparison: "Comparison", field: str | None = None) -> Figure:
         figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1))).ax.tick_params(labelsize=7.5)
         ax.set(title=plain(title), aspect="equal", xlabel=plain(x), ylabel=plain(y))
         ax.locator_params(nbins=3)
-        ax.label_outer()
-        ax.xaxis.set_tick_params(labelbottom=True)
+    label_edges(axes)
     figure.suptitle(plain(field), fontsize=10)
     return figure
 
@@ -59,8 +59,7 @@ def _profiles(comparison: "Comparison", field: str, whole: dict, rest: dict) -> 
             (entries[title],) = ax.plot(known[axis], known, **_KNOWN[title])
         ax.plot(values[axis], values, color=colours(comparison)[name])
         ax.set(title=plain(name), xlabel=plain(axis), ylabel=plain(field))
-        ax.label_outer()
-        ax.xaxis.set_tick_params(labelbottom=True)
+    label_edges(axes)
     if entries:
         legend(figure, entries)
     return figure
@@ -112,8 +111,8 @@ def energy_spectrum(comparison: "Comparison") -> Figure:
     if known:
         frame_spectrum(axes[1], f"energy of (filter − {list(known)[-1]})")
         # An exact filter's error is rounding, and would flatten the rest.
-        low, high = axes[1].dataLim.intervaly
-        if axes[1].get_yscale() == "log" and low < 1e-20 * high:
-            axes[1].set_ylim(1e-12 * high, 3 * high)
+        errors, high = [np.asarray(own.get_ydata(), float) for own in axes[1].lines], axes[1].dataLim.ymax
+        if lows := [np.nanmin(own) for own in errors if (own > 1e-20 * high).any()]:
+            axes[1].set_ylim(min(lows) / 3, 3 * high)
     legend(figure, entries)
     return figure

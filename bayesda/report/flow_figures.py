@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..core.errors import InputError
 from ..core.files import write_file
 from ..core.flow import tracer_names
-from .style import INK, SETTINGS, moment, panel_for_each, panels, plain
+from .style import INK, SETTINGS, label_edges, moment, panel_for_each, panels, plain
 
 if TYPE_CHECKING:
     from ..comparison import Comparison
@@ -76,12 +76,24 @@ class Scene:
         last = tail[-1].copy()
         tail[:-1][(abs(np.diff(tail, axis=0)) > self.domain / 2).any(axis=-1)] = np.nan
         ax.plot(*np.moveaxis(tail[:, :50], -1, 0), color="#b2182b", linewidth=0.5)
-        ax.plot(*last.T, "o", color="#b2182b", markeredgecolor="white", markersize=5 if len(last) < 50 else 2)
-        for name, place in (
-            zip(tracer_names(self.data), last, strict=True) if named and len(last) <= 12 else ()
-        ):
-            ax.annotate(plain(name), place, (3, 3), textcoords="offset points", fontsize=7, color=INK)
+        size = 5 if len(last) < 50 else 2.5
+        ax.plot(*last.T, "o", color="#b2182b", markeredgecolor="white", markersize=size, mew=size / 8)
+        if named and len(last) <= 12:
+            self._name(ax, last)
         self.frame(ax)
+
+    def _name(self, ax: Axes, places: np.ndarray) -> None:
+        """Each label rises until it clears the tracers and the other labels. A line leads back."""
+        names, line = tracer_names(self.data), 0.035 * self.domain.max()
+        taken = list(places - np.array([0.9, 0.5]) * line)
+        for index in (index for index in np.argsort(places[:, 1]) if np.isfinite(places[index]).all()):
+            spot = places[index] + line / 3
+            while any((abs(spot - other) < [1.8 * line, 0.9 * line]).all() for other in taken):
+                spot[1] += line / 4
+            taken.append(spot)
+            ax.plot(*np.transpose([places[index], spot]), color=INK, linewidth=0.4, zorder=1.9)
+            backing = {"color": "white", "alpha": 0.8, "pad": 0}
+            ax.annotate(plain(names[index]), tuple(spot), fontsize=7, color=INK, bbox=backing)
 
     def frame(self, ax: Axes) -> None:
         x, y = ("km east", "km north") if self.is_ocean else ("x", "y")
@@ -110,7 +122,8 @@ def _map_height(scene: Scene, width: float) -> float:
 
 def _maps(scene: Scene, count: int) -> tuple[Figure, list[Axes]]:
     most = 3 if count < 7 else 4
-    return panel_for_each(count, _map_height(scene, 7.2 / min(count, most)), most, sharex=True, sharey=True)
+    height = _map_height(scene, 7.2 / min(count, most)) + 0.25
+    return panel_for_each(count, height, most, sharex=True, sharey=True)
 
 
 def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
@@ -134,7 +147,7 @@ def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
             )
         scene.tracers(ax, time)
         ax.set_title(plain(name.removeprefix("filter ")))
-        ax.label_outer()
+    label_edges(axes)
     figure.colorbar(image, ax=axes, label=f"speed{scene.speed_unit}", shrink=0.7, aspect=30)
     figure.suptitle(scene.title(time), fontsize=10)
     return figure
@@ -201,7 +214,7 @@ def animate(comparison: "Comparison", path: Path, times: slice | None, frames: i
                     scene.arrows(ax, fields[index], top)
                     scene.tracers(ax, time)
                     ax.set_title(plain(name.removeprefix("filter ")))
-                    ax.label_outer()
+                label_edges(axes)
                 figure.suptitle(scene.title(time), fontsize=10)
                 writer.grab_frame()
                 figure.set_layout_engine("none")

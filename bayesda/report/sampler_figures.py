@@ -64,6 +64,7 @@ def _arviz_figure(comparison: "Comparison", plot: str, labels: tuple[str, str], 
     if plot != "plot_energy":
         for ax in figure.axes:
             ax.set(xlabel="", ylabel="")
+            ax.tick_params(labelbottom=True)
         figure.supxlabel(labels[0], fontsize=9)
         figure.supylabel(labels[1], fontsize=9)
     else:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
-from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plain, time_label
+from .style import INK, POSTERIOR, colours, label_edges, legend, panel_for_each, panels, plain, time_label
 from .verdict import MEANINGS, with_error
 
 if TYPE_CHECKING:
@@ -118,6 +118,7 @@ def rank_histograms(comparison: "Comparison") -> Figure:
             )
         ax.axhline(1, color=INK, linewidth=0.7, linestyle="--")
         ax.set(title=plain(name), xlim=(0, 1))
+    label_edges(axes)
     figure.supxlabel(f"rank of {subject} in the filter's distribution", fontsize=9)
     figure.supylabel("density", fontsize=9)
     return figure

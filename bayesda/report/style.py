@@ -60,6 +60,15 @@ def panel_for_each(count: int, height: float, most: int = 4, **options: Any) -> 
     return figure, list(axes.flat[:count])
 
 
+def label_edges(axes: Sequence[Axes]) -> None:
+    """Label the first column, and the lowest panel of each, even where the last row is short."""
+    columns = axes[0].get_gridspec().ncols  # type: ignore[union-attr]
+    for index, ax in enumerate(axes):
+        is_lowest, is_first = index + columns >= len(axes), index % columns == 0
+        ax.set(xlabel=ax.get_xlabel() * is_lowest, ylabel=ax.get_ylabel() * is_first)
+        ax.tick_params(labelbottom=is_lowest, labelleft=is_first)
+
+
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     labels = [plain(label) for label in entries]
     columns = max(1, min(len(labels), int(120 / (np.mean([len(label) for label in labels]) + 8))))

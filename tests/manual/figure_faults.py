@@ -1,9 +1,12 @@
 """What is wrong with a figure: text that is cut off or overlaps, or an axis with no label."""
 
 import itertools
+import re
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
+
+NUMBER = re.compile(r"[−\d.]+|\$.*\$")
 
 
 def faults(figure):
@@ -30,7 +33,7 @@ def faults(figure):
             ("y", ax.yaxis, figure.get_supylabel()),
         ):
             has_numbers = any(
-                label in drawn and label.get_text()[-1:].isdigit() for label in axis.get_ticklabels()
+                label in drawn and NUMBER.fullmatch(label.get_text()) for label in axis.get_ticklabels()
             )
             if has_numbers and not (shared or any(_along(other, ax, name) for other in figure.axes)):
                 yield f"a {name} axis has no label"
