@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -65,7 +66,9 @@ def parallel_map[Item, Result](
         _thread.stops = stops
         return function(item)
 
-    with ThreadPoolExecutor(threads or cores()) as pool:
+    # Libraries that mute warnings for a moment can leave them muted for good when two threads overlap.
+    restoring = warnings.catch_warnings() if len(stops) == 1 else contextlib.nullcontext()
+    with restoring, ThreadPoolExecutor(threads or cores()) as pool:
         try:
             return list(pool.map(work, items))
         finally:
