@@ -1,5 +1,8 @@
 """Each fast path equals the plain one, and no kernel goes back to the host."""
 
+import threading
+import warnings
+
 import arviz as az
 import equinox as eqx
 import jax
@@ -7,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,10 +22,12 @@ import bayesda as bda
 from bayesda import filters
 from bayesda.core import fusion
 from bayesda.core.data import Record
+from bayesda.core.execution import parallel_map
 from bayesda.core.gaussian import Affine, Gaussian, condition
 from bayesda.core.linalg import inverse_root
 from bayesda.core.problem import Problem
 from bayesda.core.programs import as_selection
+from bayesda.core.window import Window
 from bayesda.filters import driver, kalman
 from bayesda.filters.ensemble import _rotated
 from bayesda.samplers import hmc
@@ -176,9 +182,33 @@ def test_an_fft_in_the_model_survives_the_layouts_that_lapack_asks_for():
     assert (abs(estimate["mean"] - exact["mean"]) < 10 * np.sqrt(exact["variance"] / 4000)).all()
 
 
-@pytest.mark.parametrize("shape", [(2, 101, 1), (4, 60, 70)])
-def test_bulk_diagnostics_are_arvizs(shape):
-    draws = np.random.default_rng(0).standard_t(3, shape).cumsum(axis=1)
+def test_a_window_with_even_steps_follows_the_same_path():
+    model = bda.models.Lorenz96(size=5, max_dt=0.05)
+    fast = Window.of(model, Record.of(bda.simulate(model, [0, 0.1, 0.15, 0.3])))
+    assert fast.even_dt is not None
+    plain, noise = eqx.tree_at(lambda window: window.even_dt, fast, None), np.cos(np.arange(fast.size))
+    assert_allclose(fast.path(noise), plain.path(noise), rtol=1e-12)
+
+
+def test_threads_that_mute_warnings_leave_them_as_they_were():
+    before, entered, left = list(warnings.filters), [threading.Event() for _ in "ab"], threading.Event()
+
+    def mute(is_second):
+        assert not is_second or entered[0].wait(60)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            entered[is_second].set()
+            assert (left if is_second else entered[1]).wait(60)
+        left.set()
+
+    parallel_map(mute, [False, True], threads=2)
+    assert warnings.filters == before
+
+
+@given(st.integers(1, 4), st.integers(16, 120), st.sampled_from([1, 40]), st.floats(-0.9, 1))
+def test_bulk_diagnostics_are_arvizs(chains, count, quantities, memory):
+    noise = np.random.default_rng(0).standard_t(3, (chains + 1, count, quantities))
+    draws = scipy.signal.lfilter([1], [1, -memory], noise, axis=1)
     draws[..., ::2] = draws[..., ::2].round()
     ess = np.minimum(az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95)))
     assert_allclose(rhat_and_ess(draws), [np.atleast_1d(az.rhat(draws)), np.atleast_1d(ess)], rtol=1e-10)

@@ -18,7 +18,7 @@ _COLUMNS, _BATCH = 96, 8
 class Laplace(NamedTuple):
     """With z standard normal, the noise is `mode.noise + factor @ z`.
 
-    To first order the path is then `mode.path + z @ response`, where response is (z, time, state).
+    To first order the path is then `mode.path + z @ response`, where response is (z, kept time, state).
     """
 
     mode: Mode
@@ -44,10 +44,10 @@ def require_room(window: Window, user: str) -> None:
 
 
 @jit_for_one_core
-def _tangents(window: Window, noise: Array, columns: Array) -> tuple[Array, Array]:
+def _tangents(window: Window, noise: Array, columns: Array, times: Array) -> tuple[Array, Array]:
     def outputs(noise: Array) -> tuple[Array, Array]:
         path = window.path(noise)
-        return path, jax.vmap(lambda observation, x: observation.whitened(window.model, x))(
+        return path[times], jax.vmap(lambda observation, x: observation.whitened(window.model, x))(
             window.observations, path
         )
 
@@ -55,15 +55,16 @@ def _tangents(window: Window, noise: Array, columns: Array) -> tuple[Array, Arra
     return lax.map(lambda i: tangent((0 * noise).at[i].set(1)), columns, batch_size=_BATCH)
 
 
-def approximate(window: Window, mode: Mode) -> Laplace:
+def approximate(window: Window, mode: Mode, times: np.ndarray) -> Laplace:
     size, width = window.size, min(_COLUMNS, -(-window.size // _BATCH) * _BATCH)
-    paths = np.empty((size, window.times, window.state_size))
+    paths = np.empty((size, len(times), window.state_size))
     observed = np.empty((size, window.observations.y.size))
     with progress(f"Hessian of {size} unknowns", size) as advance:
 
         def fill(first: int) -> None:
             count = min(width, size - first)
-            path, white = jax.device_get(_tangents(window, mode.noise, (first + np.arange(width)) % size))
+            columns = (first + np.arange(width)) % size
+            path, white = jax.device_get(_tangents(window, mode.noise, columns, times))
             paths[first : first + count], observed[first : first + count] = (
                 path[:count],
                 white[:count].reshape(count, -1),

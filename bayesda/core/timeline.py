@@ -78,6 +78,10 @@ class Steps(NamedTuple):
         within = np.arange(done[-1]) - np.repeat(done[:-1], counts)
         return Steps(np.repeat(times[:-1], counts) + within * dt, dt, done)
 
+    def even_dt(self) -> np.ndarray | None:
+        """The length of every step, if they differ only by rounding. A loop then sees it as fixed."""
+        return np.asarray(self.dt.mean()) if len(self.dt) and np.ptp(self.dt) <= 1e-12 * self.dt[0] else None
+
     def by_gap(self) -> np.ndarray:
         """The steps that lead to each time, as (time, sub-step), padded with the index after the last."""
         before = np.append(0, self.done[:-1])

@@ -28,6 +28,7 @@ class Window(eqx.Module):
     model: Model
     observations: Observation
     gaps: tuple[Any, Any]
+    even_dt: Any
     model_error: Array | None
     state_size: int = eqx.field(static=True)
     initial_size: int = eqx.field(static=True)
@@ -44,8 +45,9 @@ class Window(eqx.Module):
         x = jnp.zeros(jax.eval_shape(lambda: Run(means, model.initial).state).shape)
         step_size = noise_size(model.step, x, jnp.zeros(()), jnp.ones(())) if step_noise else 0
         sizes = (x.size, noise_size(model.initial), step_size)
+        observations = Observation.of(record.times, record.y)
         return Window(
-            model, Observation.of(record.times, record.y), (t, dt), model_error, *sizes, bool((dt == 0).any())
+            model, observations, (t, dt), steps.even_dt(), model_error, *sizes, bool((dt == 0).any())
         )
 
     @property
@@ -71,9 +73,10 @@ class Window(eqx.Module):
 
         def step(x: Array, inputs: tuple) -> tuple[Array, None]:
             noise, t, dt = inputs
+            reading, length = FromNoise(noise) if self.step_size else means, self.even_dt
 
             def advance() -> Array:
-                return Run(FromNoise(noise) if self.step_size else means, self.model.step, x, t, dt).state
+                return Run(reading, self.model.step, x, t, dt if length is None else length).state
 
             return lax.cond(dt > 0, advance, lambda: x) if self.is_padded else advance(), None
 

@@ -37,7 +37,8 @@ class FourDVar(WindowMethod):
 
     def estimate(self, problem: Problem, indices: np.ndarray) -> tuple[Mode, np.ndarray, np.ndarray]:
         window = Window.of(problem.model, problem.record, step_noise=False)
-        gaussian = laplace.approximate(window, find_mode(window, max_iterations=self.max_iterations))
+        mode = find_mode(window, max_iterations=self.max_iterations)
+        gaussian = laplace.approximate(window, mode, np.arange(window.times))
         covariances = np.stack([gaussian.covariance(time, indices) for time in range(window.times)])
         return gaussian.mode, gaussian.variance, covariances
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from .diagnostics import rhat_and_ess
+from .diagnostics import arviz_rhat_and_ess, rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -70,6 +70,11 @@ class Certificate:
         return Certificate(stored["description"], tuple(Check(**check) for check in stored["checks"]))
 
 
+def _nan_as_worst(rhat: np.ndarray, ess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A chain that never moves has a NaN R-hat and a full ESS."""
+    return np.where(np.isnan(rhat), np.inf, rhat), np.where(np.isnan(rhat + ess), 0.0, ess)
+
+
 class Mixing(NamedTuple):
     """The worst R-hat and ESS over some quantities, with the name of the quantity that has each."""
 
@@ -83,11 +88,10 @@ class Mixing(NamedTuple):
         """Draws are (chain, draw, quantity). The first quantity must vary; other constants are set aside."""
         varies = ~(np.ptp(draws, axis=(0, 1)) <= 1e-12 * abs(draws).max(axis=(0, 1)))
         varies[0] = True
-        draws, names = draws[..., varies], [name for name, kept in zip(names, varies, strict=True) if kept]
-        rhat, ess = rhat_and_ess(draws)
-        # ArviZ gives a chain that never moves a NaN R-hat and a full ESS.
-        rhat, ess = np.where(np.isnan(rhat), np.inf, rhat), np.where(np.isnan(rhat + ess), 0.0, ess)
-        return Mixing(float(rhat.max()), names[rhat.argmax()], float(ess.min()), names[ess.argmin()])
+        rhat, ess = _nan_as_worst(*rhat_and_ess(draws))
+        worst = np.where(varies, rhat, 0).argmax(), np.where(varies, ess, np.inf).argmin()
+        rhat, ess = _nan_as_worst(*np.transpose([arviz_rhat_and_ess(draws[..., index]) for index in worst]))
+        return Mixing(float(rhat[0]), names[worst[0]], float(ess[1]), names[worst[1]])
 
     def checks(self) -> list[Check]:
         more = "Raise max_draws and max_minutes, or shorten the window."

@@ -113,7 +113,7 @@ class Choice:
         arguments = (self._key, self._window)
         if self._kind == "pcn":
             return _explained(PCN(*arguments, mode, self._times), mode=mode)
-        gaussian = laplace.approximate(self._window, mode)
+        gaussian = laplace.approximate(self._window, mode, self._times)
         if not np.isfinite(gaussian.factor).all():
             raise NoDensityError(
                 "The Hessian at the mode is not finite. Use sampler='pcn', which needs no derivative."
@@ -184,11 +184,10 @@ class Choice:
 
     def _pilot(self, gaussian: laplace.Laplace) -> float:
         pilot = Importance(jax.random.fold_in(self._key, 2**31 + 2), self._window, gaussian, self._times)
-        state, chunks = pilot.warm_up(0, None, lambda _: None), []
-        for _ in range(_PILOT_DRAWS // pilot.chunk):
-            draws, state = pilot.advance(state)
-            chunks.append(draws.extras["log_weight"])
-        log_weights = np.concatenate(chunks)
+        states = [pilot.warm_up(chain, None, lambda _: None) for chain in range(_PILOT_DRAWS // pilot.chunk)]
+        log_weights = np.hstack(
+            [draws.extras["log_weight"] for draws, _ in parallel_map(pilot.advance, states)]
+        )
         return float(log_weights.std()) if np.isfinite(log_weights).all() else np.inf
 
 

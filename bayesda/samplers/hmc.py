@@ -146,7 +146,7 @@ class SplitHMC(_Split):
 
     def controls(self, draws: Draws, position: int) -> Controls:
         assert self.response is not None
-        response = self.response[:, self.times[position]]
+        response = self.response[:, position]
         return Controls(
             draws.path[:, :, position], None, draws.extras["z"], draws.extras["gradient"], response
         )

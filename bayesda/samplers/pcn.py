@@ -220,7 +220,7 @@ class LaplacePCN(PCN):
             draws.extras["proposed"][:, :, position],
             draws.path[:, :, position],
         )
-        return Controls(values, log_weights, draws.extras["z"], None, self.response[:, self.times[position]])
+        return Controls(values, log_weights, draws.extras["z"], None, self.response[:, position])
 
 
 class Importance(LaplacePCN):

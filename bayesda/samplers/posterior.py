@@ -120,7 +120,7 @@ def run_sampler(
         names = [name for name, value in columns.items() for _ in range(value[0, 0].size)]
         times = problem.record.times[sampler.times[positions]]
         names += [f"{problem.state_names[i]} at t = {t:g}" for t in times for i in variables]
-        arrays = [*columns.values(), draws.path[:, :, positions][..., list(variables)]]
+        arrays = [*columns.values(), draws.path[:, :, positions].take(variables, axis=-1)]
         return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
 
     standing = sampler.standing_checks

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..core import bank
@@ -39,16 +38,13 @@ class Target(eqx.Module):
     steps: Steps
     steps_by_gap: Any
     split: Split | None
-    # The length of every step, if they differ only by rounding. What depends on it is then worked out once.
     even_dt: Any = None
 
     @staticmethod
     def of(model: Model, record: Record, split: Split | None) -> "Target":
         steps = Steps.between(record.times, model.max_dt)
         model, (times, y, *_) = aligned(model, record)
-        is_even = len(steps.dt) and np.ptp(steps.dt) <= 1e-12 * steps.dt[0]
-        even_dt = np.asarray(steps.dt.mean()) if is_even else None
-        return Target(model, Observation.of(times, y), steps, steps.by_gap(), split, even_dt)
+        return Target(model, Observation.of(times, y), steps, steps.by_gap(), split, steps.even_dt())
 
     def origin(self) -> FreeCoordinates:
         """All zeros, for a collapsed target with Gaussian sites and no unknown parameter."""
