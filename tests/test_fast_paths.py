@@ -32,6 +32,7 @@ from bayesda.filters import driver, kalman
 from bayesda.filters.ensemble import _rotated
 from bayesda.samplers import hmc
 from bayesda.samplers.diagnostics import rhat_and_ess
+from bayesda.samplers.low_rank import LowRank
 from bayesda.samplers.targets import Target
 
 seeds = st.integers(0, 2**31)
@@ -170,7 +171,7 @@ def test_filters_make_no_round_trip_to_the_host(method):
 
 
 def test_a_chunk_of_a_chain_makes_no_round_trip_to_the_host():
-    potential, z = hmc._AboutPrior(target := spekf_target(), target.origin()), np.zeros(13)
+    potential, z = hmc._Collapsed(target := spekf_target(), target.origin(), LowRank.prior(13)), np.zeros(13)
     state = [np.zeros(2, np.uint32), np.ones(()), z, np.zeros(()), z, np.zeros(0)]
     transitions = hmc._transitions.__wrapped__.__wrapped__
     assert_stays_on_the_device(transitions, potential, state, np.zeros(5), np.asarray(0.8))
@@ -188,6 +189,20 @@ def test_a_window_with_even_steps_follows_the_same_path():
     assert fast.even_dt is not None
     plain, noise = eqx.tree_at(lambda window: window.even_dt, fast, None), np.cos(np.arange(fast.size))
     assert_allclose(fast.path(noise), plain.path(noise), rtol=1e-12)
+
+
+def test_the_low_rank_fit_recovers_a_gaussian_posterior():
+    random, count = np.random.default_rng(0), 20_000
+    seen, y = random.normal(size=(3, 60)), random.normal(size=3)
+    precision = np.eye(60) + seen.T @ seen
+    mean = np.linalg.solve(precision, seen.T @ y)
+    draws = random.multivariate_normal(mean, np.linalg.inv(precision), count)
+    fit = LowRank.fitted(draws, (draws @ seen.T - y) @ seen)
+    factor, error = fit.coloured(np.eye(60)) - fit.centre, np.sqrt(2 / count)
+    assert_allclose(factor @ precision @ factor.T, np.eye(60), atol=4 * error)
+    # The Newton step leaves only the product of two sampling errors.
+    assert_allclose(fit.centre, mean, atol=16 * error**2)
+    assert_allclose(fit.coloured(fit.whitened(draws)), draws, atol=1e-12)
 
 
 def test_threads_that_mute_warnings_leave_them_as_they_were():

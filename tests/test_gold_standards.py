@@ -235,6 +235,18 @@ class SplitWalk(bda.Model):
         return numpyro.sample("y", dist.Normal(x[1:], 1.0))
 
 
+@pytest.mark.parametrize("warmup", [10, None])
+def test_collapsed_hmc_is_exact_with_and_without_its_fitted_gaussian(warmup):
+    model, settings = SplitWalk(), bda.GoldStandard(sampler="collapsed-hmc", warmup=warmup)
+    data = bda.simulate(model, np.arange(6.0))
+    tree, exact = (
+        bda.posterior(model, data, gold_standard=settings),
+        bda.smooth(model, data, filters.Kalman()),
+    )
+    assert tree.attrs["certified"]
+    assert_draws_match(tree["posterior"]["x"], exact["mean"].values, np.sqrt(exact["variance"].values))
+
+
 def test_collapsed_hmc_gives_way_to_nuts_when_it_hardly_mixes(monkeypatch):
     # Steps this short move a chain by a hundredth of its range, with no divergence.
     monkeypatch.setattr(hmc, "_LONGEST_STEP", 0.01)

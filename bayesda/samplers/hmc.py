@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo split about a Gaussian (Shahbaba, Lan, Johnson and Neal 2014).
 
 The Gaussian part of the dynamics is an exact rotation, so the step is limited only by what is not Gaussian,
-and not by the dimension. That Gaussian is the Laplace approximation, or the prior of a collapsed target.
+and not by the dimension. That Gaussian is the Laplace approximation, or is fitted to a collapsed target.
 """
 
 from collections.abc import Callable
@@ -19,12 +19,16 @@ from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.window import Window
 from .control_variates import Controls
+from .low_rank import LowRank
 from .nuts import NO_START, NoDensityError, starts
 from .pcn import Base
 from .sampler import Draws, Hamiltonian, State
 from .targets import FreeCoordinates, Target
 
 _MAX_STEPS, _DIVERGENCE, _FIRST_STEP, _LONGEST_STEP = 512, 1000.0, 0.4, 2.0
+# A state begins with its key, its step size and its point.
+_MOVING = 6
+_LEAST_WARMUP_TO_FIT = 60
 # A potential maps z to minus the log density, and to whatever is to be kept with the draw.
 Potential = Callable[[Array], tuple[Array, Array]]
 
@@ -91,27 +95,34 @@ class _Split(Hamiltonian):
     first_draws = 500
     acceptances = (0.85, 0.95, 0.99, 0.999)
     _key: Array
-    _potential: Potential
 
     def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
         key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
-        state, sizes = self._start(key, previous), []
-        gains = 2 / (np.arange(self.warmup) + 3) ** 0.6
-        gains = np.pad(gains, (0, -len(gains) % self.chunk), constant_values=np.nan)
-        for part in gains.reshape(-1, self.chunk):
-            state, (*_, tuned) = self._run(state, part)
-            sizes.extend(tuned)
-            advance(np.isfinite(part).sum())
+        state = self._warmed(key, previous, advance)
         # A short warm-up seldom meets the rare divergences, so each retry also shortens the step.
-        typical = np.log(sizes[self.warmup // 2 : self.warmup]).mean()
-        state[1] = np.asarray(np.exp(typical - 0.4 * self._attempt))
+        state[1] = np.asarray(state[1] * np.exp(-0.4 * self._attempt))
         return state
 
-    def _start(self, key: Array, previous: State | None) -> State:
+    def _warmed(self, key: Array, previous: State | None, advance: Callable[[float], None]) -> State:
+        raise NotImplementedError
+
+    def _tuned(self, state: State, count: int, advance: Callable[[float], None]) -> tuple[State, Any]:
+        """The state after this many transitions that tune the step, and the points on the way."""
+        gains, chunks = 2 / (np.arange(count) + 3) ** 0.6, []
+        for part in np.pad(gains, (0, -count % self.chunk), constant_values=np.nan).reshape(-1, self.chunk):
+            state, (points, _, sizes) = self._run(state, part)
+            chunks.append((points, sizes))
+            advance(np.isfinite(part).sum())
+        points, sizes = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+        state[1] = np.asarray(np.exp(np.log(sizes[count // 2 :]).mean()))
+        return state, points
+
+    def _potential(self, state: State) -> Potential:
         raise NotImplementedError
 
     def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
-        return jax.device_get(_transitions(self._potential, state, gains, self.acceptance))
+        moved, outputs = _transitions(self._potential(state), state[:_MOVING], gains, self.acceptance)
+        return jax.device_get(([*moved, *state[_MOVING:]], outputs))
 
 
 class _AboutMode(eqx.Module):
@@ -131,13 +142,16 @@ class SplitHMC(_Split):
     def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
         self.mode, self.times, self.response = laplace.mode, times, laplace.response
         base = Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor))
-        self._key, self._potential = key, _AboutMode(window, base)
+        self._key, self._about_mode = key, _AboutMode(window, base)
 
-    def _start(self, key: Array, previous: State | None) -> State:
+    def _potential(self, state: State) -> Potential:
+        return self._about_mode
+
+    def _warmed(self, key: Array, previous: State | None, advance: Callable[[float], None]) -> State:
         # At the mode the gradient is zero, and the first move is a draw from about the Laplace Gaussian.
         origin = np.zeros_like(self.mode.noise)
         parts = (jax.random.key_data(key), _FIRST_STEP, origin, self.mode.cost, origin, self.mode.path)
-        return [np.asarray(part) for part in parts]
+        return self._tuned([np.asarray(part) for part in parts], self.warmup, advance)[0]
 
     def advance(self, state: State) -> tuple[Draws, State]:
         state, (points, stats, _) = self._run(state, np.zeros(self.chunk))
@@ -152,42 +166,61 @@ class SplitHMC(_Split):
         )
 
 
-class _AboutPrior(eqx.Module):
+class _Collapsed(eqx.Module):
     target: Target
     like: FreeCoordinates
+    base: LowRank
+
+    def free(self, z: Array) -> FreeCoordinates:
+        return ravel_pytree(self.like)[1](self.base.coloured(z))
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
-        return -self.target.log_density(ravel_pytree(self.like)[1](z)), jnp.zeros(0)
+        return -self.target.log_density(self.free(z)), jnp.zeros(0)
 
 
 @jit_for_one_core
-def _paths(key: Array, potential: _AboutPrior, draws: Array) -> Array:
-    unravel = ravel_pytree(potential.like)[1]
+def _paths(key: Array, potential: _Collapsed, draws: Array) -> Array:
     keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), 2**31), len(draws))
-    return lax.map(lambda inputs: potential.target.values(inputs[0], unravel(inputs[1]))[0], (keys, draws))
+    return lax.map(lambda own: potential.target.values(own[0], potential.free(own[1]))[0], (keys, draws))
 
 
 class CollapsedHMC(_Split):
-    """For a collapsed target whose coordinates all have standard normal priors."""
+    """For a collapsed target whose coordinates all have standard normal priors.
 
-    name, chunk, warmup = "Collapsed HMC", 50, 100
+    Warm-up begins about the prior, and then fits each chain its own Gaussian, which ends the chain's state.
+    """
+
+    name, chunk, warmup = "Collapsed HMC", 50, 150
     # In many dimensions, the most effective draws for each gradient come at about 0.7.
     acceptances = (0.7, 0.9, 0.99, 0.999)
-    _potential: _AboutPrior
 
     def __init__(self, key: Array, target: Target):
         self._key, self.times = key, np.arange(len(target.steps.done))
-        self._potential = _AboutPrior(target, target.origin())
+        self._target, self._like = target, target.origin()
+
+    def _potential(self, state: State) -> _Collapsed:
+        return _Collapsed(self._target, self._like, LowRank(*state[_MOVING:]))
+
+    def _warmed(self, key: Array, previous: State | None, advance: Callable[[float], None]) -> State:
+        last = self.warmup // 3 * (self.warmup >= _LEAST_WARMUP_TO_FIT)
+        state, points = self._tuned(self._start(key, previous), self.warmup - last, advance)
+        if not last:
+            return state
+        base = LowRank.fitted(points.z[last // 2 :], points.slope[last // 2 :])
+        return self._tuned(self._placed(state[0], state[2], base), last, advance)[0]
 
     def _start(self, key: Array, previous: State | None) -> State:
-        lines = (np.hstack([part.ravel() for part in line]) for line in starts(key, self._potential.target))
-        for z in [previous[2]] if previous else lines:
-            parts = (jax.random.key_data(key), _FIRST_STEP, z, 0.0, 0 * z, np.zeros(0))
-            state = self._run([np.asarray(part) for part in parts], np.full(self.chunk, np.nan))[0]
+        lines = (np.hstack([part.ravel() for part in line]) for line in starts(key, self._target))
+        for z in [self._potential(previous).base.coloured(previous[2])] if previous else lines:
+            state = self._placed(jax.random.key_data(key), z, LowRank.prior(len(z)))
             if np.isfinite(state[3] + state[4].sum()):
                 return state
         raise NoDensityError(NO_START)
 
+    def _placed(self, key: Any, z: np.ndarray, base: LowRank) -> State:
+        parts = (key, _FIRST_STEP, base.whitened(z), 0.0, 0 * z, np.zeros(0), *base)
+        return self._run([np.asarray(part) for part in parts], np.full(self.chunk, np.nan))[0]
+
     def advance(self, state: State) -> tuple[Draws, State]:
         state, (points, stats, _) = self._run(state, np.zeros(self.chunk))
-        return Draws(np.asarray(_paths(state[0], self._potential, points.z)), {}, stats, {}), state
+        return Draws(np.asarray(_paths(state[0], self._potential(state), points.z)), {}, stats, {}), state
