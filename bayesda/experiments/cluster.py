@@ -3,6 +3,7 @@
 import contextlib
 import importlib.metadata
 import logging
+import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -43,6 +44,9 @@ def connect(workers: int | None, scheduler: str | None, experiments: list[Experi
             self.files, self.version = user_files(experiments), importlib.metadata.version("bayesda")
 
         def setup(self, worker: Any) -> None:
+            if workers is not None:
+                # Ctrl-C reaches local workers too. The main process closes them, without their tracebacks.
+                signal.signal(signal.SIGINT, signal.SIG_IGN)
             _equip(Path(worker.local_directory), self.files, self.sources, self.version)
 
     with contextlib.ExitStack() as stack:
