@@ -15,7 +15,17 @@ import bayesda as bda
 from bayesda.core.data import Record
 from bayesda.core.observation import Observation
 from bayesda.core.problem import Problem
-from bayesda.filters import EAKF, EKF, ETKF, LETKF, Ensemble, IEnKS, OptimalInterpolation, RegularisedParticle
+from bayesda.filters import (
+    EAKF,
+    EKF,
+    ETKF,
+    LETKF,
+    Ensemble,
+    IEnKS,
+    OptimalInterpolation,
+    RegularisedParticle,
+    letkf,
+)
 from bayesda.filters.localisation import gaspari_cohn
 from bayesda.models import Lorenz63, Lorenz96, OrnsteinUhlenbeck
 
@@ -39,7 +49,12 @@ def test_the_taper_is_the_papers_polynomial(z):
     assert_allclose(gaspari_cohn(np.array([z, 0, 1, z + 1])), [printed, 1, 5 / 24, 0], atol=1e-14)
 
 
-def test_the_letkf_equals_a_naive_loop():
+@pytest.mark.parametrize("tile", [12, 5])
+def test_the_letkf_equals_a_naive_loop(tile, monkeypatch):
+    monkeypatch.setattr(
+        letkf, "_tiles", lambda count, members: np.arange(-(-count // tile) * tile).reshape(-1, tile) % count
+    )
+    jax.clear_caches()
     mean, A, expected = MEMBERS.mean(axis=0), MEMBERS - MEMBERS.mean(axis=0), np.empty((5, 12))
     for i in range(12):
         C = A[:, 2 * SEEN] * TAPER[i, SEEN] / 0.5
@@ -141,3 +156,9 @@ def test_what_does_not_fit_is_refused():
         EAKF(members=1)
     with pytest.raises(ValueError, match="must divide"):
         Lorenz96(observe_every=3)
+
+
+@given(st.integers(1, 50_000), st.integers(2, 200))
+def test_the_letkfs_tiles_take_every_point_in_order(count, members):
+    tiles = letkf._tiles(count, members)
+    assert tiles.ravel()[:count].tolist() == list(range(count)) and tiles.size < count + len(tiles)

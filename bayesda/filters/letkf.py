@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core.errors import InputError
 from ..core.fields import Positive
@@ -14,6 +14,14 @@ from ..core.linalg import inverse_root, mean_row
 from ..core.problem import Problem
 from .ensemble import Ensemble, EnsembleFilter, Gain
 from .localisation import Neighbours, checked_coordinates, neighbours
+
+_TILE_NUMBERS = 2**14
+
+
+def _tiles(count: int, members: int) -> np.ndarray:
+    """The points as (tile, point), few enough at once to stay in the cache. Repeats fill the last tile."""
+    tiles = -(-count // max(_TILE_NUMBERS // members**2, 1))
+    return np.arange(tiles * -(-count // tiles)).reshape(tiles, -1) % count
 
 
 class LETKF(EnsembleFilter):
@@ -41,11 +49,21 @@ class LETKF(EnsembleFilter):
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         assert self._nearby is not None
         state = Ensemble(jax.vmap(gain.model.to_points)(state.members))
-        (indices, weights), anomalies = self._nearby, (state.members - state.mean).T
-        Y = (gain.Y / gain.noise_factor).T[indices]
-        weighted, residual = Y * weights[..., None], mean_row(gain.residuals) / gain.noise_factor
-        root = inverse_root(jnp.eye(self.members) + jnp.einsum("pom,pon->pmn", weighted, Y))
-        shrunk = (root * anomalies[:, None]).sum(axis=-1)
-        pull = (root * (weighted * residual[indices, None]).sum(axis=1)[:, None]).sum(axis=-1)
-        mean = state.mean + (shrunk * pull).sum(axis=-1) / np.sqrt(self.members - 1)
-        return jax.vmap(gain.model.from_points)(mean + shrunk.T)
+        observed, residual = (gain.Y / gain.noise_factor).T, mean_row(gain.residuals) / gain.noise_factor
+
+        def analysed(points: tuple[Neighbours, Array]) -> Array:
+            """(point, member), less the forecast mean."""
+            (indices, weights), anomalies = points
+            weighted = (Y := observed[indices]) * weights[..., None]
+            root = inverse_root(jnp.eye(self.members) + jnp.einsum("pom,pon->pmn", weighted, Y))
+            shrunk = (root * anomalies[:, None]).sum(axis=-1)
+            pull = (root * (weighted * residual[indices, None]).sum(axis=1)[:, None]).sum(axis=-1)
+            return shrunk + (shrunk * pull).sum(axis=-1, keepdims=True) / np.sqrt(self.members - 1)
+
+        count = state.mean.size
+        rows = _tiles(count, self.members)
+        points = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[rows], (self._nearby, (state.members - state.mean).T)
+        )
+        anomalies = lax.map(analysed, points).reshape(-1, self.members)[:count]
+        return jax.vmap(gain.model.from_points)(state.mean + anomalies.T)
