@@ -8,8 +8,8 @@ PAGE = Path(__file__).parents[1] / "docs" / "claims.md"
 INTRODUCTION = """# Reproduced claims
 
 `bayesda reproduce SOURCE` runs a paper's study, and writes its tables, figures, `claims.csv` and a report.
-It resumes if interrupted, and `--quick` gives a smaller version. `make claims` runs every study in full and
-writes this page.
+It resumes if interrupted, and `--quick` gives a smaller version, whose verdicts are rough. Chen and
+Majda's is then too short to be certified. `make claims` runs every study in full and writes this page.
 
 A verdict is computed from the band beside it: `reproduced`, `differs`, or `new` for what the paper could
 not compute. Where nothing is published, a band is that of an independent prototype or our own.

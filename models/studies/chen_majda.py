@@ -47,7 +47,8 @@ def conduct(study: Any) -> None:
         for seed in range(1 if study.quick else 5)
     ]
     study.doubts += [
-        f"The coupled posterior of seed {seed} is not certified."
+        f"The coupled posterior of seed {seed} is not certified. For the cause, run: bayesda run "
+        f"tracers-coupled {' '.join(f'--set {key}={value}' for key, value in _changes(study, seed).items())}"
         for seed, run in enumerate(runs)
         if not run["certified"].all()
     ]
