@@ -23,7 +23,7 @@ lint: | $(UV)
 	$(UV) run --locked lint-imports --no-cache
 
 notebooks: | $(UV)
-	$(UV) run --locked --group manual jupyter execute --inplace notebooks/*.ipynb
+	$(UV) run --locked --group manual python notebooks/render.py notebooks/*.ipynb
 
 bench: | $(UV)
 	$(UV) run --locked python benchmarks/suite.py
