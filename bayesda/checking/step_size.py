@@ -9,7 +9,7 @@ import numpy as np
 import scipy.stats
 from jax import Array
 
-from ..core.execution import jit_for_one_use
+from ..core.compiling import jit_for_one_use
 from ..core.model import Model
 from ..core.problem import Problem
 from ..core.programs import sample, sample_columns

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.execution import jit_for_one_use
+from ..core.compiling import jit_for_one_use
 from ..core.linalg import LARGE
 from ..core.model import SDE, Model, coefficients
 from ..core.problem import Problem

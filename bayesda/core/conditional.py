@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import partial_eval
 
-from .execution import jit_for_one_use
+from .compiling import jit_for_one_use
 from .gaussian import Affine, Gaussian
 from .linalg import matmul
 from .observation import Observation, observation_site

@@ -10,9 +10,10 @@ import xarray as xr
 from jax import Array, lax
 
 from .checkpoints import Checkpoints, digest
+from .compiling import jit_for_speed
 from .description import program_digest
 from .errors import InputError
-from .execution import jit_for_speed, progress
+from .execution import progress
 from .files import cache_folder
 from .keys import key_for
 from .memory import require_memory

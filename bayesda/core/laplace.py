@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from .execution import jit_for_one_core, parallel_map, progress
+from .compiling import jit_for_one_core
+from .execution import parallel_map, progress
 from .memory import require_memory
 from .mode import Mode
 from .window import Window

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.optimize
 from jax import Array, lax
 
-from .execution import jit_for_one_core, jit_for_one_use, progress
+from .compiling import jit_for_one_core, jit_for_one_use
+from .execution import progress
 from .window import Window
 
 # In nats. The cost is at least about as curved as the prior, so |gradient|² / 2 bounds what is left to gain.

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from .execution import jit_for_one_use
+from .compiling import jit_for_one_use
 from .linalg import diagonal
 from .model import Model
 from .observation import observation_site

@@ -11,9 +11,9 @@ import numpyro
 import xarray as xr
 from jax import Array, lax
 
+from ..core.compiling import jit_for_one_core, jit_for_speed
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.execution import jit_for_one_core, jit_for_speed
 from ..core.history import aligned
 from ..core.model import Model, require_known
 from ..core.observation import Observation

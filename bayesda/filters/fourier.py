@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.compiling import jit_for_one_use
 from ..core.errors import InputError
-from ..core.execution import jit_for_one_use
 from ..core.gaussian import Gaussian, condition
 from ..core.linalg import dense, sandwich
 from ..core.model import Model

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.execution import jit_for_one_use
+from ..core.compiling import jit_for_one_use
 from ..core.gaussian import Gaussian, hide_missing, log_density
 from ..core.linalg import cholesky, dense, solve_lower
 from ..core.memory import require_memory

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ..core.execution import jit_for_one_core
+from ..core.compiling import jit_for_one_core
 from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.window import Window

@@ -10,8 +10,8 @@ from jax import Array, lax
 from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
+from ..core.compiling import jit_for_one_core, jit_for_one_use
 from ..core.errors import InputError
-from ..core.execution import jit_for_one_core, jit_for_one_use
 from .lines import draw_line
 from .sampler import Draws, Hamiltonian, State
 from .targets import FreeCoordinates, Target

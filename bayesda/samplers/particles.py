@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.execution import jit_for_one_use, parallel_map, progress
+from ..core.compiling import jit_for_one_use
+from ..core.execution import parallel_map, progress
 from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.problem import Problem

@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy.special import softmax
 
 from ..core import weights
-from ..core.execution import jit_for_one_core
+from ..core.compiling import jit_for_one_core
 from ..core.laplace import Laplace
 from ..core.mode import Mode
 from ..core.observation import observation_site

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
+from ..core.compiling import jit_for_one_core
 from ..core.data import Record
-from ..core.execution import jit_for_one_core
 from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, with_values
