@@ -20,6 +20,8 @@ from jax.experimental.xla_metadata import xla_metadata_call
 from jax.extend import core
 from jax.interpreters import mlir, partial_eval
 
+from .unstable import inner_programs, is_program
+
 _TINY_PRODUCT, _TINY_ARRAY, _TRIVIAL_ARRAY = 8, 2048, 36
 _COSTLY = {"scan", "while", "random_bits"}
 _LIBRARY_CALLS = {
@@ -70,22 +72,11 @@ def _replacement(equation: Any, function: Callable) -> Any:
     return equation.replace(primitive=_replaced, params={"function": function, "results": results})
 
 
-def _is_program(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr)
-
-
-def inner_programs(equation: Any) -> list[Any]:
-    values = (
-        each for value in equation.params.values() for each in (value if type(value) is tuple else [value])
-    )
-    return [value for value in values if _is_program(value)]
-
-
 def _with_inner(equation: Any, change: Callable[[Any], Any]) -> Any:
     def changed(value: Any) -> Any:
         if type(value) is tuple:
             return tuple(map(changed, value))
-        return change(value) if _is_program(value) else value
+        return change(value) if is_program(value) else value
 
     params = {name: changed(value) for name, value in equation.params.items()}
     return equation.replace(params=params) if inner_programs(equation) else equation
