@@ -20,9 +20,10 @@ from ..core.errors import InputError, require_count
 from ..core.execution import parallel_map, progress
 from ..core.history import aligned
 from ..core.keys import key_for
-from ..core.model import Model, require_model, unknowns, with_values
+from ..core.model import Model, require_model
 from ..core.names import entry_names
 from ..core.observation import Observation
+from ..core.priors import unknowns, with_values
 from ..core.problem import Problem
 from ..core.simulation import prior_draws
 from ..core.timeline import Steps

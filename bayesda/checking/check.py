@@ -17,7 +17,8 @@ from ..core.data import Record
 from ..core.errors import InputError, require_count
 from ..core.execution import cores
 from ..core.keys import key_for
-from ..core.model import Model, require_model, unknowns
+from ..core.model import Model, require_model
+from ..core.priors import unknowns
 from ..core.problem import Problem
 from ..core.programs import sample_initial
 from ..core.simulation import prior_draws

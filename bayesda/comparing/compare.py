@@ -9,7 +9,8 @@ import xarray as xr
 
 from ..comparison import Comparison
 from ..core.execution import parallel_map, progress
-from ..core.model import Model, unknowns
+from ..core.model import Model
+from ..core.priors import unknowns
 from ..filters import Filter
 from ..filters.driver import Entrant
 from ..io import results

@@ -16,7 +16,8 @@ from numpyro.distributions import Distribution
 from .checkpoints import digest
 from .fusion import inner_programs
 from .history import History
-from .model import Model, parameter_program
+from .model import Model
+from .priors import parameter_program
 from .programs import sample
 
 _LISTED_NUMBERS = 64

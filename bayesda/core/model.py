@@ -1,11 +1,10 @@
 """The model contract."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -18,6 +17,7 @@ from .errors import InputError
 from .fields import Settings, TimeLimit
 from .history import History
 from .joint import joint_program
+from .priors import parameter_program, unknowns
 
 
 class Model(Settings):
@@ -208,35 +208,6 @@ def coefficients(model: SDE, x: Array, t: Array) -> tuple[Array, Array]:
             f"its diffusion (), {x.shape} or ({x.size}, noise); got {drift.shape} and {scale.shape}."
         )
     return drift * 1.0, scale * 1.0
-
-
-def unknowns(model: Model) -> dict[str, dist.Distribution]:
-    """The prior of each unknown parameter."""
-    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return {name: value for name, value in values.items() if isinstance(value, dist.Distribution)}
-
-
-def with_values[M: Model](model: M, values: Mapping[str, Any]) -> M:
-    return dataclasses.replace(model, **values) if values else model
-
-
-def parameter_program(model: Model) -> Callable[[], Model]:
-    """The program that draws the unknown parameters, and returns the model that has them."""
-    priors = unknowns(model)
-    return lambda: with_values(model, {name: numpyro.sample(name, prior) for name, prior in priors.items()})
-
-
-def at_prior_quantile[M: Model](model: M, level: float) -> M:
-    """The model with each unknown parameter near this quantile of its prior, taken in free coordinates."""
-    values = {}
-    for name, prior in unknowns(model).items():
-        draws = prior.sample(jax.random.key(0), (101,))
-        if prior.support.is_discrete:
-            values[name] = jnp.quantile(draws, level, axis=0, method="nearest")
-        else:
-            bijection = dist.biject_to(prior.support)
-            values[name] = bijection(jnp.quantile(bijection.inv(draws), level, axis=0))
-    return with_values(model, values)
 
 
 def require_model(model: Model) -> None:

@@ -15,7 +15,8 @@ from .errors import InputError, unknown_name
 from .history import History, aligned
 from .joint import require_components
 from .memory import require_memory
-from .model import Model, at_prior_quantile, unknowns
+from .model import Model
+from .priors import at_prior_quantile, unknowns
 from .programs import Run, zeros
 from .time_series import require_covered
 from .timeline import Steps, substep_counts

@@ -16,7 +16,8 @@ from .errors import InputError
 from .history import History
 from .keys import key_for
 from .memory import require_memory
-from .model import Model, parameter_program, require_known
+from .model import Model, require_known
+from .priors import parameter_program
 from .problem import Problem
 from .programs import sample
 from .timeline import Steps

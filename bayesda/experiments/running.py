@@ -16,7 +16,7 @@ from ..comparison import TABLES, Comparison
 from ..core.checkpoints import MANIFEST
 from ..core.errors import ExistingResultsError, InputError
 from ..core.files import cache_folder, write_csv, write_text
-from ..core.model import at_prior_quantile, unknowns
+from ..core.priors import at_prior_quantile, unknowns
 from ..io.results import FILE_NAME
 from ..metrics.hold_out import TooFewTracersError, hold_out
 from .building import build_gold_standard, build_methods, build_model

@@ -11,7 +11,8 @@ from ..core.data import model_times, observations, time_axis
 from ..core.errors import InputError, unknown_name
 from ..core.execution import progress
 from ..core.keys import key_for
-from ..core.model import Model, parameter_program, unknowns, with_values
+from ..core.model import Model
+from ..core.priors import parameter_program, unknowns, with_values
 from ..core.problem import Problem
 from ..core.programs import sample
 from ..core.simulation import simulate

@@ -20,7 +20,8 @@ from ..core.errors import InputError
 from ..core.fields import is_concrete
 from ..core.history import aligned
 from ..core.keys import key_for
-from ..core.model import Model, require_known, require_model, unknowns, with_values
+from ..core.model import Model, require_known, require_model
+from ..core.priors import unknowns, with_values
 from ..core.problem import Problem
 from ..core.time_series import TimeSeries
 from ..io.read import as_data

@@ -11,7 +11,7 @@ from ..core.data import Record
 from ..core.errors import InputError
 from ..core.execution import parallel_map, progress
 from ..core.flow import Flow, tracer_names
-from ..core.model import unknowns
+from ..core.priors import unknowns
 from ..core.problem import Problem
 from ..filters import ConditionalGaussian, Filter
 from ..filters.likelihood import fit

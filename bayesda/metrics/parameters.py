@@ -13,8 +13,8 @@ from ..core.description import described
 from ..core.errors import InputError
 from ..core.execution import parallel_map, progress
 from ..core.keys import key_for
-from ..core.model import unknowns, with_values
 from ..core.names import entry_names
+from ..core.priors import unknowns, with_values
 from ..core.problem import Problem
 from ..filters import Filter
 from ..filters.base import WindowMethod

@@ -10,7 +10,8 @@ from ..core.execution import parallel_map
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.mode import Mode, find_mode, prior_path
-from ..core.model import Model, unknowns
+from ..core.model import Model
+from ..core.priors import unknowns
 from ..core.problem import Problem
 from ..core.window import Window
 from .certificate import Check

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.model import Model, parameter_program
+from ..core.model import Model
+from ..core.priors import parameter_program
 from ..core.programs import (
     Program,
     Reading,

@@ -11,7 +11,8 @@ import xarray as xr
 
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.model import Model, require_model, unknowns
+from ..core.model import Model, require_model
+from ..core.priors import unknowns
 from ..core.problem import Problem
 from ..io.read import as_data
 from .certificate import Certificate

@@ -12,8 +12,9 @@ from ..core.compiling import jit_for_one_core
 from ..core.data import Record
 from ..core.history import aligned
 from ..core.keys import key_for
-from ..core.model import Model, with_values
+from ..core.model import Model
 from ..core.observation import Observation
+from ..core.priors import with_values
 from ..core.programs import sample_columns
 from ..core.simulation import prior_draws
 from ..core.timeline import Steps

@@ -13,8 +13,9 @@ from ..core.data import Record
 from ..core.gaussian import Affine, Gaussian, condition, draw, reverse
 from ..core.history import aligned
 from ..core.linalg import matmul
-from ..core.model import Model, parameter_program, unknowns
+from ..core.model import Model
 from ..core.observation import Observation
+from ..core.priors import parameter_program, unknowns
 from ..core.programs import (
     Run,
     Unconstrained,

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy.special import softmax
 
-from ..core.model import Model, unknowns, with_values
+from ..core.model import Model
+from ..core.priors import unknowns, with_values
 from ..filters import Filter, driver
 from ..filters.driver import Keep, Schedule
 from .certificate import MIN_ESS
