@@ -130,14 +130,13 @@ def run(
         path = catalogue.locate(name)
         experiment = settings.load(path, _settings(changes, data) | ({} if seed is None else {"seed": seed}))
 
-        from .experiments import cluster, running
+        from .experiments import folders, running
 
-        folder = running.choose_folder(path.stem, out, overwrite)
         running.use_compilation_cache()
-        with cluster.connect(workers, scheduler, [experiment]) as client:
-            comparison = running.run(experiment, folder / running.CHECKPOINT, client)
-        running.write(comparison, folder, overwrite)
-    _conclude(comparison, folder / "report.html")
+        outcome = folders.run_into(
+            out, path.stem, experiment, overwrite=overwrite, workers=workers, scheduler=scheduler
+        )
+    _conclude(*outcome)
 
 
 @app.command()
@@ -208,11 +207,13 @@ def reproduce(
 ) -> None:
     """Run a paper's study, and set its published claims beside the measured ones. It can be resumed."""
     with _reporting_bad_input():
+        from .core.locks import holding
         from .experiments import running, study
 
         folder = out or Path("results") / (source + "-quick" * quick)
         running.use_compilation_cache()
-        claims, doubts = study.reproduce(source, folder, quick)
+        with holding(folder):
+            claims, doubts = study.reproduce(source, folder, quick)
     shown, console = claims.reset_index().iloc[:, :4], _console()
     console.print(_table(list(shown.columns), shown.to_numpy().tolist()))
     for line in doubts:
@@ -230,14 +231,14 @@ def report(
     ] = False,
 ) -> None:
     """Rebuild the report from stored results."""
-    with _reporting_bad_input():
+    with _reporting_bad_input(), contextlib.ExitStack() as stack:
         from .comparison import Comparison, load
+        from .core.locks import holding
         from .experiments.sweeping import write_report
 
-        result, path = (
-            load(folder),
-            folder / "report.html" if folder.is_dir() else folder.with_suffix(".html"),
-        )
+        stack.enter_context(holding(folder if folder.is_dir() else None))
+        result = load(folder)
+        path = folder / "report.html" if folder.is_dir() else folder.with_suffix(".html")
         if animation:
             if not isinstance(result, Comparison):
                 raise InputError("A sweep keeps no flow to animate. Give the folder of a run.")

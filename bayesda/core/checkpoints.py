@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .files import write_file, write_text
+from .files import write_text
+from .seals import is_intact, write_sealed
 
 MANIFEST = "settings.json"
 
@@ -20,11 +20,19 @@ def digest(*parts: bytes) -> str:
 
 
 class Checkpoints:
-    """Pieces are NumPy archives with no pickle. Their checksums show up a truncated or damaged one."""
+    """Pieces are sealed NumPy archives with no pickle.
 
-    def __init__(self, folder: str | Path, settings: Mapping[str, Any]):
-        self.folder = Path(folder)
+    Args:
+        folder: Where they are kept.
+        settings: What they depend on. A folder that was begun with other settings is refused.
+        adopt: Take the folder over instead, because it holds nothing that depends on its settings.
+    """
+
+    def __init__(self, folder: str | Path, settings: Mapping[str, Any], *, adopt: bool = False):
+        self.folder, self._is_adopting = Path(folder), adopt
         self._text = json.dumps(dict(_flattened(settings)), indent=1, default=str)
+        if adopt:
+            return
         manifest = self.folder / MANIFEST
         if manifest.exists():
             self._require_same(manifest)
@@ -34,27 +42,26 @@ class Checkpoints:
             )
 
     def begin(self) -> None:
-        if not (self.folder / MANIFEST).exists():
+        if self._is_adopting or not (self.folder / MANIFEST).exists():
             write_text(self.folder / MANIFEST, self._text, overwrite=True)
+            self._is_adopting = False
 
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         """The piece, or None if it must be done."""
         try:
-            with (
-                (self.folder / f"{name}.npz").open("rb") as file,
-                np.load(file, allow_pickle=False) as archive,
-            ):
+            if is_intact(path := self.folder / f"{name}.npz") is False:
+                return None
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 return dict(archive)
-        except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile):
+        except MemoryError:
+            raise
+        except Exception:  # noqa: BLE001  # NumPy and zipfile raise many kinds of error on a damaged archive.
             return None
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:
-        def write(target: Path) -> None:
-            with target.open("wb") as file:
-                np.savez(file, allow_pickle=False, **arrays)
-
         self.begin()
-        write_file(self.folder / f"{name}.npz", write, overwrite=True)
+        path = self.folder / f"{name}.npz"
+        write_sealed(path, lambda file: np.savez(file, allow_pickle=False, **arrays), overwrite=True)
 
     def _require_same(self, manifest: Path) -> None:
         try:

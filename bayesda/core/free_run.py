@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
+from .caches import cache_folder, cache_limit, trim
 from .checkpoints import Checkpoints, digest
 from .compiling import jit_for_speed
 from .description import program_digest
 from .errors import InputError
 from .execution import progress
-from .files import cache_folder
 from .keys import key_for
 from .memory import require_memory
 from .model import Model, require_known
@@ -65,14 +65,17 @@ def free_run(
 
 
 def _cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    cache = Checkpoints(cache_folder() / "runs", {"holds": "free runs"})
+    # A run's name is the digest of its settings, so the folder has none of its own to compare.
+    cache, limit = Checkpoints(cache_folder() / "runs", {"holds": "free runs"}, adopt=True), cache_limit()
     if (stored := cache.load(name)) is not None:
         return stored["states"]
     states = compute()
     try:
-        cache.save(name, {"states": states})
-    except InputError:
-        _log.warning("The run cannot be cached in %s. Set XDG_CACHE_HOME to a writable folder.", cache.folder)
+        if states.nbytes < limit:
+            cache.save(name, {"states": states})
+    except InputError as error:
+        _log.warning("The run is not cached. %s XDG_CACHE_HOME moves the cache.", error)
+    trim(cache.folder, "**/*.npz", limit)
     return states
 
 

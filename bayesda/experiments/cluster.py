@@ -76,10 +76,20 @@ def connect(workers: int | None, scheduler: str | None, experiments: list[Experi
             raise InputError(
                 f"The workers cannot run this: {error}. Install the same bayesda on them."
             ) from None
-        yield client
+        except OSError as error:
+            raise InputError(
+                f"The workers cannot be given your files: {error}. Check their disks and their network."
+            ) from None
+        try:
+            yield client
+        except distributed.KilledWorker:
+            raise InputError(
+                "Every worker that took one piece of this work died. It may need more memory: run the same "
+                "command with fewer workers, and it resumes."
+            ) from None
 
 
-def user_files(experiments: list[Experiment]) -> dict[Path, bytes]:
+def user_paths(experiments: list[Experiment]) -> list[Path]:
     """The data files, the model and method files, and the modules that those imported from beside them."""
     paths = {path for experiment in experiments for path in experiment.files() if path.is_file()}
     for path in (path for path in paths if path.suffix == ".py"):
@@ -92,7 +102,11 @@ def user_files(experiments: list[Experiment]) -> dict[Path, bytes]:
             for folder in folders
         ):
             paths |= set() if name.partition(".")[0] == "bayesda" else {file}
-    files = {path: path.read_bytes() for path in sorted(paths)}
+    return sorted(paths)
+
+
+def user_files(experiments: list[Experiment]) -> dict[Path, bytes]:
+    files = {path: path.read_bytes() for path in user_paths(experiments)}
     _IMPORTED.update({path: content for path, content in files.items() if path.suffix == ".py"})
     return files
 

@@ -1,8 +1,6 @@
-"""Running an experiment into a folder."""
+"""Running an experiment, and writing its results."""
 
-import itertools
 import os
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +11,10 @@ from ..checking.finding import Review
 from ..comparing.compare import compare
 from ..comparing.contest import Contest
 from ..comparison import TABLES, Comparison
+from ..core.caches import cache_folder, heal_kernels, limit_kernels
 from ..core.checkpoints import MANIFEST
-from ..core.errors import ExistingResultsError, InputError
-from ..core.files import cache_folder, write_csv, write_text
+from ..core.errors import ExistingResultsError
+from ..core.files import discard, replacing, write_csv, write_text
 from ..core.priors import at_prior_quantile, unknowns
 from ..io.results import FILE_NAME
 from ..metrics.hold_out import TooFewTracersError, hold_out
@@ -23,37 +22,21 @@ from .building import build_gold_standard, build_methods, build_model
 from .setting_up import blank_data, listed, model_and_data, set_up
 from .settings import Experiment, SimulatedData
 
-CHECKPOINT = "chains"
-FILES = ("report.html", "scores.csv", FILE_NAME, "experiment.toml", *(f"{name}.csv" for name in TABLES))
+CHECKPOINT, REPORT = "chains", "report.html"
+# What a run writes. The numbers come first, and the report last.
+FILES = (FILE_NAME, "experiment.toml", "scores.csv", *(f"{name}.csv" for name in TABLES), REPORT)
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled kernels between runs, unless JAX has been told where."""
+    """Keep compiled kernels between runs. A folder that JAX has been given is its owner's to keep small."""
     if jax.config.jax_compilation_cache_dir is None:
         folder = cache_folder()
-        if not os.access(next(path for path in (folder, *folder.parents) if path.exists()), os.W_OK):
+        if not os.access(next(path for path in (folder, *folder.parents) if os.path.exists(path)), os.W_OK):
             return
+        limit_kernels(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def choose_folder(name: str, wanted: Path | None, overwrite: bool) -> Path:
-    """The folder asked for, or the first of results/NAME, results/NAME.2, ... that holds no results."""
-    if wanted is None:
-        numbered = (Path("results") / (name if n == 1 else f"{name}.{n}") for n in itertools.count(1))
-        wanted = next(
-            folder for folder in numbered if overwrite or not any((folder / file).exists() for file in FILES)
-        )
-    if not overwrite and (taken := [name for name in FILES if (wanted / name).exists()]):
-        raise ExistingResultsError(
-            f"{wanted} already holds {', '.join(taken)}. Choose another --out, or pass --overwrite."
-        )
-    nearest = next(path for path in (wanted, *wanted.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"Cannot write to {wanted}: {nearest} is not a writable folder. Choose another --out."
-        )
-    return wanted
+    heal_kernels(Path(jax.config.jax_compilation_cache_dir))
 
 
 def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = None) -> Comparison:
@@ -108,17 +91,40 @@ def review(experiment: Experiment, calibrate: int | None) -> Review:
     )
 
 
+def require_no_results(folder: Path) -> None:
+    if taken := [name for name in FILES if (folder / name).exists()]:
+        raise ExistingResultsError(
+            f"{folder} already holds {', '.join(taken)}. Choose another --out, or pass --overwrite."
+        )
+
+
 def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
-    # The numbers go first, so that a failure in a figure loses nothing.
-    comparison.save(folder / FILE_NAME, overwrite=overwrite)
-    if (folder / CHECKPOINT / MANIFEST).exists():
-        shutil.rmtree(folder / CHECKPOINT)
-    write_csv(folder / "scores.csv", comparison.scores, overwrite=overwrite)
-    tables = comparison.tables
-    for name in TABLES:
-        if name in tables:
-            write_csv(folder / f"{name}.csv", tables[name], overwrite=overwrite)
-        elif overwrite:
-            (folder / f"{name}.csv").unlink(missing_ok=True)
-    write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=overwrite)
-    comparison.report(folder / "report.html", overwrite=overwrite)
+    if not overwrite:
+        require_no_results(folder)
+    fault = None
+    with replacing(folder, FILES) as target:
+        comparison.save(target / FILE_NAME)
+        try:
+            finish(comparison, target)
+        except Exception as error:
+            if isinstance(error.__cause__, OSError):
+                raise
+            # A failure in a table or a figure must not lose the numbers.
+            fault = error
+    _discard_chains(folder)
+    if fault:
+        raise fault
+
+
+def finish(comparison: Comparison, folder: Path) -> None:
+    """Write what follows from the stored numbers."""
+    _discard_chains(folder)
+    write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=True)
+    for name, table in {"scores": comparison.scores, **comparison.tables}.items():
+        write_csv(folder / f"{name}.csv", table, overwrite=True)
+    comparison.report(folder / REPORT, overwrite=True)
+
+
+def _discard_chains(folder: Path) -> None:
+    if any((folder / CHECKPOINT / part / MANIFEST).exists() for part in (".", "parameters")):
+        discard(folder / CHECKPOINT)

@@ -14,7 +14,8 @@ import xarray as xr
 from ..core.checkpoints import MANIFEST, Checkpoints, digest
 from ..core.errors import ExistingResultsError, InputError, SettingError
 from ..core.execution import parallel_map, progress
-from ..core.files import write_csv, write_text
+from ..core.files import replacing, write_csv, write_text
+from ..core.locks import holds
 from ..io import results
 from ..metrics.sweeps import Cell, CellTable, labels, shortfalls, tidy
 from . import catalogue, cluster, running
@@ -28,6 +29,7 @@ _IN_FLIGHT = 256
 _log = logging.getLogger(__name__)
 
 
+@holds("out")
 def sweep(
     experiment: str | Path,
     vary: Mapping[str, Sequence[Any]] | None = None,
@@ -158,10 +160,8 @@ def _checkpoints(folder: Path, identity: dict) -> Checkpoints:
         raise ExistingResultsError(
             f"{folder} already holds {', '.join(taken)} of other work. Choose another folder."
         )
-    if not any((folder / "cells").glob("*.npz")):
-        # No cell finished, so other settings lose nothing.
-        (folder / "cells" / MANIFEST).unlink(missing_ok=True)
-    store = Checkpoints(folder / "cells", identity)
+    # If no cell has finished, other settings lose nothing.
+    store = Checkpoints(folder / "cells", identity, adopt=not any((folder / "cells").glob("*.npz")))
     store.begin()
     return store
 
@@ -201,10 +201,11 @@ def _run_all(
 
 
 def _write(result: xr.Dataset, base: Experiment, folder: Path) -> None:
-    results.save(xr.DataTree(result), folder / results.FILE_NAME, overwrite=True)
-    write_csv(folder / "scores.csv", tidy(result), overwrite=True)
-    write_text(folder / "experiment.toml", base.to_toml(), overwrite=True)
-    write_report(result, folder / "report.html")
+    with replacing(folder, running.FILES) as target:
+        results.save(xr.DataTree(result), target / results.FILE_NAME, overwrite=True)
+        write_csv(target / "scores.csv", tidy(result), overwrite=True)
+        write_text(target / "experiment.toml", base.to_toml(), overwrite=True)
+        write_report(result, target / "report.html")
 
 
 def write_report(result: xr.Dataset, path: Path) -> Path:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..core.description import described
 from ..core.errors import InputError
-from ..core.files import write_file
+from ..core.seals import SEAL_BYTES, is_intact, write_sealed
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.nc"
@@ -44,7 +44,11 @@ def save(results: xr.DataTree, path: str | Path, *, overwrite: bool) -> Path:
         holders: list[Any] = [node, *node.variables.values()]
         for holder in holders:
             holder.attrs = {name: _storable(value) for name, value in holder.attrs.items()}
-    return write_file(path, lambda target: storable.to_netcdf(target, engine="h5netcdf"), overwrite=overwrite)
+        for variable in node.variables.values():
+            if variable.ndim and variable.size and variable.dtype.kind in "biufcmM":
+                # Unlike the seal, these checksums are checked by xarray too, and survive a copy by it.
+                variable.encoding = variable.encoding | {"fletcher32": True, "contiguous": False}
+    return write_sealed(path, lambda file: storable.to_netcdf(file, engine="h5netcdf"), overwrite=overwrite)
 
 
 def _storable(value: Any) -> Any:
@@ -57,16 +61,35 @@ def is_sweep(results: xr.DataTree) -> bool:
     return results.attrs.get("kind") == "sweep"
 
 
+def _is_damaged(path: Path) -> bool:
+    if (intact := is_intact(path)) is not None:
+        return not intact
+    # Damage to the last block takes the seal with it. HDF5's header still shows that there was room for one.
+    with path.open("rb") as file:
+        header = file.read(48)
+    start = 40 if header[8:9] == b"\0" else 28
+    return int.from_bytes(header[start : start + 8], "little") + SEAL_BYTES == path.stat().st_size
+
+
 def load(path: str | Path) -> xr.DataTree:
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise InputError(
             f"There are no results at {path}. Give the folder or the {FILE_NAME} that a run wrote."
         )
+    remedy = "Restore it from a copy, or run it again."
+    try:
+        is_damaged = _is_damaged(path)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions and disk.") from error
+    if is_damaged:
+        raise InputError(f"{path} is damaged: it does not match its checksum. {remedy}")
     try:
         results = xr.load_datatree(path, engine="h5netcdf")
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). Run it again.") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # The engine raises many kinds of error on a damaged file.
+        raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). {remedy}") from error
     version = results.attrs.get("format_version")
     if not isinstance(version, int | np.integer) or not ("scores" in results.children or is_sweep(results)):
         raise InputError(f"{path} is not a bayesda result. Give the {FILE_NAME} that a run wrote.")

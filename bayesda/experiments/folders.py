@@ -1,0 +1,86 @@
+"""The folder of a run: choosing it, holding it, and finishing one whose run was killed at the end."""
+
+import contextlib
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..comparison import Comparison, load
+from ..core.errors import ExistingResultsError, InputError
+from ..core.locks import FolderInUseError, holding
+from . import cluster, running
+from .running import CHECKPOINT, REPORT
+from .settings import Experiment
+
+
+def run_into(
+    wanted: Path | None,
+    name: str,
+    experiment: Experiment,
+    *,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> tuple[Comparison, Path]:
+    """Run into the wanted folder, or the first free one of results/NAME, results/NAME.2, ...
+
+    Returns:
+        The comparison, and the path of its report.
+    """
+    identity = {"experiment": experiment.to_toml(), "sources": _sources(experiment)}
+    with _claimed(wanted, name, identity, overwrite) as (folder, comparison):
+        if comparison is None:
+            with cluster.connect(workers, scheduler, [experiment]) as client:
+                comparison = running.run(experiment, folder / CHECKPOINT, client)
+            comparison.results.attrs |= identity
+            running.write(comparison, folder, overwrite)
+        else:
+            running.finish(comparison, folder)
+    return comparison, folder / REPORT
+
+
+def _sources(experiment: Experiment) -> str:
+    """The digests of the user's files, as JSON. A pipe has none, and so never equals an earlier one."""
+    digests = {str(path): os.urandom(8).hex() for path in sorted(experiment.files())}
+    for path in cluster.user_paths([experiment]):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return json.dumps(digests)
+
+
+@contextlib.contextmanager
+def _claimed(
+    wanted: Path | None, name: str, identity: dict[str, str], overwrite: bool
+) -> Iterator[tuple[Path, Comparison | None]]:
+    """The folder, held against other runs, and the numbers of this same run if they are there already."""
+    numbered = (Path("results") / (name if n == 1 else f"{name}.{n}") for n in itertools.count(1))
+    for folder in numbered if wanted is None else [wanted]:
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(holding(folder))
+                stored = None if overwrite else _unfinished(folder, identity)
+            except (FolderInUseError, ExistingResultsError):
+                if wanted is not None or overwrite:
+                    raise
+                continue
+            nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+            if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+                raise InputError(
+                    f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another --out."
+                )
+            yield folder, stored
+            return
+
+
+def _unfinished(folder: Path, identity: dict[str, str]) -> Comparison | None:
+    """The numbers that this same run stored before it was stopped. Any other results are refused."""
+    if not (folder / REPORT).exists():
+        with contextlib.suppress(InputError):
+            stored = load(folder)
+            if isinstance(stored, Comparison) and identity.items() <= stored.results.attrs.items():
+                return stored
+    running.require_no_results(folder)
+    return None
