@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..comparison import Comparison
 from ..core.execution import parallel_map, progress
+from ..core.locks import holds
 from ..core.model import Model
 from ..core.priors import unknowns
 from ..filters import Filter
@@ -28,6 +29,7 @@ from .groups import flow_group, model_check_groups, physical_groups, reference_g
 from .scoring import run_entrant, scores_group
 
 
+@holds("checkpoint")
 def compare(
     model: Model,
     data: xr.Dataset,

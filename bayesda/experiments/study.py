@@ -1,7 +1,6 @@
 """A paper's study: what it runs, the tables and figures that it makes, and its claims."""
 
 import importlib.metadata
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import xarray as xr
 from ..comparison import Comparison
 from ..core.checkpoints import MANIFEST, Checkpoints
 from ..core.errors import ExistingResultsError, InputError, unknown_name
-from ..core.files import write_csv, write_file, write_text
+from ..core.files import discard, write_csv, write_file, write_text
 from ..core.model import Model
 from ..filters import Filter
 from ..metrics.sweeps import shortfalls
@@ -58,7 +57,7 @@ class Study:
     def compare(self, name: str, experiment: str, changes: Mapping[str, Any]) -> Comparison:
         chains = self.folder / "parts" / f"{name}-chains"
         comparison = running.run(settings.load(catalogue.locate(experiment), changes), chains)
-        shutil.rmtree(chains, ignore_errors=True)
+        discard(chains)
         return comparison
 
     def sweep(

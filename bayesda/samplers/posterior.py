@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..core.data import Record
 from ..core.errors import InputError
+from ..core.locks import holds
 from ..core.model import Model, require_model
 from ..core.priors import unknowns
 from ..core.problem import Problem
@@ -45,6 +46,7 @@ class Posterior(NamedTuple):
         return Reference(self.sampler.times[positions], scored, joint, replicates, starved, snapshots, kept)
 
 
+@holds("checkpoint")
 def posterior(
     model: Model,
     data: xr.Dataset,
