@@ -17,7 +17,7 @@ from jax import Array
 
 from ..core.data import Record, model_times, time_axis
 from ..core.errors import InputError, require_count
-from ..core.execution import parallel_map, progress
+from ..core.execution import OutOfTime, check_in, parallel_map, progress, time_limit
 from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model, require_model
@@ -28,12 +28,14 @@ from ..core.problem import Problem
 from ..core.simulation import prior_draws
 from ..core.timeline import Steps
 from ..samplers.choice import Choice
-from ..samplers.settings import GoldStandard
+from ..samplers.remedies import has_step_length, one_of
+from ..samplers.settings import GoldStandard, checked_minutes
 
 _RANKED, _LEVEL, _VARIABLES, _MOST_DRAWS = 19, 0.01, 6, 4000
 Sample = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
+@progress("Calibration")
 def calibrate(
     model: Model,
     times: Any,
@@ -41,6 +43,7 @@ def calibrate(
     seed: int = 0,
     *,
     sampler: str | Callable[[Model, xr.Dataset, int], xr.DataTree] = "auto",
+    max_minutes: float | None = None,
 ) -> xr.Dataset:
     """Test a sampler on data that the model simulates, with its unknown parameters drawn from their priors.
 
@@ -51,6 +54,8 @@ def calibrate(
         seed: The seed of the data and the chains.
         sampler: One of `GoldStandard`'s names, or your own `sampler(model, data, seed)`, which returns a
             tree like that of `posterior`.
+        max_minutes: A limit of time. If it is reached, the result holds the data sets that were finished,
+            and is not `calibrated`.
 
     Returns:
         `rank(repeat, quantity)`, from 0 to 19, for each unknown parameter, up to six variables at the last
@@ -59,18 +64,27 @@ def calibrate(
     """
     require_model(model)
     require_count("repeats", repeats, least=20)
+    seconds = np.inf if max_minutes is None else 60 * checked_minutes(max_minutes, "max_minutes")
+    with time_limit(seconds):
+        return _calibrate(model, times, repeats, seed, sampler)
+
+
+def _calibrate(model: Model, times: Any, repeats: int, seed: int, sampler: Any) -> xr.Dataset:
     axis, keys = time_axis(times), jax.random.split(key_for(seed, "calibrate"), repeats)
     numbers = model_times(axis)
     values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
     if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():
         raise InputError(
             f"{(~finite).sum()} of {repeats} simulations blew up, and leaving them out would bias the ranks. "
-            "Narrow the priors, or lower max_dt."
+            + one_of(["narrow the priors", "use fewer times", "lower max_dt" * has_step_length(model)])
         )
     names = Problem.with_unknowns(model, Record(numbers, y[0])).state_names
     shown = np.unique(np.linspace(0, len(names) - 1, _VARIABLES).astype(int))
 
-    def ranks(repeat: int) -> np.ndarray:
+    labels = [*entry_names(values), *(f"last {names[i]}" for i in shown), "log likelihood"]
+    found: dict[int, np.ndarray] = {}
+
+    def rank(repeat: int) -> None:
         own, (t, observed, *_) = aligned(model, record := Record(numbers, y[repeat]))
 
         def measured(sample: Sample) -> np.ndarray:
@@ -78,19 +92,29 @@ def calibrate(
 
         if callable(sampler):
             data = axis.assign(y=(("time", "obs"), record.y))
-            given = _from_tree(sampler(model, data, seed + repeat), model, len(numbers))
-            draws = measured(jax.tree.map(_thinned, given))
+            tree = sampler(model, data, seed + repeat)
+            # A call of `posterior` inside it shares the limit, and may have been cut short.
+            check_in()
+            draws = measured(jax.tree.map(_thinned, _from_tree(tree, model, len(numbers))))
         else:
             draws = _thinned(_one_chain(model, record, sampler, seed + repeat, measured))
         truth = measured(jax.tree.map(lambda leaf: leaf[[repeat]], (paths, values)))
-        advance(1)
         ties = np.random.default_rng([seed, repeat]).integers((draws == truth).sum(axis=0) + 1)
-        return (draws < truth).sum(axis=0) + ties
+        found[repeat] = (draws < truth).sum(axis=0) + ties
+        advance(1)
 
-    with progress("Calibration", repeats) as advance:
-        found = np.stack([ranks(0), *parallel_map(ranks, range(1, repeats))])
-    labels = entry_names(values)
-    return _judged(found, [*labels, *(f"last {names[i]}" for i in shown), "log likelihood"], seed)
+    try:
+        with progress("Calibration", repeats) as advance:
+            rank(0)
+            parallel_map(rank, range(1, repeats))
+    except OutOfTime as cut:
+        verdict = (
+            f'The budget ran out at the stage "{cut.stage}", after {len(found)} of {repeats} data sets, '
+            "so the ranks were NOT tested. Raise max_minutes, or use fewer times."
+        )
+        ranks = np.array([found[repeat] for repeat in sorted(found)], int).reshape(-1, len(labels))
+        return _result(ranks, np.full(len(labels), np.nan), labels, False, verdict)
+    return _judged(np.stack([found[repeat] for repeat in range(repeats)]), labels, seed)
 
 
 @eqx.filter_jit
@@ -111,7 +135,7 @@ def _one_chain(
 
     problem, settings = Problem.with_unknowns(model, record), GoldStandard(sampler=kind)
     if kind == "importance":
-        raise InputError("Calibration ranks the draws of a chain. Use sampler='laplace-pcn' or 'auto'.")
+        raise InputError("Calibration ranks the draws of a chain. Use sampler='auto'.")
     chain = Choice(seed, model, problem, len(record.times), settings, whole_path=True).sampler()
     state, chunks = chain.warm_up(0, None, lambda _: None), []
     while True:
@@ -159,5 +183,11 @@ def _judged(ranks: np.ndarray, labels: list[str], seed: int) -> xr.Dataset:
         f"The ranks of {len(labels)} quantities in {count} data sets are {'' if passed else 'NOT '}uniform: "
         f"the least p-value is {p_values[worst]:.2g}, for {labels[worst]}, and it must be above {limit:.2g}."
     )
+    return _result(ranks, p_values, labels, passed, verdict)
+
+
+def _result(
+    ranks: np.ndarray, p_values: np.ndarray, labels: list[str], passed: bool, verdict: str
+) -> xr.Dataset:
     variables = {"rank": (("repeat", "quantity"), ranks), "p_value": ("quantity", p_values)}
     return xr.Dataset(variables, {"quantity": labels}, {"calibrated": int(passed), "verdict": verdict})

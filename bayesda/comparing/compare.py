@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..comparison import Comparison
-from ..core.execution import parallel_map, progress
+from ..core.execution import parallel_map, progress, time_limit
 from ..core.locks import holds
 from ..core.model import Model
 from ..core.priors import unknowns
@@ -22,7 +22,7 @@ from ..metrics.scope import truth_of
 from ..metrics.scores import Candidate
 from ..samplers.certificate import Certificate
 from ..samplers.posterior import arviz_groups, certificate_attributes
-from ..samplers.settings import GoldStandard, settings_or_default
+from ..samplers.settings import GoldStandard, seconds_allowed, settings_or_default
 from ..samplers.venue import Venue
 from .contest import Contest
 from .groups import flow_group, model_check_groups, physical_groups, reference_group
@@ -30,6 +30,7 @@ from .scoring import run_entrant, scores_group
 
 
 @holds("checkpoint")
+@progress("The comparison")
 def compare(
     model: Model,
     data: xr.Dataset,
@@ -60,7 +61,7 @@ def compare(
         leads: Also score forecasts of up to this many observation times ahead.
         priors: The model with priors for some fields, as `fit` was given it. The comparison then also
             shows their exact posterior, and their posterior through each filter's likelihood.
-        gold_standard: How the posterior is computed, and its budget.
+        gold_standard: How the posterior is computed, and its budget. The methods run first, outside it.
         title: The heading of the report.
         checkpoint, client: Where the chains are kept, and where they run; see `posterior`.
 
@@ -91,18 +92,19 @@ def compare(
 
         outcomes = dict(zip(entrants, parallel_map(run, entrants.values()), strict=True))
     exact = next((outcomes[name][0] for name, own in entrants.items() if plan.is_reference(*own)), None)
-    gold = plan.compute(scope, venue, exact)
+    with time_limit(seconds_allowed(settings)):
+        gold = plan.compute(scope, venue, exact)
+        certificate = gold.certificate
+        if study is not None:
+            studied, description, checks = study.compute(checkpoint, client)
+            description = f"{certificate.description} The parameters: {description}"
+            groups, certificate = groups | studied, Certificate(description, (*certificate.checks, *checks))
     with progress("Scores", None):
         candidates = {name: candidate for name, (_, candidate) in outcomes.items()}
         groups["scores"] = scores_group(contest, gold, candidates, scope)
     if truth is None:
         with progress("Model checks", None):
             groups |= model_check_groups(contest, gold)
-    certificate = gold.certificate
-    if study is not None:
-        groups["parameters"], description, checks = study.compute(checkpoint, client)
-        description = f"{certificate.description} The parameters: {description}"
-        certificate = Certificate(description, (*certificate.checks, *checks))
     groups["data"] = data.assign_coords(observes=("obs", problem.observed_names))
     if gold.reference is not None:
         groups["reference"] = reference_group(gold.reference, data, known)

@@ -60,7 +60,7 @@ def approximate(window: Window, mode: Mode, times: np.ndarray) -> Laplace:
     size, width = window.size, min(_COLUMNS, -(-window.size // _BATCH) * _BATCH)
     paths = np.empty((size, len(times), window.state_size))
     observed = np.empty((size, window.observations.y.size))
-    with progress(f"Hessian of {size} unknowns", size) as advance:
+    with progress(f"The Hessian of {size} unknowns", size) as advance:
 
         def fill(first: int) -> None:
             count = min(width, size - first)

@@ -1,6 +1,5 @@
 """The most probable noise of a window: the minimum of the 4DVAR cost."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import scipy.optimize
 from jax import Array, lax
 
 from .compiling import jit_for_one_core, jit_for_one_use
-from .execution import progress
+from .execution import check_in, progress
 from .window import Window
 
 # In nats. The cost is at least about as curved as the prior, so |gradient|² / 2 bounds what is left to gain.
@@ -66,6 +65,7 @@ def find_mode(
     staged: bool = True,
 ) -> Mode:
     """L-BFGS on a window that lengthens by stages, which keeps a chaotic model in the right valley."""
+    check_in()
     scale = np.ones(window.size)
     if window.initial_size:
         scale[: window.initial_size] = (1 + np.nan_to_num(_first_curvature(window), posinf=0)) ** -0.5
@@ -74,7 +74,7 @@ def find_mode(
         # A start with no slope may be a maximum between two symmetric modes.
         noise = noise + 0.1 * np.cos(np.arange(window.size))
     counts = np.unique(np.linspace(window.times, 1, _STAGES if staged else 1).round().astype(int))
-    with progress("Searching for the mode" if staged else "", len(counts)) as advance:
+    with progress("Searching for the mode", len(counts)) as advance:
         for count in counts:
             is_last = count == window.times
             budget = (
@@ -83,7 +83,7 @@ def find_mode(
                 else min(_STAGE_ITERATIONS, (max_iterations - iterations) // 2)
             )
             noise, used = _descend(
-                window, noise, count, scale, budget, TOLERANCE if is_last else _STAGE_TOLERANCE, advance
+                window, noise, count, scale, budget, TOLERANCE if is_last else _STAGE_TOLERANCE
             )
             iterations += used
             advance(1)
@@ -100,11 +100,11 @@ def _descend(
     scale: np.ndarray,
     budget: int,
     goal: float,
-    advance: Callable,
 ) -> tuple[np.ndarray, int]:
     latest: dict[str, float] = {}
 
     def cost(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        check_in()
         (value, _), gradient = jax.device_get(_cost(window, start + scale * shift, np.asarray(count)))
         if not np.isfinite(value + gradient.sum()):
             # The line search needs a finite wall to step back from a solver that blows up.
@@ -115,7 +115,6 @@ def _descend(
         return value, scale * gradient
 
     def stop_at_goal(_: np.ndarray) -> None:
-        advance(0)
         if latest["remaining"] < goal:
             raise StopIteration
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..core.description import described
 from ..core.errors import InputError
-from ..core.execution import parallel_map, progress
+from ..core.execution import OutOfTime, parallel_map, progress
 from ..core.keys import key_for
 from ..core.names import entry_names
 from ..core.priors import unknowns, with_values
@@ -19,10 +19,10 @@ from ..core.problem import Problem
 from ..filters import Filter
 from ..filters.base import WindowMethod
 from ..filters.driver import Schedule
-from ..samplers.certificate import MIN_ESS, Check
+from ..samplers.certificate import MIN_ESS, Check, time_check
 from ..samplers.choice import Choice
 from ..samplers.pareto import MAX_PARETO_K
-from ..samplers.posterior import run_sampler
+from ..samplers.posterior import Posterior, run_sampler
 from ..samplers.settings import GoldStandard
 from ..samplers.through_filter import Weighted, free_coordinates, through_filter
 from ..samplers.venue import Venue
@@ -61,13 +61,24 @@ class ParameterStudy:
         self._settings = dataclasses.replace(settings, sampler=sampler)
         self._choice = Choice(seed, self._model, self._problem, len(problem.record.times), self._settings)
 
-    def compute(self, checkpoint: str | Path | None, client: Any) -> tuple[xr.Dataset, str, list[Check]]:
-        """The stored group, and the description and checks of the exact posterior."""
+    def compute(self, checkpoint: str | Path | None, client: Any) -> tuple[dict, str, list[Check]]:
+        """The groups to store, which are none if the time runs out, and a description and checks."""
+        folder = checkpoint and Path(checkpoint) / "parameters"
+        venue = Venue.of(self._model, self._problem.record, self._settings, self._seed, folder, client)
+        groups, description, checks = {}, "MCMC gave no draws.", []
+        try:
+            result = run_sampler(self._choice, self._problem, self._settings, venue, slice(-1, None), [])
+            description, checks = result.certificate.description, list(result.certificate.checks)
+            groups["parameters"] = self._through_filters(result)
+        except OutOfTime as cut:
+            if not any(check.name == "Time" for check in checks):
+                checks.append(time_check(cut.stage, self._settings.max_minutes))
+        return groups, description, [check._replace(name=f"Parameters: {check.name}") for check in checks]
+
+    def _through_filters(self, result: Posterior) -> xr.Dataset:
         import arviz as az
 
-        model, problem, folder = self._model, self._problem, checkpoint and Path(checkpoint) / "parameters"
-        venue = Venue.of(model, problem.record, self._settings, self._seed, folder, client)
-        result = run_sampler(self._choice.sampler(), problem, self._settings, venue, slice(-1, None), [])
+        model, problem = self._model, self._problem
         chains = dict(sorted(result.draws.parameters.items()))
         pooled = {name: value.reshape(-1, *value.shape[2:]) for name, value in chains.items()}
         exact = np.hstack([value.reshape(len(value), -1) for value in pooled.values()])
@@ -86,9 +97,7 @@ class ParameterStudy:
         own = Weighted(free, exact, np.full(len(free), 1 / len(free)), np.nan)
         rows = [_summary(own, free).assign(ess=ess), *(_summary(each, free, exact) for each in found)]
         labels = entry_names(pooled)
-        group = xr.concat(rows, "method").assign_coords(method=[EXACT, *self._methods], parameter=labels)
-        checks = [check._replace(name=f"Parameters: {check.name}") for check in result.certificate.checks]
-        return group, result.certificate.description, checks
+        return xr.concat(rows, "method").assign_coords(method=[EXACT, *self._methods], parameter=labels)
 
 
 def _summary(found: Weighted | None, exact_free: np.ndarray, like: np.ndarray | None = None) -> xr.Dataset:

@@ -94,43 +94,32 @@ class Mixing(NamedTuple):
         return Mixing(float(rhat[0]), names[worst[0]], float(ess[1]), names[worst[1]])
 
     def checks(self) -> list[Check]:
-        more = "Raise max_draws and max_minutes, or shorten the window."
-        stuck = "The chains are stuck, or sit in different modes. Raise warmup, or shorten the window."
+        stuck = "The chains are stuck, or sit in different modes." * (self.rhat > 1.2)
+        rhat, ess = (
+            f"{self.rhat:.4f} at worst, for {self.rhat_of}",
+            f"{self.ess:.0f} at least, for {self.ess_of}",
+        )
         return [
-            Check(
-                "R-hat",
-                self.rhat < MAX_RHAT,
-                f"{self.rhat:.4f} at worst, for {self.rhat_of}",
-                f"below {MAX_RHAT}",
-                stuck if self.rhat > 1.2 else more,
-            ),
-            Check(
-                "ESS",
-                self.ess > MIN_ESS,
-                f"{self.ess:.0f} at least, for {self.ess_of}",
-                f"above {MIN_ESS}",
-                more,
-            ),
+            Check("R-hat", self.rhat < MAX_RHAT, rhat, f"below {MAX_RHAT}", stuck),
+            Check("ESS", self.ess > MIN_ESS, ess, f"above {MIN_ESS}"),
         ]
 
 
 def divergence_check(count: int, target_acceptance: float) -> Check:
-    found = f"{count} at a target acceptance of {target_acceptance:g}"
-    remedy = (
-        "The posterior has a funnel or an edge. Shorten the window, smooth the model, or raise max_minutes."
-    )
-    return Check("Divergences", count == 0, found, "none", remedy)
-
-
-def starvation_check(starved: np.ndarray, lowest_ess: float, most_particles: int) -> Check:
-    found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {lowest_ess:.0f})"
-    remedy = (
-        f"Up to {most_particles} particles a run were tried. Raise particles and max_particles, declare the "
-        "model's conditioning_sites, or score one time with reference='mcmc'."
-    )
     return Check(
-        "Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}", remedy
+        "Divergences", count == 0, f"{count} at a target acceptance of {target_acceptance:g}", "none"
     )
+
+
+def time_check(stage: str, minutes: float) -> Check:
+    """The failure of a computation that the user's limit cut short."""
+    found, required = f'the budget ran out at the stage "{stage}"', f"done within max_minutes = {minutes:g}"
+    return Check("Time", False, found, required, "Raise max_minutes.")
+
+
+def starvation_check(starved: np.ndarray, lowest_ess: float) -> Check:
+    found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {lowest_ess:.0f})"
+    return Check("Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}")
 
 
 class Marginals(NamedTuple):
@@ -168,5 +157,5 @@ def agreement_check(draws: np.ndarray, reference: Marginals, names: list[str]) -
         bool(np.all(differences <= allowed)),
         f"the two references are {gap:.3f} sd apart in the {('mean', 'sd')[kind]} of {names[worst]}",
         f"within Monte Carlo error, {limit:.3f} sd",
-        "One of them has missed part of the posterior. Raise particles and chains, or change the window.",
+        "One of them has missed part of the posterior.",
     )

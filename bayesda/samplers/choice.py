@@ -1,12 +1,14 @@
 """Choosing a sampler: by the model's structure, and then by a short pilot."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from ..core import laplace
 from ..core.conditional import Split
 from ..core.errors import InputError
-from ..core.execution import parallel_map
+from ..core.execution import parallel_map, progress
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.mode import Mode, find_mode, prior_path
@@ -19,6 +21,7 @@ from .chains import MAX_DRAW_BYTES
 from .hmc import CollapsedHMC, SplitHMC
 from .nuts import NoDensityError, NoUTurn
 from .pcn import PCN, Importance, LaplacePCN
+from .remedies import Options, one_of
 from .sampler import Sampler
 from .settings import GoldStandard
 from .targets import Target
@@ -48,14 +51,22 @@ class Choice:
         settings: GoldStandard,
         *,
         whole_path: bool = False,
+        has_window: bool = False,
     ):
+        """`has_window` says that the user shortens the window, and not the data, to cover fewer times."""
         self._key, self._model, self._problem = key_for(seed, "posterior"), model, problem
         self._record, self._kind = problem.record.first(window), str(settings.sampler)
+        self._settings, self._whole_path = settings, whole_path
+        shorten = f"shorten the {'window' if has_window else 'record'}" * (window > 1)
+        self.options = Options(shorten, self._switch_to)
         if site := discrete_site(model, problem):
-            raise InputError(
-                f"MCMC here follows gradients, and {site} is discrete. bayesda.compare gives such a model "
-                "replicated particle filters as its gold standard, and Particle() filters it."
+            remedy = (
+                "Give the parameters values, and compare those by bayesda.log_likelihood with Particle()."
+                if unknowns(model)
+                else "Particle() filters such a model, and bayesda.compare gives it replicated particle "
+                "filters as its gold standard, if no other reference is named."
             )
+            raise InputError(f"MCMC here follows gradients, and {site} is discrete. {remedy}")
         obstacle, self._is_automatic = self._obstacle(), self._kind == "auto"
         if self._kind == "auto" and (obstacle or not problem.is_deterministic):
             self._kind = "nuts" if self._split() is None else "collapsed-" + ("nuts" if obstacle else "hmc")
@@ -78,7 +89,8 @@ class Choice:
                 laplace.require_room(self._window, "The Laplace approximation")
         draws = settings.chains * settings.first_and_most("draws", 500)[0]
         what = f"Keeping {draws:,} draws of {stored:,} numbers"
-        remedy = "Lower draws, shorten the window, or use bayesda.smooth, which keeps only moments."
+        smooth = "use bayesda.smooth, which keeps only moments" * (not unknowns(model))
+        remedy = one_of(["lower draws", shorten, smooth])
         if 8 * draws * stored > MAX_DRAW_BYTES:
             raise InputError(f"{what} is past the limit of {MAX_DRAW_BYTES / 1e9:g} GB. {remedy}")
         require_memory(3 * draws * stored, what, remedy)
@@ -98,17 +110,25 @@ class Choice:
                     self._nuts(collapsed=True), "collapsed HMC diverged or hardly mixed"
                 )
             return hmc
-        mode, has_rival = self._best_mode()
+        with progress("Searching for the mode"):
+            mode, has_rival = self._best_mode()
         if has_rival and self._kind == "auto":
             return _explained(
                 self._nuts(collapsed=False), "a search from several starts found more than one mode"
             )
         sampler = self._about(mode)
-        remedy = "This sampler explores one mode. Use sampler='nuts', which can jump between them."
-        sampler.standing_checks = (
-            Check("Modes", not has_rival, f"{'several' if has_rival else 'one'} found", "one", remedy),
-        )
+        found = f"{'several' if has_rival else 'one'} found"
+        sampler.standing_checks = (Check("Modes", not has_rival, found, "one"),)
         return sampler
+
+    def _switch_to(self, kind: str) -> str:
+        """How to ask for that sampler, or "" if it would be refused."""
+        settings, window = dataclasses.replace(self._settings, sampler=kind), len(self._record.times)  # type: ignore[arg-type]
+        try:
+            Choice(0, self._model, self._problem, window, settings, whole_path=self._whole_path)
+        except InputError:
+            return ""
+        return f"use sampler={kind!r}"
 
     def _about(self, mode: Mode) -> Sampler:
         arguments = (self._key, self._window)
@@ -186,9 +206,9 @@ class Choice:
     def _pilot(self, gaussian: laplace.Laplace) -> float:
         pilot = Importance(jax.random.fold_in(self._key, 2**31 + 2), self._window, gaussian, self._times)
         states = [pilot.warm_up(chain, None, lambda _: None) for chain in range(_PILOT_DRAWS // pilot.chunk)]
-        log_weights = np.hstack(
-            [draws.extras["log_weight"] for draws, _ in parallel_map(pilot.advance, states)]
-        )
+        with progress("The pilot draws"):
+            chunks = parallel_map(pilot.advance, states)
+        log_weights = np.hstack([draws.extras["log_weight"] for draws, _ in chunks])
         return float(log_weights.std()) if np.isfinite(log_weights).all() else np.inf
 
 

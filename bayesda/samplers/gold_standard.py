@@ -1,5 +1,6 @@
 """Choosing a reference by the model's structure, computing it, and checking it against MCMC."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,22 +10,25 @@ import numpy as np
 import xarray as xr
 
 from ..core.errors import InputError
-from ..core.execution import parallel_map
+from ..core.execution import OutOfTime, is_limited, parallel_map, progress
 from ..core.keys import key_for
 from ..core.problem import Problem
 from ..filters import ConditionalGaussian, Filter, Kalman, driver
 from ..filters.driver import Keep, Schedule, Track
 from ..filters.smoothing import smoothed_track
-from .certificate import Certificate, Check, agreement_check
+from .certificate import Certificate, Check, agreement_check, time_check
 from .choice import Choice, discrete_site
 from .nuts import NoDensityError
-from .particles import ParticleRuns
+from .particles import ParticleRuns, possible_conditioning_sites, stretch_of
 from .posterior import Posterior, checked_window, run_sampler
 from .reference import Moments, Reference
+from .remedies import one_of
 from .settings import MCMC_SETTINGS, PARTICLE_SETTINGS, GoldStandard
 from .venue import Venue
 
 _CHECK_WINDOW = 25
+# Under a limit of time, the Kalman filter checks in after about this many times the state's size cubed.
+_KALMAN_STRETCH = 10**9
 
 
 class Scope(NamedTuple):
@@ -61,15 +65,23 @@ class Plan:
             self._runs = ParticleRuns(key_for(seed, "reference"), problem, settings)
         discrete = discrete_site(problem.model, problem)
         if self.kind == "none" or (discrete and self.kind != "mcmc"):
-            settings.refuse_unused(
-                MCMC_SETTINGS, f"no MCMC runs, as {discrete} is discrete" if discrete else "no MCMC runs"
-            )
+            reason = "no MCMC runs" if self.kind == "none" else f"no MCMC runs, as {discrete} is discrete"
+            settings.refuse_unused((*MCMC_SETTINGS, *["max_minutes"] * (self.kind == "none")), reason)
             self._choice: Choice | None = None
         else:
             if whole_path := smoothing and self.kind == "mcmc":
                 settings.refuse_unused(("window",), "smoothers are scored given all the data")
             self._window = checked_window(settings, problem, count if self.kind == "mcmc" else _CHECK_WINDOW)
-            self._choice = Choice(seed, problem.model, problem, self._window, settings, whole_path=whole_path)
+            has_window = self.kind != "mcmc" or settings.window is not None
+            self._choice = Choice(
+                seed,
+                problem.model,
+                problem,
+                self._window,
+                settings,
+                whole_path=whole_path,
+                has_window=has_window,
+            )
         is_last_only = self.kind == "mcmc" and not smoothing
         self.times = np.array([self._window - 1]) if is_last_only else np.arange(count)
 
@@ -101,10 +113,17 @@ class Plan:
     def compute(self, scope: Scope, venue: Venue, exact: xr.Dataset | None = None) -> Gold:
         """`exact` is the estimate of a method that `is_reference`."""
         self._known = exact
-        gold = self._compute(scope, venue)
+        try:
+            gold = self._compute(scope, venue)
+        except OutOfTime as cut:
+            gold = Gold(None, None, self._unfinished(cut))
         return gold._replace(
             certificate=Certificate(self.caveat + gold.certificate.description, gold.certificate.checks)
         )
+
+    def _unfinished(self, cut: OutOfTime) -> Certificate:
+        description = f"The reference ({self}) was not finished, so there is no distance from the posterior."
+        return Certificate(description, (time_check(cut.stage, self._settings.max_minutes),))
 
     def _compute(self, scope: Scope, venue: Venue) -> Gold:
         self._venue = venue
@@ -123,10 +142,12 @@ class Plan:
             return Gold(reference, posterior, Certificate(posterior.certificate.description, checks))
         filtering = self._kalman if self.kind == "kalman" else self._particles
         tasks: list[Callable[[Scope], Any]] = [self._check, filtering]
-        checked, (reference, certificate) = parallel_map(lambda task: task(scope), tasks)
-        posterior = None if isinstance(checked, str) else checked
+        # Under a limit neither may wait for the other, even on one core.
+        threads = len(tasks) if is_limited() else None
+        checked, (reference, certificate) = parallel_map(lambda task: task(scope), tasks, threads)
+        posterior = None if isinstance(checked, Certificate) else checked
         if posterior is None:
-            remark, checks = checked, ()
+            remark, checks = checked.description, checked.checks
         else:
             remark = f"MCMC check: {posterior.certificate.description}"
             checks = (*posterior.certificate.checks, self._agreement(posterior, reference, self._window - 1))
@@ -143,26 +164,35 @@ class Plan:
 
     def _agreement(self, posterior: Posterior, reference: Reference, position: int) -> Check:
         names = [self.problem.state_names[index] for index in reference.scored]
-        return agreement_check(
+        check = agreement_check(
             posterior.draws.path[:, :, -1, reference.scored], reference.marginals(position), names
         )
+        if not posterior.certificate.certified:
+            return check._replace(remedy="The chains failed a check of their own. Follow its remedy.")
+        options = ["raise particles" * (self.kind == "particles"), "raise chains and draws"]
+        return check._replace(remedy=f"{check.remedy} {one_of(options)}")
 
     def _choose(self) -> str:
         problem, wanted = self.problem, self._settings.reference
         if wanted == "kalman" or (wanted == "auto" and problem.linear_split is not None):
             self._exact.prepare(problem)
             return "kalman"
+        discrete = discrete_site(problem.model, problem)
+        if self.smoothing and discrete and wanted != "none":
+            raise InputError(
+                f"Smoothers are scored against MCMC, which follows gradients, and {discrete} is discrete. "
+                "Use reference='none' to score them against the truth alone."
+            )
         if self.smoothing and wanted == "particles":
             raise InputError("Particles give the filtering distribution. To score smoothers, use 'mcmc'.")
         if wanted != "auto" or self.smoothing:
             return "mcmc" if wanted == "auto" else wanted
-        is_smooth = discrete_site(problem.model, problem) is None
-        return "mcmc" if problem.is_deterministic and is_smooth else "particles"
+        return "mcmc" if problem.is_deterministic and not discrete else "particles"
 
     def _sample(self, scope: Scope) -> Posterior:
         assert self._choice is not None
         return run_sampler(
-            self._choice.sampler(),
+            self._choice,
             self.problem,
             self._settings,
             self._venue,
@@ -170,21 +200,41 @@ class Plan:
             scope.variables.tolist(),
         )
 
-    def _check(self, scope: Scope) -> Posterior | str:
+    def _check(self, scope: Scope) -> Posterior | Certificate:
+        """The draws that check the reference, or why there are none."""
         if self._choice is None:
-            return "MCMC cannot check them, as the model has discrete sites."
+            return Certificate("MCMC cannot check them, as the model has discrete sites.", ())
         try:
             return self._sample(scope)
+        except OutOfTime as cut:
+            failure = time_check(cut.stage, self._settings.max_minutes)
+            return Certificate("The MCMC check gave no draws.", (failure,))
         except NoDensityError:
             if self.kind != "kalman":
                 raise
-            return "MCMC cannot check it, as the posterior has no density."
+            return Certificate("MCMC cannot check it, as the posterior has no density.", ())
+
+    def _exact_track(self, keep: Keep) -> Track:
+        model, count = self.problem.model, len(self.problem.record.times)
+        schedule, key = Schedule.of(self.problem.record, model), key_for(0, "filter")
+        length = max(_KALMAN_STRETCH // self.problem.state_size**3, 1)
+        if length >= count or not is_limited():
+            return driver.run(key, self._exact, model, schedule, keep)[0]
+        tracks, state = [], None
+        with progress("The exact filter", stretches := -(-count // length)) as advance:
+            for index in range(stretches):
+                track, state = driver.run(
+                    key, self._exact, model, stretch_of(schedule, index, length), keep, state
+                )
+                tracks.append(jax.device_get(track))
+                advance(1)
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *tracks)
+        return whole._replace(diverged=np.logical_or.accumulate(whole.diverged))
 
     def _kalman(self, scope: Scope) -> tuple[Reference, Certificate]:
         problem, keep = self.problem, Keep(tuple(scope.joint.tolist()))
         if (known := self._known) is None:
-            schedule = Schedule.of(problem.record, problem.model)
-            track = driver.run(key_for(0, "filter"), self._exact, problem.model, schedule, keep)[0]
+            track = self._exact_track(keep)
         else:
             track = Track(known["mean"], known["variance"], None, known["diverged"], known.get("covariance"))
         track = jax.tree.map(np.asarray, track)
@@ -208,4 +258,17 @@ class Plan:
         runs = self._runs
         count = max(scope.times[-1] + 1, 0 if self._choice is None else self._window)
         reference, used = runs.reference(count, scope.variables, scope.joint, scope.snapshots)
-        return reference, runs.certificate(reference, used, scope.times)
+        return reference, runs.certificate(reference, used, scope.times, self._other_references)
+
+    def _other_references(self) -> list[str]:
+        """The ways round starved particles that this problem would accept."""
+        problem = self.problem
+        if problem.linear_split is not None:
+            return ["use reference='kalman' with no settings for particles"]
+        sites = None if problem.model.conditioning_sites else possible_conditioning_sites(problem)
+        options = [f"declare conditioning_sites = {sites} in the model"] if sites else []
+        with contextlib.suppress(InputError):
+            window = self._settings.window or len(problem.record.times)
+            Choice(0, problem.model, problem, window, self._settings)
+            options.append("score one time with reference='mcmc' and no settings for particles")
+        return options

@@ -21,6 +21,7 @@ from ..core.window import Window
 from .control_variates import Controls
 from .low_rank import LowRank
 from .nuts import NO_START, NoDensityError, starts
+from .pacing import WHOLE, Turn
 from .pcn import Base
 from .sampler import Draws, Hamiltonian, State
 from .targets import FreeCoordinates, Target
@@ -42,8 +43,10 @@ class _Point(NamedTuple):
     path: Array
 
 
-def _transition(key: Array, potential: Potential, point: _Point, step_size: Array) -> tuple[_Point, dict]:
-    """A step size of zero only evaluates the point."""
+def _transition(
+    key: Array, potential: Potential, point: _Point, step_size: Array, is_due: Array
+) -> tuple[_Point, dict]:
+    """A step size of zero only evaluates the point. A transition that is not due does nothing."""
     momentum_key, angle_key, accept_key = jax.random.split(key, 3)
     # A quarter turn makes a Gaussian's draws independent. Varying it avoids resonances.
     angle = np.pi / 2 * jax.random.uniform(angle_key, minval=0.85, maxval=1.15)
@@ -60,7 +63,7 @@ def _transition(key: Array, potential: Potential, point: _Point, step_size: Arra
         return _Point(z, value - z @ z / 2, gradient - z, path), p - h / 2 * (gradient - z)
 
     momentum = jax.random.normal(momentum_key, point.z.shape)
-    proposal, last_momentum = lax.fori_loop(0, count, leap, (point, momentum))
+    proposal, last_momentum = lax.fori_loop(0, count * is_due, leap, (point, momentum))
     before, after = energy(point, momentum), energy(proposal, last_momentum)
     rise = jnp.nan_to_num(after - before, nan=jnp.inf)
     accept = (rise < jax.random.exponential(accept_key)) | (step_size == 0)
@@ -76,19 +79,26 @@ def _transition(key: Array, potential: Potential, point: _Point, step_size: Arra
 
 
 @jit_for_one_core
-def _transitions(potential: Potential, state: list, gains: Array, acceptance: Array) -> tuple[list, tuple]:
-    """One for each gain. A gain above zero tunes the step, and NaN stays in place."""
+def _transitions(
+    potential: Potential, state: list, gains: Array, acceptance: Array, turn: Turn = WHOLE
+) -> tuple:
+    """One transition for each gain, as far as the turn includes it.
 
-    def step(carry: tuple, gain: Array) -> tuple[tuple, tuple]:
-        (key, used), size, is_idle = jax.random.split(carry[0]), carry[1], jnp.isnan(gain)
-        point, stats = _transition(used, potential, carry[2], jnp.where(is_idle, 0.0, size))
+    A gain above zero tunes the step, and a gain of NaN leaves the chain in place.
+    """
+
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        (old_key, old_size, point, spent), (index, gain) = carry, inputs
+        (key, used), is_idle, is_due = jax.random.split(old_key), jnp.isnan(gain), turn.includes(index, spent)
+        point, stats = _transition(used, potential, point, jnp.where(is_idle, 0.0, old_size), is_due)
         change = jnp.where(is_idle, 0.0, gain * (stats["acceptance_rate"] - acceptance))
-        size = jnp.minimum(size * jnp.exp(change), _LONGEST_STEP)
-        return (key, size, point), (point, stats, size)
+        size = jnp.where(is_due, jnp.minimum(old_size * jnp.exp(change), _LONGEST_STEP), old_size)
+        work = stats["n_steps"] * is_due
+        return (jnp.where(is_due, key, old_key), size, point, spent + work), ((point, stats, size), work)
 
-    start = (jax.random.wrap_key_data(state[0]), state[1], _Point(*state[2:]))
-    (key, size, point), outputs = lax.scan(step, start, gains)
-    return [jax.random.key_data(key), size, *point], outputs
+    start = (jax.random.wrap_key_data(state[0]), state[1], _Point(*state[2:]), jnp.zeros(()))
+    (key, size, point, _), (outputs, work) = lax.scan(step, start, (jnp.arange(len(gains)), gains))
+    return [jax.random.key_data(key), size, *point], outputs, work
 
 
 class _Split(Hamiltonian):
@@ -121,8 +131,11 @@ class _Split(Hamiltonian):
         raise NotImplementedError
 
     def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
-        moved, outputs = _transitions(self._potential(state), state[:_MOVING], gains, self.acceptance)
-        return jax.device_get(([*moved, *state[_MOVING:]], outputs))
+        def kernel(moving: State, turn: Turn) -> tuple:
+            return _transitions(self._potential(state), moving, gains, self.acceptance, turn)
+
+        moved, outputs = self._pace.run(kernel, state[:_MOVING], len(gains))
+        return [*moved, *state[_MOVING:]], outputs
 
 
 class _AboutMode(eqx.Module):

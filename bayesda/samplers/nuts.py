@@ -12,7 +12,9 @@ from numpyro.infer.util import ParamInfo
 
 from ..core.compiling import jit_for_one_core, jit_for_one_use
 from ..core.errors import InputError
+from ..core.execution import check_in
 from .lines import draw_line
+from .pacing import Turn
 from .sampler import Draws, Hamiltonian, State
 from .targets import FreeCoordinates, Target
 
@@ -61,6 +63,7 @@ def _start(key: Array, target: Target) -> FreeCoordinates:
 def starts(key: Array, target: Target) -> Iterator[FreeCoordinates]:
     """A few points at which a chain might begin."""
     for own in jax.random.split(key, _START_TRIES):
+        check_in()
         free = jax.device_get(_start(own, target))
         if sum(leaf.size for leaf in free) == 0:
             raise NoDensityError(
@@ -79,8 +82,8 @@ def _first_state(
 
 
 @jit_for_one_core
-def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until: Array) -> tuple[Any, tuple]:
-    """A chunk of transitions, of which those past step `until` are skipped."""
+def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, count: Array, turn: Turn) -> tuple:
+    """The turn's part of a chunk of `count` transitions."""
     start = ParamInfo(_position(packed), jnp.zeros(()), _position(packed))
     kernel, template = _kernel(jax.random.key(0), target, start, acceptance, warmup)
     leaves, structure = jax.tree.flatten(template)
@@ -95,12 +98,13 @@ def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until:
         potential, gradient = jax.value_and_grad(lambda free: -target.log_density(free))(free)
         return state._replace(z=free, z_grad=gradient, potential_energy=potential, rng_key=key)
 
-    def transition(state: Any, _: None) -> tuple[Any, tuple]:
+    def transition(carry: tuple[Any, Array], index: Array) -> tuple[tuple, tuple]:
+        state, spent = carry
+        is_due = turn.includes(index, spent) & (index < count)
         if target.split is None:
-            state = lax.cond(
-                (state.i % _JUMP_EVERY == 0) & (state.i < until), jump, lambda state: state, state
-            )
-        state = lax.cond(state.i < until, lambda: kernel.sample(state, (), {}), lambda: state)
+            state = lax.cond(is_due & (state.i % _JUMP_EVERY == 0), jump, lambda state: state, state)
+        state = lax.cond(is_due, lambda: kernel.sample(state, (), {}), lambda: state)
+        work = jnp.where(is_due, 1.0 + state.num_steps, 0.0)
         stats = {
             "lp": -state.potential_energy,
             "energy": state.energy,
@@ -109,10 +113,11 @@ def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, until:
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
         }
-        return state, (state.z, stats)
+        next_key = jax.random.key_data(jax.random.fold_in(state.rng_key, 2**31))
+        return (state, spent + work), ((next_key, state.z, stats), work)
 
-    state, outputs = lax.scan(transition, state, length=_CHUNK)
-    return _packed(state), (jax.random.fold_in(state.rng_key, 2**31), *outputs)
+    (state, _), (outputs, work) = lax.scan(transition, (state, jnp.zeros(())), jnp.arange(_CHUNK))
+    return _packed(state), outputs, work
 
 
 @jit_for_one_use
@@ -132,22 +137,26 @@ class NoUTurn(Hamiltonian):
     def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
         state = self._begin(chain, previous)
         for done in range(0, self.warmup, _CHUNK):
-            state = self._run(state, until=self.warmup)[0]
-            advance(min(_CHUNK, self.warmup - done))
+            state = self._run(state, count := min(_CHUNK, self.warmup - done))[0]
+            advance(count)
         return state
 
     def advance(self, state: State) -> tuple[Draws, State]:
-        state, (key, free, stats) = self._run(state, until=np.iinfo(np.int32).max)
+        state, (keys, free, stats) = self._run(state, _CHUNK)
+        key = jax.random.wrap_key_data(keys[-1])
         return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {}))), state
 
-    def _run(self, state: State, until: int) -> tuple[State, tuple]:
-        state, outputs = _advance(self._target, state, self.acceptance, self.warmup, np.asarray(until))
-        return jax.device_get(state), outputs
+    def _run(self, state: State, count: int) -> tuple[State, tuple]:
+        settings = (self.acceptance, self.warmup, np.asarray(count))
+        return self._pace.run(
+            lambda state, turn: _advance(self._target, state, *settings, turn), state, count
+        )
 
     def _begin(self, chain: int, previous: State | None) -> State:
         key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
         start_key, chain_key = jax.random.split(key)
         for free in [_position(previous)] if previous else starts(start_key, self._target):
+            check_in()
             copies = jax.tree.map(
                 lambda leaf: np.broadcast_to(leaf, (_CHUNK, *leaf.shape)), jax.device_get(free)
             )

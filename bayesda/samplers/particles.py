@@ -1,6 +1,8 @@
 """Replicated particle filters as a reference, with more particles wherever they starve."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..core.compiling import jit_for_one_use
-from ..core.execution import parallel_map, progress
+from ..core.execution import check_in, parallel_map, progress
 from ..core.memory import require_memory
 from ..core.model import Model
 from ..core.problem import Problem
@@ -18,11 +20,13 @@ from ..filters.blockwise import Blockwise, block_problem, can_split
 from ..filters.driver import Keep, Schedule, Track
 from .certificate import MIN_ESS, Certificate, starvation_check
 from .reference import DRAWS_PER_REPLICATE, Moments, Reference
+from .remedies import has_step_length, one_of
 from .settings import GoldStandard
 
 _STRETCH = 8
 _GROWTH = 4
 _FIRST_PARTICLES = 4000
+_MOST_SITES = 4
 
 
 @jit_for_one_use
@@ -33,6 +37,29 @@ def _initial(key: Array, method: Filter, model: Model) -> Any:
 @eqx.filter_jit
 def _resampled(key: Array, state: Any, count: int) -> Any:
     return state.resampled(key, count)
+
+
+def stretch_of(schedule: Schedule, index: int, length: int) -> Schedule:
+    """One of the equal stretches. Zeros pad the last with times that have no gap and no observation."""
+
+    def cut(leaf: np.ndarray) -> np.ndarray:
+        piece = leaf[index * length : (index + 1) * length]
+        return np.concatenate([piece, np.zeros_like(leaf, shape=(length - len(piece), *leaf.shape[1:]))])
+
+    return jax.tree.map(cut, schedule)
+
+
+def possible_conditioning_sites(problem: Problem) -> tuple[str, ...] | None:
+    """Sites that the model could declare, so that particles need not carry some linear-Gaussian variable."""
+    *hidden, observed = problem.sites
+    names = list(dict.fromkeys(site.name for site in hidden))
+    gaussian = [name for name in names if all(site.is_gaussian for site in hidden if site.name == name)]
+    # One variable's noise is one site, or one each of `initial` and `step`.
+    for linear in itertools.chain(*(itertools.combinations(gaussian[:_MOST_SITES], size) for size in (2, 1))):
+        sites = tuple(name for name in names if name not in linear)
+        if observed.is_gaussian and sites and (split := problem._split(sites)) and split.linear:
+            return sites
+    return None
 
 
 def effective_sizes(tracks: Track, scored: np.ndarray) -> np.ndarray:
@@ -68,9 +95,7 @@ class ParticleRuns:
         method = (Particle if own.conditional_split is None else RaoBlackwellised)(particles=first)
         self._method = method.prepare(own)
         what = f"A reference of {self._runs} runs of {most:,} particles"
-        require_memory(
-            4 * self._runs * most * problem.state_size, what, "Lower max_particles, or use reference='mcmc'."
-        )
+        require_memory(4 * self._runs * most * problem.state_size, what, "Lower max_particles.")
         kind = "bootstrap" if own.conditional_split is None else "Rao-Blackwellised"
         self.name = f"{self._runs} {'blockwise ' * self._is_split}{kind} particle filters"
 
@@ -120,33 +145,32 @@ class ParticleRuns:
             np.arange(count), scored, joint, moments, ess < MIN_ESS, snapshots, draws, ess
         ), list(used.values())
 
-    def certificate(self, reference: Reference, used: list[int], scored_times: np.ndarray) -> Certificate:
+    def certificate(
+        self, reference: Reference, used: list[int], scored_times: np.ndarray, others: Callable[[], list[str]]
+    ) -> Certificate:
+        """`others` gives the remedies beside more particles."""
         assert reference.ess is not None
         sizes = f"{min(used)}" if min(used) == max(used) else f"{min(used)} to {max(used)}"
-        check = starvation_check(
-            reference.starved[scored_times], reference.ess[scored_times].min(), max(used)
-        )
-        if not np.isfinite(reference.replicates.mean).all():
-            check = check._replace(
-                remedy="The particles overflowed, or none could explain an observation. "
-                "Lower max_dt, or check the model."
-            )
+        check = starvation_check(reference.starved[scored_times], reference.ess[scored_times].min())
+        if not check.passed:
+            model, more = self._problem.model, "raise max_particles"
+            if np.isfinite(reference.replicates.mean).all():
+                remedy = f"Up to {max(used)} particles a run were tried. {one_of([more, *others()])}"
+            else:
+                shorter = "lower max_dt" * has_step_length(model)
+                options = one_of([shorter, more, "check that the model can produce these data"])
+                remedy = f"The particles overflowed, or none could explain an observation. {options}"
+            check = check._replace(remedy=remedy)
         return Certificate(f"{self.name} of {sizes} particles.", (check,))
 
     def _stretch(
         self, schedule: Schedule, index: int, level: int, states: list, keep: Keep
     ) -> tuple[Track, list]:
         size, model, method = self._sizes[level], self._problem.model, self.method(level)
-        length = keep.snapshots
-
-        def cut(leaf: np.ndarray) -> np.ndarray:
-            # Zeros pad the last stretch with times that have no gap and no observation.
-            piece = leaf[index * length : (index + 1) * length]
-            return np.concatenate([piece, np.zeros_like(leaf, shape=(length - len(piece), *leaf.shape[1:]))])
-
-        piece = jax.tree.map(cut, schedule)
+        piece = stretch_of(schedule, index, keep.snapshots)
 
         def run(number: int) -> tuple[Track, Any]:
+            check_in()
             key, state = jax.random.fold_in(self._key, number * len(self._sizes) + level), states[number]
             if state is None:
                 state = _initial(key, method, model)

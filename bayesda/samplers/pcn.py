@@ -17,6 +17,7 @@ from ..core.observation import observation_site
 from ..core.window import Window
 from .certificate import MIN_ESS, Check
 from .control_variates import Controls
+from .pacing import Turn
 from .pareto import MAX_PARETO_K, smoothed
 from .sampler import Draws, Sampler, State
 
@@ -102,8 +103,9 @@ def _advance(
     point: Point,
     beta: Array,
     gains: Array,
-) -> tuple[Point, Array, dict]:
-    """Transitions shaped like gains, (draw, thinning). A gain above zero tunes beta."""
+    turn: Turn,
+) -> tuple[tuple[Point, Array], dict, Array]:
+    """The turn's part of transitions shaped like gains, (draw, thinning). A gain above zero tunes beta."""
     noise_key, accept_key = jax.random.split(key)
     fresh = jax.random.normal(noise_key, (*gains.shape, window.size))
     coloured, centre = (fresh, 0.0) if base.factor is None else (fresh @ base.factor.T, base.centre)
@@ -135,9 +137,11 @@ def _advance(
         proposed = {"z": proposal.z, "proposed": proposal.path[kept], "log_weight": proposal.log_weight}
         return (point, beta), {"path": point.path[kept], "stats": stats, "proposals": proposed}
 
-    inputs = (fresh, coloured, jax.random.exponential(accept_key, gains.shape), gains)
-    (point, beta), outputs = lax.scan(draw, (point, beta), inputs)
-    return point, beta, outputs
+    # Each draw is one unit of work. With no slack, a skipped draw's proposals are rejected before any step.
+    indices = jnp.arange(len(gains))
+    is_due = turn.includes(indices, indices - turn.first)
+    slack = jnp.where(is_due[:, None], jax.random.exponential(accept_key, gains.shape), -jnp.inf)
+    return *lax.scan(draw, (point, beta), (fresh, coloured, slack, gains * is_due[:, None])), is_due
 
 
 class PCN(Sampler):
@@ -177,9 +181,13 @@ class PCN(Sampler):
 
     def _run(self, state: Any, gains: np.ndarray) -> tuple[dict, State]:
         key, used = jax.random.split(jax.random.wrap_key_data(state[0]))
-        arguments = (self._window, self._base, self._floors, self.times, Point(*state[2:]), state[1], gains)
-        point, beta, outputs = _advance(used, *arguments)
-        return jax.device_get((outputs, [jax.random.key_data(key), beta, *point]))
+        fixed = (used, self._window, self._base, self._floors, self.times)
+        (point, beta), outputs = self._pace.run(
+            lambda moving, turn: _advance(*fixed, *moving, gains, turn),
+            (Point(*state[2:]), state[1]),
+            len(gains),
+        )
+        return outputs, [np.asarray(jax.random.key_data(key)), beta, *point]
 
 
 class LaplacePCN(PCN):
@@ -206,10 +214,9 @@ class LaplacePCN(PCN):
         if not draws.extras:
             return []
         k = smoothed(draws.extras["log_weight"])[1]
-        remedy = "The Laplace approximation misses the tails. Use sampler='hmc'."
         # Above 0.5 the weights' variance is infinite, which is reason enough if another sampler stands by.
         limit = MAX_PARETO_K if self.fallback is None else 0.5
-        return [Check("Pareto k", bool(k < limit), f"{k:.2f}", f"below {limit}", remedy)]
+        return [Check("Pareto k", bool(k < limit), f"{k:.2f}", f"below {limit}")]
 
     def controls(self, draws: Draws, position: int) -> Controls:
         if not draws.extras or self.response is None:
@@ -248,8 +255,7 @@ class Importance(LaplacePCN):
 
     def checks(self, draws: Draws) -> list[Check]:
         ess = 1 / (softmax(smoothed(draws.extras["log_weight"])[0]) ** 2).sum()
-        remedy = "The weights are too uneven. Raise draws, or use sampler='hmc'."
         return [
             *super().checks(draws),
-            Check("Weighted ESS", bool(ess > MIN_ESS), f"{ess:.0f}", f"above {MIN_ESS}", remedy),
+            Check("Weighted ESS", bool(ess > MIN_ESS), f"{ess:.0f}", f"above {MIN_ESS}"),
         ]

@@ -11,19 +11,20 @@ import xarray as xr
 
 from ..core.data import Record
 from ..core.errors import InputError
+from ..core.execution import OutOfTime, progress, seconds_left, time_limit
 from ..core.locks import holds
 from ..core.model import Model, require_model
 from ..core.priors import unknowns
 from ..core.problem import Problem
 from ..io.read import as_data
-from .certificate import Certificate
+from .certificate import Certificate, time_check
 from .chains import sample_until_certified
 from .choice import Choice
 from .control_variates import batch_moments, batches
 from .predictive import parameter_variables, posterior_groups, prior_groups
 from .reference import DRAWS_PER_REPLICATE, Reference
 from .sampler import Draws, Sampler
-from .settings import PARTICLE_SETTINGS, GoldStandard, settings_or_default
+from .settings import PARTICLE_SETTINGS, GoldStandard, seconds_allowed, settings_or_default
 from .venue import Venue
 
 
@@ -47,6 +48,7 @@ class Posterior(NamedTuple):
 
 
 @holds("checkpoint")
+@progress("The posterior")
 def posterior(
     model: Model,
     data: xr.Dataset,
@@ -75,7 +77,8 @@ def posterior(
         its first and last times only. The group `moments` has the mean and variance at those two times, with
         control variates where the sampler has them. With the whole path come `log_likelihood`, `prior`,
         `prior_predictive` and `posterior_predictive`. The attribute `certified` is 1 or 0, and `verdict`
-        says what was run and why it failed, if it did.
+        says what was run and why it failed, if it did. If `max_minutes` ran out before the chains had
+        draws, the `posterior` group has none.
     """
     settings = settings_or_default(gold_standard)
     settings.refuse_unused(("reference", *PARTICLE_SETTINGS), "posterior runs MCMC alone")
@@ -85,17 +88,25 @@ def posterior(
     require_model(model)
     if "x" in unknowns(model):
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
-    problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
-    window = checked_window(settings, problem, len(problem.record.times))
-    venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
-    sampler = Choice(seed, model, problem, window, settings).sampler()
-    result = run_sampler(sampler, problem, settings, venue, slice(None), range(problem.state_size))
-    result.certificate.announce()
-    record, groups = problem.record.first(window), arviz_groups(result, data, problem)
-    if checks := posterior_groups(seed, model, record, data, result.draws):
-        groups |= checks | prior_groups(seed, model, record, data)
+    with time_limit(seconds_allowed(settings)):
+        problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
+        window = checked_window(settings, problem, len(problem.record.times))
+        venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
+        choice = Choice(seed, model, problem, window, settings, has_window=True)
+        try:
+            result = run_sampler(choice, problem, settings, venue, slice(None), range(problem.state_size))
+        except OutOfTime as cut:
+            certificate = Certificate("MCMC gave no draws.", (time_check(cut.stage, settings.max_minutes),))
+            groups = _groups_with_no_draws(model, data.isel(time=slice(window)), problem, settings.chains)
+        else:
+            certificate, groups = result.certificate, arviz_groups(result, data, problem)
+            record = problem.record.first(window)
+            if checks := posterior_groups(seed, model, record, data, result.draws):
+                # Simulating from the prior can take long.
+                groups |= checks | (prior_groups(seed, model, record, data) if seconds_left() > 0 else {})
+    certificate.announce()
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = certificate_attributes(result.certificate)
+    tree.attrs = certificate_attributes(certificate)
     return tree
 
 
@@ -109,14 +120,17 @@ def checked_window(settings: GoldStandard, problem: Problem, default: int) -> in
 
 
 def run_sampler(
-    sampler: Sampler,
+    choice: Choice,
     problem: Problem,
     settings: GoldStandard,
     venue: Venue,
     positions: slice,
     variables: Sequence[int],
 ) -> Posterior:
-    """Sample until the log density, the parameters, and the variables at those of the kept times pass."""
+    """Sample until the log density, the parameters, and the variables at those of the kept times pass.
+
+    Raises OutOfTime if a limit of time leaves it with no draws.
+    """
 
     def monitored(sampler: Sampler, draws: Draws) -> tuple[np.ndarray, list[str]]:
         columns, leading = {"the log density": draws.stats["lp"], **draws.parameters}, draws.path.shape[:2]
@@ -126,13 +140,14 @@ def run_sampler(
         arrays = [*columns.values(), draws.path[:, :, positions].take(variables, axis=-1)]
         return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
 
-    standing = sampler.standing_checks
-    sampler, draws, checks = sample_until_certified(sampler, settings, venue, monitored)
+    first = choice.sampler()
+    sampler, draws, checks, ended_by = sample_until_certified(first, settings, venue, monitored)
+    checks = choice.options.advised([*checks, *first.standing_checks], ended_by)
     chains, count = draws.path.shape[:2]
     description = (
         f"{sampler.name}, on the first {sampler.times[-1] + 1} times, with {chains} chains of {count} draws."
     )
-    return Posterior(sampler, draws, Certificate(description + sampler.remark, (*checks, *standing)))
+    return Posterior(sampler, draws, Certificate(description + sampler.remark, tuple(checks)))
 
 
 def certificate_attributes(certificate: Certificate) -> dict:
@@ -157,6 +172,16 @@ def arviz_groups(result: Posterior, data: xr.Dataset, problem: Problem) -> dict[
         "observed_data": data[["y"]].isel(time=slice(times[-1] + 1)),
         "moments": _end_moments(result, labels),
     }
+
+
+def _groups_with_no_draws(
+    model: Model, data: xr.Dataset, problem: Problem, chains: int
+) -> dict[str, xr.Dataset]:
+    values = {name: np.empty((chains, 0, *prior.shape())) for name, prior in unknowns(model).items()}
+    path = np.empty((chains, 0, data.sizes["time"], problem.state_size))
+    variables = {"x": (("chain", "draw", "time", "state"), path)} | parameter_variables(values)
+    coords = {"chain": np.arange(chains), "time": data["time"].to_numpy(), "state": problem.state_names}
+    return {"posterior": xr.Dataset(variables, coords), "observed_data": data[["y"]]}
 
 
 def _end_moments(result: Posterior, labels: dict) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """What a sampler is, and what it gives."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..core.mode import Mode
 from .certificate import Check, divergence_check
 from .control_variates import Controls
+from .pacing import Pace
 
 # A chain's state is plain arrays, so that it can be stored or sent to a worker.
 State = list[np.ndarray]
@@ -45,6 +47,10 @@ class Sampler:
     mode: Mode | None = None
     response: np.ndarray | None = None
     fallback: "Sampler | None" = None
+
+    @functools.cached_property
+    def _pace(self) -> Pace:
+        return Pace()
 
     def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
         """A tuned chain. `previous` is where it stood before this sampler was retuned."""

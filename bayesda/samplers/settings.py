@@ -2,15 +2,44 @@
 
 import dataclasses
 from collections.abc import Collection
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
+
+import equinox as eqx
+import numpy as np
 
 from ..core.errors import InputError
-from ..core.fields import Positive, Settings, require_single_numbers
+from ..core.fields import Settings
 from ..core.model import Model, require_known
 
 Count = Annotated[int, "positive"]
+LEAST_DRAWS = 16
 PARTICLE_SETTINGS = ("particles", "max_particles", "runs")
-MCMC_SETTINGS = ("sampler", "window", "chains", "warmup", "draws", "max_draws", "max_minutes")
+MCMC_SETTINGS = ("sampler", "window", "chains", "warmup", "draws", "max_draws")
+
+
+class _DefaultMinutes(np.float64):
+    """The default of `max_minutes`. It reads as a number, and its class tells it from one that a user set."""
+
+    def __repr__(self) -> str:
+        return repr(float(self))
+
+    def __reduce__(self) -> tuple:
+        return type(self), (float(self),)
+
+    def __copy__(self) -> Any:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self
+
+
+def checked_minutes(value: Any, label: str = "GoldStandard.max_minutes") -> Any:
+    is_number = isinstance(value, int | float) or (eqx.is_array(value) and not value.ndim)
+    if not is_number or np.asarray(value).dtype.kind not in "iuf":
+        raise InputError(f"{label} must be a single number, got {value!r}.")
+    if not value > 0:
+        raise InputError(f"{label} must be positive, got {value}.")
+    return value if isinstance(value, _DefaultMinutes) else np.float64(value)
 
 
 class GoldStandard(Settings):
@@ -27,7 +56,8 @@ class GoldStandard(Settings):
         warmup: Tuning steps of each chain.
         draws: Draws of each chain at first. More follow until the certificate is met.
         max_draws: The budget of draws for each chain.
-        max_minutes: No further round of MCMC starts if it would end after this long.
+        max_minutes: If you set it, a limit on every stage of the gold standard; a result that it cuts short
+            is uncertified. The default only lets no further round of MCMC start that would end later.
         particles: Particles in each run. Where they starve, that stretch is redone with four times as many.
         max_particles: The budget of particles in each run.
         runs: Independent particle runs, whose scatter gives the Monte Carlo errors.
@@ -44,20 +74,19 @@ class GoldStandard(Settings):
     warmup: Count | None = None
     draws: Count | None = None
     max_draws: Count | None = None
-    max_minutes: Positive = 10.0
+    max_minutes: float = eqx.field(default=_DefaultMinutes(10.0), converter=checked_minutes)
     particles: Count | None = None
     max_particles: Count | None = None
     runs: Count = 8
     model: Model | None = None
 
     def __check_init__(self) -> None:
-        require_single_numbers(self)
         if self.model is not None:
             require_known(self.model, "take as the gold standard")
             if self.reference == "none":
                 raise InputError('GoldStandard.model has no use with reference="none". Remove it.')
         least = {"chains": (2, "R-hat compares chains"), "runs": (8, "the jackknife needs that many")}
-        least |= dict.fromkeys(("draws", "max_draws"), (16, "the diagnostics need that many"))
+        least |= dict.fromkeys(("draws", "max_draws"), (LEAST_DRAWS, "the diagnostics need that many"))
         for name, (minimum, reason) in least.items():
             if (value := getattr(self, name)) is not None and value < minimum:
                 raise InputError(f"GoldStandard.{name} must be at least {minimum}, as {reason}; got {value}.")
@@ -78,6 +107,11 @@ class GoldStandard(Settings):
                 raise InputError(
                     f"The gold standard's setting {field.name} has no use here: {reason}. Remove it."
                 )
+
+
+def seconds_allowed(settings: GoldStandard) -> float:
+    """The limit that the user set, or infinity."""
+    return np.inf if isinstance(settings.max_minutes, _DefaultMinutes) else 60 * float(settings.max_minutes)
 
 
 def settings_or_default(gold_standard: GoldStandard | None) -> GoldStandard:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy.special import softmax
 
+from ..core.execution import check_in, is_limited
 from ..core.model import Model
 from ..core.priors import unknowns, with_values
 from ..filters import Filter, driver
@@ -25,6 +26,8 @@ from .pareto import smoothed
 
 _ROUND, _MOST_ADAPTING, _MOST_FINAL = 256, 12, 16
 _DEGREES_OF_FREEDOM = 7
+# Under a limit of time, a round checks in this often.
+_PARTS = 32
 
 
 class Weighted(NamedTuple):
@@ -57,7 +60,11 @@ def through_filter(
     def draw() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         proposal = scipy.stats.multivariate_t(mean, cov, _DEGREES_OF_FREEDOM)
         free = proposal.rvs(_ROUND, rng).reshape(_ROUND, -1)
-        values, target = jax.device_get(_log_target(key, priors, typical, method, schedule, free))
+        parts = []
+        for rows in np.split(free, _PARTS if is_limited() else 1):
+            check_in()
+            parts.append(jax.device_get(_log_target(key, priors, typical, method, schedule, rows)))
+        values, target = map(np.concatenate, zip(*parts, strict=True))
         # Where the filter diverges, it gives the data no density.
         return free, values, np.where(np.isfinite(target), target - proposal.logpdf(free), -np.inf)
 

@@ -1,5 +1,6 @@
 """Where chains run, and where their finished chunks are kept."""
 
+import contextlib
 import copy
 import importlib.metadata
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from ..core.checkpoints import Checkpoints, digest
 from ..core.data import Record
 from ..core.description import described, program_digest
 from ..core.errors import InputError
+from ..core.execution import OutOfTime, check_in, is_limited, seconds_left, time_limit
 from ..core.model import Model
 from .sampler import Draws, Sampler, State
 from .settings import GoldStandard
@@ -66,7 +68,7 @@ class Venue:
         if self.client is None:
             state = hosted.warm_up(chain, previous, advance)
         else:
-            state = self.client.submit(_warm_up, hosted, chain, previous, pure=False).result()
+            state = self._on_worker(_warm_up, hosted, chain, previous)
         self._save(name, None, state)
         return state
 
@@ -76,9 +78,22 @@ class Venue:
         if self.client is None:
             draws, state = hosted.advance(state)
         else:
-            draws, state = self.client.submit(_advance, hosted, state, pure=False).result()
+            draws, state = self._on_worker(_advance, hosted, state)
         self._save(name, draws, state)
         return draws, state
+
+    def _on_worker(self, function: Callable, *arguments: Any) -> Any:
+        """The worker is told the time that is left. A task can also wait in a queue, so the wait ends too."""
+        while True:
+            check_in()
+            future = self.client.submit(_limited, seconds_left(), function, *arguments, pure=False)
+            try:
+                if (result := future.result(max(seconds_left(), 1e-3) if is_limited() else None)) is not None:
+                    return result
+            except TimeoutError:
+                if not is_limited() or future.status == "error":
+                    raise
+                future.cancel()
 
     def _load(self, name: str) -> dict | None:
         return self._checkpoints.load(name) if self._checkpoints else None
@@ -105,6 +120,12 @@ def _unpacked(arrays: dict) -> tuple[Draws, State]:
 
 def _unchanged(sampler: Sampler) -> Sampler:
     return sampler
+
+
+def _limited(seconds: float, function: Callable, *arguments: Any) -> Any:
+    """None if the time ran out."""
+    with time_limit(seconds), contextlib.suppress(OutOfTime):
+        return function(*arguments)
 
 
 def _warm_up(sampler: Sampler, chain: int, previous: State | None) -> State:
