@@ -12,7 +12,8 @@ import bayesda as bda
 
 # Peers that can share their pins share an environment.
 ENVIRONMENTS = {
-    "jax": ["dynamax", "cuthbert", "numba", "exponax", "pyqg-jax"],
+    # dynamax imports SciPy without asking for it.
+    "jax": ["dynamax", "scipy", "cuthbert", "numba", "exponax", "pyqg-jax"],
     "dapper": ["dapper"],
     "particles": ["particles"],
 }

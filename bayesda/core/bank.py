@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from . import gaussian
 from .gaussian import Affine, Gaussian
-from .linalg import SMALL, row_major
+from .linalg import SMALL
+from .unstable import row_major
 
 _MIDDLING = range(SMALL + 1, 33)
 _BLOCK = 12

@@ -15,12 +15,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import xla_metadata_call
-from jax.extend import core
-from jax.interpreters import mlir, partial_eval
 
-from .unstable import inner_programs, is_program
+from . import unstable
+from .unstable import as_function, inner_programs, is_program, one_kernel, replaced
 
 _TINY_PRODUCT, _TINY_ARRAY, _TRIVIAL_ARRAY = 8, 2048, 36
 _COSTLY = {"scan", "while", "random_bits"}
@@ -37,17 +36,31 @@ _LIBRARY_CALLS = {
     "triangular_solve",
 }
 _SLICING = {"dynamic_slice", "dynamic_update_slice", "scan", "while", "cond", "jit"}
-
-# Stands in for an equation, and is compiled as the function that it is given.
-_replaced = core.Primitive("replaced")
-_replaced.multiple_results = True
-_replaced.def_abstract_eval(lambda *args, function, results: results)
-mlir.register_lowering(_replaced, lambda ctx, *args, function, results: mlir.lower_fun(function)(ctx, *args))
+# From JAX 0.12.2, XLA declines a loop in which two independent operations each hold 256 KiB, however little
+# of it they read or write. So a kernel is given its inputs and outputs in blocks of half that.
+_BLOCK_BYTES = 2**17
+_UNSIGNED = {"allow_negative_indices": False}
 
 
+@unstable.tried
 def is_available() -> bool:
-    """The mark is not a stable interface of XLA, and JAX 0.11 aborts on it. Untested releases go without."""
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 12)
+    return jax.default_backend() == "cpu" and unstable.survives(_trial) and _trial()
+
+
+def _trial() -> bool:
+    """Whether a program with each thing that is rewritten gives what it should."""
+
+    def program(matrix: Array, inputs: Array) -> tuple:
+        def step(x: Array, u: Array) -> tuple[Array, Array]:
+            return lax.cond(u > 0, lambda: matrix @ x + u, lambda: -x), x
+
+        last, path = lax.scan(step, matrix[0], inputs, reverse=True)
+        return _repeat(3, lambda _, x: 2 * x, last), path
+
+    args = np.array([[1.0, 2.0], [0.0, -1.0]]), np.array([3.0, 0.0, 1.0])
+    rewritten = as_function(_rewritten(jax.make_jaxpr(program)(*args)))
+    last, path = jax.jit(rewritten, compiler_options=unstable.compiler_options("quick"))(*args)
+    return np.array_equal(last, [-8, 16]) and np.array_equal(path, [[-6, 1], [6, -1], [1, 2]])
 
 
 def fused(function: Callable) -> Callable:
@@ -59,17 +72,19 @@ def fused(function: Callable) -> Callable:
             return function(*args)
         arrays, rest = eqx.partition(args, eqx.is_array)
         program, shapes, static = eqx.filter_make_jaxpr(lambda own: function(*eqx.combine(own, rest)))(arrays)
-        # Unused work would count as a library call: NumPyro factorises every covariance that it is given.
-        program = partial_eval.dce_jaxpr(program, True, instantiate=True)[0]
-        results = core.jaxpr_as_fun(_Rewriter().marked(program))(*jax.tree.leaves(arrays))
+        try:
+            results = as_function(_rewritten(program))(*jax.tree.leaves(arrays))
+        except Exception as error:
+            unstable.note_failure("rewriting a program", error)
+            return function(*args)
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static)
 
     return wrapped
 
 
-def _replacement(equation: Any, function: Callable) -> Any:
-    results = tuple(out.aval for out in equation.outvars)
-    return equation.replace(primitive=_replaced, params={"function": function, "results": results})
+def _rewritten(program: Any) -> Any:
+    # Unused work would count as a library call: NumPyro factorises every covariance that it is given.
+    return _Rewriter().marked(unstable.without_unused(program))
 
 
 def _with_inner(equation: Any, change: Callable[[Any], Any]) -> Any:
@@ -105,21 +120,21 @@ class _Rewriter:
                 return equation
             pairs = zip(loop.outvars, loop.params["jaxpr"].out_avals, strict=True)
             stacked = sum(out.aval.ndim > own.ndim for out, own in pairs)
-            return _replacement(loop, functools.partial(_scan, loop.params, stacked))
-        run = _one_kernel(functools.partial(loop.primitive.bind, **loop.params))
-        return _replacement(loop, run)
+            return replaced(loop, functools.partial(_scan, loop.params, stacked))
+        run = one_kernel(functools.partial(loop.primitive.bind, **loop.params))
+        return replaced(loop, run)
 
     def _plain(self, program: Any) -> Any:
         def plain(equation: Any) -> Any:
             if equation.primitive.name == "cond" and all(map(self.is_trivial, inner_programs(equation))):
                 branches = list(map(self.plain, inner_programs(equation)))
-                return _replacement(equation, functools.partial(_selected, branches))
+                return replaced(equation, functools.partial(_selected, branches))
             if equation.primitive.name != "dot_general":
                 return _with_inner(equation, self.plain)
             product = functools.partial(
                 _product, equation.params["dimension_numbers"], equation.outvars[0].aval
             )
-            return _replacement(equation, product)
+            return replaced(equation, product)
 
         return program.replace(eqns=[plain(equation) for equation in program.eqns])
 
@@ -145,36 +160,53 @@ class _Rewriter:
         return all(map(is_tiny, program.eqns))
 
 
-def _one_kernel(function: Callable) -> Callable:
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
-
-
 def _scan(params: dict, stacked: int, *args: Array) -> list[Array]:
-    """With its outputs made beforehand. XLA fills large arrays in threads, which one kernel cannot."""
-    body, length = params["jaxpr"], params["length"]
+    """A plain loop over blocks of steps, each of which is one kernel."""
+    body, length, is_reversed = params["jaxpr"], params["length"], params["reverse"]
     fixed = sum(arg.ndim == own.ndim for arg, own in zip(args, body.in_avals, strict=True))
     carried = len(body.out_avals) - stacked
-    outputs = [jnp.zeros((length, *own.shape), own.dtype) for own in body.out_avals[carried:]]
+    constants, carry, inputs = args[: fixed - carried], list(args[fixed - carried : fixed]), args[fixed:]
+    rows = [*body.in_avals[fixed:], *body.out_avals[carried:]]
+    size = min(length, max(_BLOCK_BYTES // (1 + sum(row.size * row.dtype.itemsize for row in rows)), 1))
 
-    def run(constants: tuple, carry: list, inputs: tuple, outputs: list) -> tuple[list, list]:
-        def step(count: Any, state: tuple[list, list]) -> tuple[list, list]:
-            index = length - 1 - count if params["reverse"] else count
-            own = (lax.dynamic_index_in_dim(part, index, keepdims=False) for part in inputs)
-            results = core.jaxpr_as_fun(body)(*constants, *state[0], *own)
+    def blank(count: int) -> list[Array]:
+        return [jnp.zeros((count, *own.shape), own.dtype) for own in body.out_avals[carried:]]
+
+    @one_kernel
+    def run(count: Any, constants: tuple, inputs: list, carry: list, outputs: list) -> tuple[list, list]:
+        def step(done: Any, state: tuple[list, list]) -> tuple[list, list]:
+            index = size - 1 - done if is_reversed else done
+            own = (lax.dynamic_index_in_dim(part, index, keepdims=False, **_UNSIGNED) for part in inputs)
+            results = as_function(body)(*constants, *state[0], *own)
             pairs = zip(state[1], results[carried:], strict=True)
-            return results[:carried], [lax.dynamic_update_index_in_dim(*pair, index, 0) for pair in pairs]
+            return results[:carried], [
+                lax.dynamic_update_index_in_dim(*p, index, 0, **_UNSIGNED) for p in pairs
+            ]
 
-        return lax.while_loop(
-            lambda state: state[0] < length, lambda state: (state[0] + 1, step(*state)), (0, (carry, outputs))
-        )[1]
+        return _repeat(size if size == length else count, step, (carry, outputs))
 
-    start = list(args[fixed - carried : fixed])
-    return jax.tree.leaves(_one_kernel(run)(args[: fixed - carried], start, args[fixed:], outputs))
+    def block(index: Array, state: tuple[list, list, list]) -> tuple[list, list, list]:
+        # The first block is the short one. The second overwrites what it leaves unfilled.
+        end = (length - 1) % size + 1 + index * size
+        done = jnp.maximum(end - size, 0)
+        start = length - size - done if is_reversed else done
+        own = [lax.dynamic_slice_in_dim(part, start, size) for part in inputs]
+        carry, filled = run(end - done, constants, own, *state[:2])
+        pairs = zip(state[2], filled, strict=True)
+        return carry, filled, [lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in pairs]
+
+    if size == length:
+        return jax.tree.leaves(run(size, constants, list(inputs), carry, blank(size)))
+    return jax.tree.leaves(_repeat(-(-length // size), block, (carry, blank(size), blank(length)))[::2])
+
+
+def _repeat(count: Any, step: Callable, state: Any) -> Any:
+    return lax.while_loop(lambda own: own[0] < count, lambda own: (own[0] + 1, step(*own)), (0, state))[1]
 
 
 def _selected(branches: list, index: Array, *args: Array) -> list[Array]:
     """Every branch runs, so that XLA can move what is constant in them out of the loop."""
-    results = (core.jaxpr_as_fun(branch)(*args) for branch in branches)
+    results = (as_function(branch)(*args) for branch in branches)
     return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
 

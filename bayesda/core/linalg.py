@@ -10,7 +10,8 @@ import operator
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
+
+from .unstable import row_major
 
 SMALL = 6
 # From this size, products of whole matrices cost more than all else.
@@ -36,11 +37,6 @@ def sandwich(a: Array, cov: Array) -> Array:
 
 def dense(cov: Array) -> Array:
     return cov * jnp.eye(cov.size) if cov.ndim == 1 else cov
-
-
-def row_major(array: Array) -> Array:
-    """The same array, with its last axis held contiguous in memory."""
-    return with_layout_constraint(array, Layout(tuple(range(array.ndim)))) if array.ndim > 1 else array
 
 
 def mean_row(rows: Array) -> Array:
@@ -108,6 +104,19 @@ def _eliminate(cov: Array, rest: Array, index: int | Array) -> tuple[Array, Arra
     scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1.0)), fallback)
     column = jnp.where(jnp.arange(len(cov)) >= index, rest[:, index] * scale, 0.0)
     return rest - column[:, None] * column, column
+
+
+def decorrelated(cov: Array, rows: Array) -> tuple[Array, Array]:
+    """Variances d and L⁻¹ rows, where cov = L diag(d) Lᵀ and L is unit lower. For a few rows."""
+    rest, done, variances = list(cov), list(rows), []
+    for j in range(len(cov)):
+        pivot, variance = rest[j][j], cov[j, j]
+        usable = pivot > 4 * len(cov) * _EPSILON * variance
+        variances.append(jnp.where(usable, pivot, jnp.where(pivot >= _INDEFINITE * variance, 0.0, jnp.nan)))
+        shares = jnp.where(usable, rest[j] / jnp.where(usable, pivot, 1.0), 0.0)
+        for i in range(j + 1, len(cov)):
+            rest[i], done[i] = rest[i] - shares[i] * rest[j], done[i] - shares[i] * done[j]
+    return jnp.stack(variances), jnp.stack(done)
 
 
 def solve_lower(factor: Array, b: Array, *, transpose: bool = False) -> Array:

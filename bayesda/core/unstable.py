@@ -1,6 +1,167 @@
-"""Everything that JAX and XLA do not promise to keep."""
+"""Everything that JAX and XLA do not promise to keep. No other file imports any of it.
 
+Each such thing only saves time. It is tried once, when it is first wanted, and where the trial fails a plain
+path gives the same numbers. `BAYESDA_PLAIN=1` in the environment takes every plain path.
+"""
+
+import functools
+import importlib
+import logging
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+_log = logging.getLogger(__name__)
+
+OPTIONS: dict[str, dict[str, Any]] = {
+    "quick": {"xla_backend_optimization_level": 0},
+    "fast": {
+        "xla_cpu_prefer_vector_width": 512,
+        # XLA's library is the fastest for products, but hands even small sums to other threads.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    },
+    "serial": {
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    },
+}
+# The releases on which the mark of `one_kernel` is known not to abort the process, as it did on JAX 0.11.
+_SURVIVING = ("0.12.1", "0.12.2")
+
+
+def is_plain() -> bool:
+    return os.environ.get("BAYESDA_PLAIN", "0") not in ("", "0")
+
+
+def tried(trial: Callable[..., Any]) -> Callable[..., bool]:
+    """Whether the trial returns true and raises nothing. It runs once a process for the same arguments."""
+    lock = threading.Lock()
+
+    @functools.cache
+    def outcome(*args: Any) -> bool:
+        # A new thread is outside whatever the caller is tracing.
+        with ThreadPoolExecutor(1) as pool:
+            result = pool.submit(trial, *args)
+        if result.exception() is None and result.result():
+            return True
+        note_failure(f"{trial.__name__}{args or ''}", result.exception() or "a wrong result")
+        return False
+
+    def works(*args: Any) -> bool:
+        with lock:
+            return not is_plain() and outcome(*args)
+
+    return works
+
+
+def note_failure(what: str, cause: Any) -> None:
+    _log.info("On JAX %s, %s gave %r. A slower path is taken instead.", jax.__version__, what, cause)
+
+
+def _find(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(f"jax.{module}"), name)
+
+
+def compiler_options(*groups: str) -> dict[str, Any]:
+    """Those of the named groups of `OPTIONS` that this XLA takes."""
+    wanted = [option for group in groups for option in OPTIONS[group].items()]
+    return dict(wanted if _options_work(*wanted) else filter(_options_work, wanted))
+
+
+@tried
+def _options_work(*options: tuple[str, Any]) -> bool:
+    x = np.arange(4.0).reshape(2, 2)
+    return np.array_equal(jax.jit(lambda x: x @ x, compiler_options=dict(options))(x), x @ x)
+
+
+def row_major(array: Array) -> Array:
+    """The same array, with its last axis held contiguous in memory."""
+    return _row_major(array) if array.ndim > 1 and _layouts_work() else array
+
+
+def _row_major(array: Array) -> Array:
+    layout = _find("experimental.layout", "Layout")(tuple(range(array.ndim)))
+    return _find("experimental.layout", "with_layout_constraint")(array, layout)
+
+
+@tried
+def _layouts_work() -> bool:
+    x = np.arange(12.0).reshape(2, 2, 3)
+    slope = jax.grad(lambda x: (jax.vmap(_row_major)(x) ** 2).sum() / 2)
+    return np.array_equal(jax.jit(slope, compiler_options=compiler_options("quick"))(x), x)
+
+
+def outside_traces() -> AbstractContextManager:
+    """A context in which concrete arrays give concrete results, even under a jit."""
+    return _find("core", "eval_context")() if _evaluation_works() else jax.ensure_compile_time_eval()
+
+
+@tried
+def _evaluation_works() -> bool:
+    answers = []
+
+    def traced() -> None:
+        with _find("core", "eval_context")():
+            answers.append(not is_tracer(jax.device_put(1.0)))
+
+    jax.eval_shape(traced)
+    return answers[0]
+
+
+# The next four serve `fusion`, which tries them together.
+
+
+def one_kernel(function: Callable) -> Callable:
+    """Ask XLA to compile the function, loops and all, as one kernel. It declines where it cannot."""
+    call = _find("experimental.xla_metadata", "xla_metadata_call")
+    return call(function, xla_cpu_small_call="true", inlineable="false")
+
+
+def without_unused(program: Any) -> Any:
+    return _find("interpreters.partial_eval", "dce_jaxpr")(program, True, instantiate=True)[0]
+
+
+def as_function(program: Any) -> Callable:
+    return _find("extend.core", "jaxpr_as_fun")(program)
+
+
+def replaced(equation: Any, function: Callable) -> Any:
+    """An equation with the same inputs and outputs, which is compiled as the function."""
+    results = tuple(out.aval for out in equation.outvars)
+    return equation.replace(primitive=_stand_in(), params={"function": function, "results": results})
+
+
+@functools.cache
+def _stand_in() -> Any:
+    primitive, lowered = (
+        _find("extend.core", "Primitive")("replaced"),
+        _find("interpreters.mlir", "lower_fun"),
+    )
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(lambda *args, function, results: results)
+    register = _find("interpreters.mlir", "register_lowering")
+    register(primitive, lambda context, *args, function, results: lowered(function)(context, *args))
+    return primitive
+
+
+def survives(trial: Callable[[], Any]) -> bool:
+    """Whether a trial leaves its process alive. On an untested JAX, a child process finds that out."""
+    if jax.__version__ in _SURVIVING:
+        return True
+    code = f"import sys; sys.path[:] = {sys.path!r}; import {trial.__module__} as m; m.{trial.__name__}()"
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120).returncode == 0
+
+
+# The rest read a traced program by the shape of its parts, and so need no import.
 
 
 def is_tracer(value: Any) -> bool:
