@@ -13,15 +13,16 @@ from .linalg import (
     SMALL,
     apply_factor,
     cholesky,
+    decorrelated,
     dense,
     diagonal,
     matmul,
-    row_major,
     sandwich,
     solve_factored,
     solve_lower,
     symmetric,
 )
+from .unstable import row_major
 
 _FEW_OBSERVATIONS, _MANY_VARIABLES = 24, 33
 # The information form loses about as many digits as the ratio of signal to noise has.
@@ -91,7 +92,7 @@ def condition(
     """
     if law.cov.ndim == 1 and y.size > max(2 * prior.mean.size, _FEW_OBSERVATIONS):
         return _condition_on_many(prior, law, y, seen)
-    if law.cov.ndim == 1 and 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= SMALL:
+    if 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= SMALL:
         return _condition_in_turn(prior, law, y, seen)
     H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
     residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)
@@ -129,10 +130,13 @@ def condition(
 
 
 def _condition_in_turn(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
-    """For a few components with independent noise. Each is a scalar update, in Joseph's form."""
+    """For a few components, made independent. Each is a scalar update, in Joseph's form."""
     (mean, cov), total = prior, jnp.zeros(())
-    for row, offset, noise, value, is_seen in zip(*law, y, seen, strict=True):
-        row, noise = jnp.where(is_seen, row, 0.0), jnp.where(is_seen, noise, 1.0)
+    rows, values = jnp.where(seen[:, None], law.matrix, 0.0), jnp.where(seen, y - law.offset, 0.0)
+    noises = hide_missing(law.cov, seen)
+    if noises.ndim == 2:
+        (_, values), (noises, rows) = decorrelated(noises, values), decorrelated(noises, rows)
+    for row, noise, value, is_seen in zip(rows, noises, values, seen, strict=True):
         cross = matmul(cov, row)
         spread = _dot(row, cross) + noise
         # Otherwise the prior has blown up, or an exact observation repeats what is known.
@@ -140,7 +144,7 @@ def _condition_in_turn(prior: Gaussian, law: Affine, y: Array, seen: Array) -> t
             noise == 0, spread > 2.0**-48 * _dot(row**2, diagonal(prior.cov)), spread * 2.0**-104 < noise
         )
         spread = jnp.where(is_resolved & (noise >= 0), spread, jnp.nan)
-        gain, residual = cross / spread, jnp.where(is_seen, value - _dot(row, mean) - offset, 0.0)
+        gain, residual = cross / spread, value - _dot(row, mean)
         shrunk = cov - gain[:, None] * cross
         mean, cov = mean + gain * residual, shrunk + (noise * gain - matmul(shrunk, row))[:, None] * gain
         total -= jnp.where(is_seen, residual**2 / spread + jnp.log(2 * math.pi * spread), 0.0) / 2
