@@ -74,7 +74,7 @@ def fused(function: Callable) -> Callable:
         program, shapes, static = eqx.filter_make_jaxpr(lambda own: function(*eqx.combine(own, rest)))(arrays)
         try:
             results = as_function(_rewritten(program))(*jax.tree.leaves(arrays))
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001
             unstable.note_failure("rewriting a program", error)
             return function(*args)
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static)

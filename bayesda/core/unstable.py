@@ -158,7 +158,8 @@ def survives(trial: Callable[[], Any]) -> bool:
     if jax.__version__ in _SURVIVING:
         return True
     code = f"import sys; sys.path[:] = {sys.path!r}; import {trial.__module__} as m; m.{trial.__name__}()"
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120).returncode == 0
+    child = subprocess.run([sys.executable, "-c", code], check=False, capture_output=True, timeout=120)
+    return child.returncode == 0
 
 
 # The rest read a traced program by the shape of its parts, and so need no import.
