@@ -17,7 +17,7 @@ from ..core.files import discard, write_csv, write_file, write_text
 from ..core.model import Model
 from ..filters import Filter
 from ..metrics.sweeps import shortfalls
-from . import catalogue, running, settings
+from . import catalogue, running, settings, verdicts
 from .setting_up import set_up
 from .sweeping import sweep
 
@@ -85,18 +85,64 @@ class Study:
     def figure(self, name: str, figure: "Figure") -> None:
         self._figures[name] = figure
 
-    def number(self, claim: str, published: float, measured: float, factor: float) -> None:
-        """A published number, reproduced if the measured one is within this factor of it."""
-        holds = published / factor <= measured <= published * factor
-        self.claim(
-            claim, f"{published:.3g}", f"{measured:.3g}", bool(holds), f"within a factor of {factor:g}"
-        )
+    def number(
+        self, claim: str, published: str | float, measured: Any, factor: float, *, ours: str = ""
+    ) -> None:
+        """A published number, beside our value in each run. See `numbers`."""
+        self.numbers(claim, [(published, measured)], factor, ours=ours)
 
-    def claim(self, claim: str, published: str, measured: str, holds: bool | None, band: str = "") -> None:
-        """`holds` is whether the measurement is in the band, or None if the paper has nothing to compare."""
-        verdict = "new" if holds is None else "reproduced" if holds else "differs"
+    def numbers(
+        self, claim: str, pairs: Sequence[tuple[str | float, Any]], factor: float, *, ours: str = ""
+    ) -> None:
+        """Several published numbers as one claim. The band that earns `reproduced` comes from the runs.
+
+        Args:
+            claim: What the numbers are.
+            pairs: Each number as it is printed, and our value in each run.
+            factor: The loose band, which earns `same order` at most.
+            ours: What we tuned or chose ourselves, if anything. An agreement is then our own check.
+        """
+        texts = [text if isinstance(text, str) else repr(float(text)) for text, _ in pairs]
+        runs = [verdicts.as_runs(measured) for _, measured in pairs]
+        judged = [verdicts.judge_number(*pair, factor) for pair in zip(texts, runs, strict=True)]
+        measured = " / ".join(map(_with_range, runs))
+        self._record(claim, " / ".join(texts), measured, verdicts.weakest(judged), ours)
+
+    def claim(
+        self, claim: str, published: str, measured: str, holds: Any, band: str = "", *, ours: str = ""
+    ) -> None:
+        """A statement in words.
+
+        Args:
+            claim: The statement.
+            published: What the source says. With a dash or nothing, an agreement is our own check.
+            measured: The figures to show.
+            holds: Whether it holds in each run, over (run,) or (run, part). None is a new measurement.
+            band: What must be true of a run for the statement to hold in it.
+            ours: As in `numbers`.
+        """
+        if holds is None:
+            judgement = verdicts.Judgement(verdicts.NEW, band)
+        else:
+            verdict, tally = verdicts.judge_statement(holds)
+            judgement = verdicts.Judgement(verdict, f"{band}: {tally}" if band else tally)
+        self._record(claim, published, measured, judgement, ours)
+
+    def _record(
+        self, claim: str, published: str, measured: str, judgement: verdicts.Judgement, ours: str
+    ) -> None:
+        is_published = any(map(str.isalnum, published))
+        if judgement.verdict != verdicts.NEW and (ours or not is_published):
+            judgement = verdicts.as_own(judgement)
+        band = f"{judgement.band}; our own {ours}" if ours else judgement.band
         self._claims.append(
-            {"claim": claim, "published": published, "measured": measured, "verdict": verdict, "band": band}
+            {
+                "claim": claim,
+                "published": published,
+                "measured": measured,
+                "verdict": judgement.verdict,
+                "band": band,
+            }
         )
 
     def write(self, title: str) -> pd.DataFrame:
@@ -107,9 +153,14 @@ class Study:
             write_csv(self.folder / f"{name}.csv", table, overwrite=True)
         for name, figure in self._figures.items():
             write_file(self.folder / f"{name}.pdf", partial(figure.savefig, format="pdf"), overwrite=True)
-        text = page(title, claims, self._tables, self._figures, self.quick, self.doubts)
+        text = page(title, claims, verdicts.MEANINGS, self._tables, self._figures, self.quick, self.doubts)
         write_text(self.folder / "report.html", text, overwrite=True)
         return claims
+
+
+def _with_range(runs: np.ndarray) -> str:
+    span = f" ({runs.min():.3g} to {runs.max():.3g})" if runs.size > 1 else ""
+    return f"{np.median(runs):.3g}{span}"
 
 
 def reproduce(source: str, folder: Path, quick: bool) -> tuple[pd.DataFrame, list[str]]:

@@ -21,6 +21,7 @@ def _as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
 def page(
     title: str,
     claims: pd.DataFrame,
+    meanings: dict[str, str],
     tables: dict[str, pd.DataFrame],
     figures: dict[str, Figure],
     quick: bool,
@@ -28,7 +29,8 @@ def page(
 ) -> str:
     return TEMPLATES.get_template("study.jinja").render(
         title=title,
-        counts=claims["verdict"].value_counts().to_dict(),
+        counts={name: count for name in meanings if (count := int((claims["verdict"] == name).sum()))},
+        meanings=meanings,
         claims=claims.reset_index().to_dict("records"),
         tables={name: _as_text(table) for name, table in tables.items()},
         figures={name: as_data_url(figure) for name, figure in figures.items()},

@@ -31,13 +31,12 @@ PROTOTYPE = {
 
 
 def conduct(study: Any) -> None:
-    seeds = 2 if study.quick else 4
-    table = pd.DataFrame(
-        {
-            case: over_seeds(study, f"advection-{case}", seeds, partial(_run, study, case)).mean()
-            for case in CASES
-        }
-    ).T
+    seeds = 2 if study.quick else 5
+    runs = {
+        case: over_seeds(study, f"advection-{case}-{seeds}", seeds, partial(_run, study, case))
+        for case in CASES
+    }
+    table = pd.DataFrame({case: scores.mean() for case, scores in runs.items()}).T
     study.table("advection", table.rename_axis("case"))
     for case, text, names, low, high in (
         ("A", "With a -5/3 spectrum, SDAF is as accurate as FDKF", ["sdaf", "fdkf"], 0.95, 1.05),
@@ -52,9 +51,16 @@ def conduct(study: Any) -> None:
         ),
         ("E", "The same, if the prior misses the resonant response", ["fdkf", "sdaf"], 1.05, np.inf),
     ):
-        first, second = row = table.loc[case, names]
+        ratio = runs[case][names[0]] / runs[case][names[1]]
         band = f"their ratio from {low:g} to {high:g}" if high < np.inf else f"their ratio over {low:g}"
-        study.claim(f"{text} (case {case})", "yes", listed(row), bool(low < first / second <= high), band)
+        study.claim(
+            f"{text} (case {case})",
+            "yes",
+            listed(table.loc[case, names]),
+            ratio.between(low, high),
+            band,
+            ours="wrong prior" if case == "E" else "",
+        )
     ratios = table[["fdkf", "sdaf", "reduced"]].to_numpy() / list(PROTOTYPE.values())
     own = (table["fdkf"] / table["fdkf spread"])[["A", "B", "C"]].to_numpy()
     for claim, values, margin in (
@@ -62,7 +68,7 @@ def conduct(study: Any) -> None:
         ("FDKF's error over its own spread, in cases A to C", own, 0.05),
     ):
         holds, measured = bool((abs(values - 1) <= margin).all()), f"{values.min():.3f} to {values.max():.3f}"
-        study.claim(claim, "–", measured, holds, f"within {margin:.0%} of 1")
+        study.claim(claim, "–", measured, holds, f"means over seeds within {margin:.0%} of 1")
 
 
 def _run(study: Any, case: str, seed: int) -> dict[str, float]:

@@ -15,22 +15,23 @@ from ._running import listed, over_seeds
 
 MEASURES = ("largest exponent", "positive exponents", "Kolmogorov-Sinai entropy", "correlation time")
 PUBLISHED = {6: (1.02, 12, 5.547, 8.23), 8: (1.74, 13, 10.94, 6.704), 16: (3.945, 16, 27.94, 5.594)}
-TOLERANCES = (0.07, None, 0.1, 0.1)
+FACTORS = (1.07, 1.1, 1.1, 1.1)
 _LAG, _INTERVAL = 3.0, 0.02
 # Spacing of the observations, their variance and their interval, at forcing 16.
 NETWORKS = [(1, 3.0, 0.25), (2, 3.0, 0.25), (4, 0.01, 0.25), (8, 0.01, 0.25), (8, 0.01, 0.125)]
 
 
 def conduct(study: Any) -> None:
-    table = study.part("lorenz96-chaos", lambda: pd.DataFrame({F: _chaos(study, F) for F in PUBLISHED}).T)
+    chaos = {
+        F: over_seeds(study, f"lorenz96-chaos-{F}", 1 if study.quick else 5, partial(_chaos, study, F))
+        for F in PUBLISHED
+    }
+    table = pd.DataFrame({F: measures.median() for F, measures in chaos.items()}).T
     study.table("lorenz96-chaos", table.rename_axis("forcing"))
     for F, values in PUBLISHED.items():
-        for name, published, tolerance in zip(MEASURES, values, TOLERANCES, strict=True):
-            measured, margin = table.loc[str(F), name], tolerance * published if tolerance else 1
-            holds, band = bool(abs(measured - published) <= margin), f"{tolerance:.0%}" if tolerance else "1"
-            study.claim(
-                f"Lorenz-96 at F = {F}: {name}", f"{published:g}", f"{measured:.3g}", holds, f"within {band}"
-            )
+        for name, published, factor in zip(MEASURES, values, FACTORS, strict=True):
+            ours = "cut-off of the integral" if name == "correlation time" else ""
+            study.number(f"Lorenz-96 at F = {F}: {name}", f"{published:g}", chaos[F][name], factor, ours=ours)
 
     model = Lorenz96(forcing=16.0, max_dt=1 / 64)
     run, seeds = (
@@ -46,30 +47,31 @@ def conduct(study: Any) -> None:
     study.table(
         "lorenz96-filters", skill.assign(overflowed=blown).rename_axis(["spacing", "variance", "interval"])
     )
-    sparse = skill.loc[NETWORKS[1]]
+    sparse = runs[NETWORKS[1]]
     study.claim(
         "At F = 16, observing every second site, the linear stochastic filter beats an untuned ETKF",
         "yes",
-        listed(sparse),
-        bool(sparse["linear-stochastic"] < sparse["etkf"]),
+        listed(sparse.median()),
+        sparse["linear-stochastic"] < sparse["etkf"],
         "a lower RMSE",
+        ours="network and ETKF",
     )
     study.claim(
         "With sparse observations the ETKF can diverge catastrophically",
         "yes",
         f"{blown[2:].sum()} of {seeds * len(NETWORKS[2:])} runs that observe every 4th or 8th site",
-        bool(blown[2:].any()),
-        "any overflow",
+        np.isinf([runs[network]["etkf"] for network in NETWORKS[2:]]).any(axis=0),
+        "an overflow on one of a seed's three networks",
     )
 
 
-def _chaos(study: Any, forcing: float) -> pd.Series:
+def _chaos(study: Any, forcing: float, seed: int) -> dict[str, float]:
     model, duration = Lorenz96(forcing=forcing, max_dt=0.01), 300 if study.quick else 2000
-    exponents = bda.metrics.lyapunov_exponents(model, duration, 0.1)
+    exponents = bda.metrics.lyapunov_exponents(model, duration, 0.1, seed=seed)
     # One exponent is zero, for motion along the trajectory.
     others = np.delete(exponents, abs(exponents).argmin())
     run = (
-        bda.simulate(model, np.arange(0, 2.5 * duration, _INTERVAL))["truth"]
+        bda.simulate(model, np.arange(0, 2.5 * duration, _INTERVAL), seed)["truth"]
         .sel(time=slice(50, None))
         .to_numpy()
     )
@@ -78,7 +80,9 @@ def _chaos(study: Any, forcing: float) -> pd.Series:
     time = np.sqrt(model.size * covariance[0] / 2) * np.trapezoid(
         abs(covariance) / covariance[0], dx=_INTERVAL
     )
-    return pd.Series([exponents[0], (others > 0).sum(), others[others > 0].sum(), time], MEASURES)
+    return dict(
+        zip(MEASURES, [exponents[0], (others > 0).sum(), others[others > 0].sum(), time], strict=True)
+    )
 
 
 def _filter(study: Any, model: Lorenz96, linear: Any, network: tuple, seed: int) -> dict[str, float]:

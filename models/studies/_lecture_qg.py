@@ -28,7 +28,7 @@ def conduct(study: Any) -> None:
         ("In the ocean MSM1 is close to SPEKF", ocean, "msm1", 0.9, 1.1),
     ):
         holds, band = low <= rmse["spekf"] / rmse[other] <= high, f"a ratio from {low:.2g} to {high:.2g}"
-        study.claim(claim, "yes", listed(rmse[["spekf", other]]), bool(holds), band)
+        study.claim(claim, "yes", listed(rmse[["spekf", other]]), bool(holds), band, ours="flow and tunings")
     _superresolution(study)
     _tracers(study)
 

@@ -26,36 +26,45 @@ PUBLISHED = pd.DataFrame(
     },
     list(ROSSBY),
 )
+# MSM's error depends most on the bursts that are drawn.
+FACTORS = {"perfect": 1.04, "spekf": 1.12, "msm": 1.3}
+_TUNING = "tuning of SPEKF"
 
 
 def conduct(study: Any) -> None:
     switching, rossby = (
-        _table(study, "switching", SWITCHING, 2000, 100),
-        _table(study, "rossby", ROSSBY, 1000, 50),
+        _runs(study, "switching", SWITCHING, 2000, 100),
+        _runs(study, "rossby", ROSSBY, 1000, 50),
     )
-    for case, row in switching[["perfect", "spekf-c", "msm"]].iterrows():
-        holds = bool(row["spekf-c"] < min(row["msm"], 1.5 * row["perfect"]))
-        text = f"One switching mode, forcing {case}: SPEKF beats MSM, and is near the perfect filter"
+    for case, runs in switching.items():
+        holds = [runs["spekf-c"] < runs["msm"], runs["spekf-c"] < 1.5 * runs["perfect"]]
         study.claim(
-            text.replace("forcing unforced", "unforced"), "yes", listed(row), holds, "within 1.5 times"
+            f"One switching mode, {_label(case)}: SPEKF beats MSM, and is near the perfect filter",
+            "yes",
+            listed(runs[["perfect", "spekf-c", "msm"]].mean()),
+            np.column_stack(holds),
+            "below MSM, and within 1.5 times the perfect filter",
         )
-    for case in ROSSBY:
+    for case, runs in rossby.items():
         for method, published in PUBLISHED.loc[case].dropna().items():
-            share = {"msm": 0.3, "spe": 0.12}.get(method[:3])
-            measured, margin = rossby.loc[case, method], share * published if share else 0.015
-            study.claim(
-                f"Rossby waves, {case if case == 'unforced' else f'forcing {case}'}: RMSE of {method}",
+            family = method.partition("-")[0]
+            study.number(
+                f"Rossby waves, {_label(case)}: RMSE of {method}",
                 f"{published:.2f}",
-                f"{measured:.3f}",
-                bool(abs(measured - published) <= margin),
-                f"within {share:.0%}" if share else "within 0.015",
+                runs[method],
+                FACTORS[family],
+                ours=_TUNING if family == "spekf" else "",
             )
-    pair = rossby.loc["withheld", ["spekf-c", "spekf-a"]]
-    holds = bool(pair["spekf-c"] < pair["spekf-a"])
+    pair = rossby["withheld"][["spekf-c", "spekf-a"]]
     study.claim(
-        "With the forcing withheld, SPEKF-C is ahead of SPEKF-A", "yes", listed(pair), holds, "a lower RMSE"
+        "With the forcing withheld, SPEKF-C is ahead of SPEKF-A",
+        "yes",
+        listed(pair.mean()),
+        pair["spekf-c"] < pair["spekf-a"],
+        "a lower RMSE",
+        ours=_TUNING,
     )
-    study.figure("rossby", _figure(rossby))
+    study.figure("rossby", _figure(_means(rossby).T))
     for name in () if study.quick else ("slow-fast", "turbulent-tracer"):
         scores = study.part(name, partial(_scored, study, name))
         if not scores["certified"].all():
@@ -65,18 +74,24 @@ def conduct(study: Any) -> None:
         )
 
 
-def _table(study: Any, name: str, cases: dict, cycles: int, dropped: int) -> pd.DataFrame:
+def _label(case: str) -> str:
+    return case if case == "unforced" else f"forcing {case}"
+
+
+def _means(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.DataFrame({case: scores.mean() for case, scores in runs.items()})
+
+
+def _runs(study: Any, name: str, cases: dict, cycles: int, dropped: int) -> dict[str, pd.DataFrame]:
     def run(case: str, seed: int) -> dict[str, float]:
         changes = cases[case] | {"seed": seed, "data.count": cycles // (2 if study.quick else 1)}
         model, data, methods = study.set_up(name, changes)
         return errors(model, data, methods, dropped, seed)
 
     seeds = 3 if study.quick else 24
-    table = pd.DataFrame(
-        {case: over_seeds(study, f"{name}-{case}", seeds, partial(run, case)).mean() for case in cases}
-    )
-    study.table(name, table.rename_axis("method"))
-    return table.T
+    runs = {case: over_seeds(study, f"{name}-{case}", seeds, partial(run, case)) for case in cases}
+    study.table(name, _means(runs).rename_axis("method"))
+    return runs
 
 
 def _scored(study: Any, name: str) -> pd.DataFrame:
@@ -97,9 +112,7 @@ def _figure(measured: pd.DataFrame) -> Figure:
             ms=4,
             label="measured",
         )
-        ax.set(
-            title=case if case == "unforced" else f"forcing {case}", xlabel="RMS error of the Rossby waves"
-        )
+        ax.set(title=_label(case), xlabel="RMS error of the Rossby waves")
     figure.axes[0].invert_yaxis()
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

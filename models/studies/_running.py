@@ -31,3 +31,14 @@ def errors(model: bda.Model, data: xr.Dataset, methods: Mapping, dropped: int, s
 
 def listed(row: pd.Series) -> str:
     return ", ".join(f"{name} {value:.3g}" for name, value in row.items())
+
+
+def rising(runs: pd.DataFrame, ratio: float = 1.0) -> np.ndarray:
+    """For each run, whether each column is above `ratio` times the column before it."""
+    values = runs.fillna(np.inf).to_numpy()
+    return values[:, 1:] > ratio * values[:, :-1]
+
+
+def beats(runs: pd.DataFrame, name: str) -> pd.DataFrame:
+    """For each run, whether this column is below each of the others."""
+    return runs.drop(columns=name).gt(runs[name], axis=0)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 import bayesda as bda
 
 from ..spekf import SPEKF
+from ._running import beats, over_seeds, rising
 
 NUMERALS = {1: "I", 2: "II", 3: "III"}
 INTERVALS = {1: [0.1, 0.3, 0.6, 1.0], 2: [0.1, 0.3, 0.6, 1.0], 3: [0.02, 0.04, 0.08, 0.12]}
@@ -25,12 +26,8 @@ PARAMETERS, FACTORS = ["gamma_hat", "d_gamma", "sigma_gamma", "sigma_u"], [0.25,
 CLOSE, LINEARISED = ["spekf", "gcf", "dmf"], ["sdmf", "tekf"]
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 BURST, QUIET = 5.0, 2.0
-# The paper's Figure 23: RMS errors of u, gamma and b.
-FIGURE_23 = {
-    "spekf": (0.022, 1.16, 0.314),
-    "tekf": (0.022, 2.13, 0.494),
-    "tekf-no-affine": (0.022, 2.13, 0.494),
-}
+# The paper's Figure 23: RMS errors of gamma and b. Its error of u, 0.022, is no test, as we fitted r to it.
+FIGURE_23 = {"spekf": ("1.161", "0.314"), "tekf": ("2.133", "0.494"), "tekf-no-affine": ("2.133", "0.494")}
 
 
 def conduct(study: Any) -> None:
@@ -38,8 +35,8 @@ def conduct(study: Any) -> None:
     seeds = 4 if study.quick else 20
     skill = {regime: _skill(study, regime, seeds) for regime in NUMERALS}
     wrong = {regime: _wrong_parameters(study, regime, seeds // 4) for regime in NUMERALS}
-    hidden = study.part("hidden", partial(_hidden_variables, study, seeds))
-    laminar = study.part("figure-23", partial(_figure_23, study, seeds // 4))
+    hidden = _by_method(over_seeds(study, "hidden-by-seed", seeds, partial(_hidden_variables, study)))
+    laminar = _by_method(over_seeds(study, "figure-23-by-seed", seeds // 4, partial(_figure_23, study)))
     kl = {regime: _kl(study, regime) for regime in ([2] if study.quick else NUMERALS)}
 
     medians = {NUMERALS[regime]: errors.median("seed") for regime, errors in skill.items()}
@@ -52,11 +49,11 @@ def conduct(study: Any) -> None:
         for regime, errors in skill.items()
     }
     study.table("runs-above-the-observation-error", pd.concat(counts, names=["regime"]))
-    study.table("bursts-and-quiet-intervals", hidden.rename_axis("method"))
-    study.table("figure-23", laminar.rename_axis("method"))
+    study.table("bursts-and-quiet-intervals", _medians(hidden))
+    study.table("figure-23", _medians(laminar))
     study.table("kl", pd.DataFrame({NUMERALS[regime]: values for regime, values in kl.items()}))
     study.figure("skill-by-interval-and-noise", _curves(medians, "noise", "interval", "observation interval"))
-    by_parameter = {NUMERALS[regime]: errors for regime, errors in wrong.items()}
+    by_parameter = {NUMERALS[regime]: errors.median("seed") for regime, errors in wrong.items()}
     study.figure(
         "skill-with-a-wrong-parameter",
         _curves(by_parameter, "parameter", "factor", "filter's value / true value"),
@@ -91,13 +88,13 @@ def _skill(study: Any, regime: int, seeds: int) -> xr.DataArray:
 
 
 def _wrong_parameters(study: Any, regime: int, seeds: int) -> xr.DataArray:
-    (interval, noise), medians = WORKING_POINTS[regime], []
+    (interval, noise), parts = WORKING_POINTS[regime], []
     for name in PARAMETERS:
         key, true = f"filter_model.{name}", float(getattr(SPEKF.regime(regime), name))
         changes = {"data.interval": interval, "model.obs_variance": noise}
         errors = _errors(study, name, regime, {key: [true * factor for factor in FACTORS]}, seeds, changes)
-        medians.append(errors.median("seed").rename({key: "factor"}).assign_coords(factor=FACTORS))
-    return xr.concat(medians, "parameter").assign_coords(parameter=PARAMETERS) / np.sqrt(noise)
+        parts.append(errors.rename({key: "factor"}).assign_coords(factor=FACTORS))
+    return xr.concat(parts, "parameter").assign_coords(parameter=PARAMETERS) / np.sqrt(noise)
 
 
 def _kl(study: Any, regime: int) -> pd.Series:
@@ -119,38 +116,52 @@ def _squared_errors(study: Any, regime: int, changes: dict, names: Any = None) -
     return data["truth"].to_numpy(), squares
 
 
-def _hidden_variables(study: Any, seeds: int) -> pd.DataFrame:
+def _hidden_variables(study: Any, seed: int) -> dict[str, float]:
     """Regime II at its default interval and noise, with the times split by the true state."""
-    rows = []
-    for seed in range(seeds):
-        truth, squares = _squared_errors(study, 2, {"seed": seed, "data.count": 1000})
-        size = np.hypot(truth[:, 0], truth[:, 1])
-        for name, (u, gamma, b) in squares.items():
-            parts = {
-                "u in bursts": u[size > BURST] / 0.05,
-                "u when quiet": u[size < QUIET] / 0.05,
-                "gamma": gamma,
-                "b": b,
-            }
-            parts["gamma when negative"] = gamma[truth[:, 4] < 0]
-            rows.append(
-                {"method": name} | {key: np.sqrt(part.mean()) for key, part in parts.items() if part.size}
-            )
-    return pd.DataFrame(rows).groupby("method", sort=False).median()
+    truth, squares = _squared_errors(study, 2, {"seed": seed, "data.count": 1000})
+    size, scores = np.hypot(truth[:, 0], truth[:, 1]), {}
+    for name, (u, gamma, b) in squares.items():
+        parts = {
+            "u in bursts": u[size > BURST] / 0.05,
+            "u when quiet": u[size < QUIET] / 0.05,
+            "gamma": gamma,
+            "b": b,
+            "gamma when negative": gamma[truth[:, 4] < 0],
+        }
+        scores |= {f"{key}: {name}": np.sqrt(part.mean()) for key, part in parts.items() if part.size}
+    return scores
 
 
-def _figure_23(study: Any, seeds: int) -> pd.DataFrame:
+def _figure_23(study: Any, seed: int) -> dict[str, float]:
     changes = {
+        "seed": seed,
         "data.interval": 0.05,
         "data.count": 8000,
         "model.obs_variance": 6e-4,
         "filter_model.d_gamma": 0.3,
     }
-    runs = [_squared_errors(study, 3, changes | {"seed": seed}, FIGURE_23)[1] for seed in range(seeds)]
-    medians = {
-        name: np.median([np.sqrt(run[name].mean(axis=1)) for run in runs], axis=0) for name in FIGURE_23
+    return {
+        f"{variable}: {name}": np.sqrt(part.mean())
+        for name, squares in _squared_errors(study, 3, changes, FIGURE_23)[1].items()
+        for variable, part in zip(("u", "gamma", "b"), squares, strict=True)
     }
-    return pd.DataFrame.from_dict(medians, "index", columns=["u", "gamma", "b"])
+
+
+def _by_method(runs: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split columns like "gamma: spekf" into a table for each measure, by seed and method."""
+    measures = dict.fromkeys(column.partition(": ")[0] for column in runs)
+    return {
+        measure: runs.filter(regex=f"^{measure}: ").rename(columns=lambda column: column.partition(": ")[2])
+        for measure in measures
+    }
+
+
+def _medians(measures: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.DataFrame({measure: runs.median() for measure, runs in measures.items()}).rename_axis("method")
+
+
+def _by_seed(errors: xr.DataArray) -> pd.DataFrame:
+    return errors.transpose("seed", "method").to_pandas()
 
 
 def _listed(values: pd.Series, style: str = "{:.3g}") -> str:
@@ -159,99 +170,83 @@ def _listed(values: pd.Series, style: str = "{:.3g}") -> str:
 
 def _skill_claims(study: Any, skill: dict[int, xr.DataArray]) -> None:
     at = {
-        regime: skill[regime].sel(interval=point[0], noise=point[1])
-        for regime, point in WORKING_POINTS.items()
+        regime: _by_seed(skill[regime].sel(interval=interval, noise=noise))
+        for regime, (interval, noise) in WORKING_POINTS.items()
     }
-    median = {regime: errors.median("seed").to_series() for regime, errors in at.items()}
-    ordered = median[1][CLOSE]
+    runs = at[1][CLOSE]
     study.claim(
-        "Regime I, error of u: SPEKF < GCF < DMF",
-        "yes",
-        _listed(ordered),
-        ordered.is_monotonic_increasing,
-        "medians in that order",
+        "Regime I, error of u: SPEKF < GCF < DMF", "yes", _listed(runs.median()), rising(runs), "that order"
     )
     for regime, names, text in (
         (2, CLOSE, "SPEKF, GCF and DMF shadow each other"),
         (3, CLOSE + LINEARISED, "the filters are equally skilful for u"),
     ):
-        values = median[regime][names]
-        study.claim(
-            f"Regime {NUMERALS[regime]}: {text}",
-            "yes",
-            _listed(values),
-            bool(values.max() < 1.05 * values.min()),
-            "medians within 5%",
-        )
+        runs = at[regime][names]
+        holds = runs.max(axis=1) < 1.05 * runs.min(axis=1)
+        study.claim(f"Regime {NUMERALS[regime]}: {text}", "yes", _listed(runs.median()), holds, "within 5%")
     for regime in (1, 2):
-        share = (
-            (skill[regime].sel(interval=WORKING_POINTS[regime][0], noise=0.05) > 1).mean("seed").to_series()
-        )
-        holds = bool((share[LINEARISED] >= 0.3).all() and share["spekf"] < 0.3)
-        claim = f"Regime {NUMERALS[regime]}: SDMF and TEKF diverge at a long interval"
+        diverged = _by_seed(skill[regime].sel(interval=WORKING_POINTS[regime][0], noise=0.05)) > 1
         study.claim(
-            claim,
+            f"Regime {NUMERALS[regime]}: SDMF and TEKF diverge at a long interval",
             "yes",
-            _listed(share[["spekf", *LINEARISED]], "{:.0%}"),
-            holds,
-            "in 30% of runs or more, and SPEKF in fewer",
+            _listed(diverged[["spekf", *LINEARISED]].mean(), "{:.0%}"),
+            diverged[LINEARISED].assign(spekf=~diverged["spekf"]),
+            "both above 1, and SPEKF not",
         )
-    pairs = np.concatenate(
-        [skill[regime].median("seed").loc[LINEARISED].to_numpy().reshape(2, -1) for regime in (1, 2)], axis=1
-    )
-    wins = int((pairs[0] <= 1.01 * pairs[1]).sum())
+    pairs = [skill[regime].loc[LINEARISED].transpose("method", "seed", ...) for regime in (1, 2)]
+    sdmf, tekf = np.concatenate([pair.to_numpy().reshape(*pair.shape[:2], -1) for pair in pairs], axis=2)
+    wins = sdmf <= 1.01 * tekf
     study.claim(
         "Regimes I and II: SDMF is at least as good as TEKF",
         "yes",
-        f"at {wins} of {pairs.shape[1]} settings",
-        wins == pairs.shape[1],
+        f"in most runs at {(wins.mean(axis=0) > 0.5).sum()} of {wins.shape[1]} settings",
+        wins,
         "to 1%, at every setting",
     )
 
 
-def _parameter_claims(study: Any, wrong: xr.DataArray, hidden: pd.DataFrame, laminar: pd.DataFrame) -> None:
-    slow = wrong.sel(parameter="d_gamma", factor=0.5).to_series()[CLOSE]
+def _parameter_claims(
+    study: Any, wrong: xr.DataArray, hidden: dict[str, pd.DataFrame], laminar: dict[str, pd.DataFrame]
+) -> None:
+    slow = _by_seed(wrong.sel(parameter="d_gamma", factor=0.5))[CLOSE]
     study.claim(
         "Regime I: SPEKF suffers most from too small a d_gamma",
         "yes",
-        _listed(slow),
-        slow.idxmax() == "spekf",
+        _listed(slow.median()),
+        beats(-slow, "spekf"),
         "the worst of three at half the true value",
     )
-    worst = wrong.max(("parameter", "factor")).to_series()[CLOSE + LINEARISED]
+    worst = _by_seed(wrong.max(("parameter", "factor")))[CLOSE + LINEARISED]
     study.claim(
         "Regime I: GCF is the most robust to wrong parameters",
         "yes",
-        _listed(worst),
-        worst.idxmin() == "gcf",
+        _listed(worst.median()),
+        beats(worst, "gcf"),
         "the lowest worst error",
     )
-    bursts, quiet = hidden["u in bursts"], hidden["u when quiet"]
-    measured = ", ".join(f"{name} {bursts[name]:.3g} / {quiet[name]:.3g}" for name in ("spekf", *LINEARISED))
-    holds = bool((bursts[LINEARISED] > 1).all() and (quiet[LINEARISED] < 1).all())
+    # A record with no burst is no test of this.
+    bursts = hidden["u in bursts"].dropna()
+    quiet = hidden["u when quiet"].loc[bursts.index]
     study.claim(
         "Regime II: SDMF and TEKF fail in the bursts (burst / quiet error)",
         "yes",
-        measured,
-        holds,
+        ", ".join(f"{n} {bursts[n].median():.3g} / {quiet[n].median():.3g}" for n in ("spekf", *LINEARISED)),
+        np.hstack([bursts[LINEARISED] > 1, quiet[LINEARISED] < 1]),
         f"above 1 where |u| > {BURST:g}, and below 1 where |u| < {QUIET:g}",
     )
-    unstable = hidden["gamma when negative"][CLOSE + LINEARISED]
+    unstable = hidden["gamma when negative"][CLOSE + LINEARISED].dropna()
     study.claim(
         "Regime II: SPEKF estimates a negative gamma best",
         "generally",
-        _listed(unstable),
-        unstable.idxmin() == "spekf",
+        _listed(unstable.median()),
+        beats(unstable, "spekf"),
         "the lowest RMS error",
     )
-    for name, published in FIGURE_23.items():
-        texts = (" / ".join(f"{value:.3g}" for value in values) for values in (published, laminar.loc[name]))
-        holds = bool(np.all(abs(np.log(laminar.loc[name] / published)) < np.log(1.15)))
-        study.claim(
-            f"Regime III, Figure 23: {name}'s errors of u / gamma / b",
-            *texts,
-            holds,
-            "each within a factor of 1.15",
+    for name, (gamma, b) in FIGURE_23.items():
+        study.numbers(
+            f"Regime III, Figure 23: {name}'s errors of gamma / b",
+            [(gamma, laminar["gamma"][name]), (b, laminar["b"][name])],
+            1.15,
         )
 
 

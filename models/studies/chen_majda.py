@@ -2,7 +2,6 @@
 
 import dataclasses
 import tomllib
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from scipy.spatial import KDTree
 
 import bayesda as bda
 
+from . import _chen_majda_claims as _claims
 from ._running import over_seeds
 
 ROSSBY = (0.1, 1.0)
@@ -27,7 +27,6 @@ SWEEPS: dict[str, list[float]] = {
 }
 INFLATIONS = [1.0, 1.3, 1.6, 2.0, 2.5, 3.0]
 COLOURS = {"full": "#0072b2", "idealised": "#d55e00", "reduced": "#009e73", "diagonal": "#cc79a7"}
-IMPERFECT = ["full", "diagonal", "reduced"]
 BALANCED, WAVE, SCORED = ["b(1,0)", "b(0,1)"], ["g(1,0)_re", "g(1,0)_im"], slice(20 - 1e-9, None)
 RANGES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
 
@@ -37,22 +36,23 @@ Curves = dict[tuple[float, str], pd.DataFrame]
 
 def conduct(study: Any) -> None:
     """Chen and Majda (2016): filtering a random flow from noisy tracers."""
-    curves: Curves = {
-        (rossby, name): pd.DataFrame({value: _medians(study, rossby, name, value) for value in values}).T
+    runs: _claims.Runs = {
+        (rossby, name): pd.concat({value: _seeds(study, rossby, name, value) for value in values})
         for rossby in ROSSBY
         for name, values in SWEEPS.items()
     }
-    runs = [
+    curves: Curves = {key: scores.groupby(level=0).median() for key, scores in runs.items()}
+    posteriors = [
         study.part(f"posterior-{seed}", partial(_posterior, study, seed))
         for seed in range(1 if study.quick else 5)
     ]
     study.doubts += [
         f"The coupled posterior of seed {seed} is not certified. For the cause, run: bayesda run "
         f"tracers-coupled {' '.join(f'--set {key}={value}' for key, value in _changes(study, seed).items())}"
-        for seed, run in enumerate(runs)
+        for seed, run in enumerate(posteriors)
         if not run["certified"].all()
     ]
-    posterior = pd.concat(runs).median()
+    posterior = pd.concat(posteriors).median()
 
     for name in SWEEPS:
         table = pd.concat({rossby: curves[rossby, name] for rossby in ROSSBY}, names=["rossby", name])
@@ -62,8 +62,8 @@ def conduct(study: Any) -> None:
         )
         study.figure(f"skill-by-{name.replace('_', '-')}", _sweep_figure(curves, name))
     study.figure("inflation", _inflation_figure(curves))
-    _uncoupled_claims(study, curves)
-    _coupled_claims(study, curves, posterior)
+    _claims.uncoupled(study, runs)
+    _claims.coupled(study, runs, posterior)
     _compare_with_prototype(study, curves, posterior)
 
 
@@ -71,11 +71,11 @@ def _changes(study: Any, seed: int) -> dict[str, Any]:
     return {"seed": seed} | ({"data.duration": 40.0} if study.quick else {})
 
 
-def _medians(study: Any, rossby: float, name: str, value: float) -> pd.Series:
+def _seeds(study: Any, rossby: float, name: str, value: float) -> pd.DataFrame:
     settings = USUAL | {name: value, "rossby": rossby}
     seeds = 2 if study.quick else 8 if name == "coupling" or settings.items() >= USUAL.items() else 5
     label = "-".join(f"{value:g}" for value in settings.values())
-    return over_seeds(study, label, seeds, partial(_run, study, settings)).median()
+    return over_seeds(study, label, seeds, partial(_run, study, settings))
 
 
 def _run(study: Any, settings: dict, seed: int) -> dict[str, float]:
@@ -147,130 +147,6 @@ def _spacing(positions: np.ndarray) -> float:
     return nearest(positions) / nearest(np.random.default_rng(0).uniform(0, 2 * np.pi, positions.shape))
 
 
-def _listed(values: pd.Series) -> str:
-    return ", ".join(f"{value:.3g}" for value in values)
-
-
-def _by_method(row: pd.Series, measure: str, names: list[str]) -> str:
-    return ", ".join(f"{name} {row[f'{measure} {name}']:.2g}" for name in names)
-
-
-def _claimer(study: Any) -> Callable[[str, str, Any, str], None]:
-    return lambda claim, measured, holds, band: study.claim(claim, "yes", measured, bool(holds), band)
-
-
-def _uncoupled_claims(study: Any, curves: Curves) -> None:
-    claim, usual = _claimer(study), curves[1.0, "coupling"].loc[0.0]
-    share, cut = usual["signal reduced"] / usual["kl reduced"], usual["cut 1.6"]
-    claim(
-        "At ε = 1 the reduced filter fails, and the diagonal one stays near the full one",
-        "RMSE " + _by_method(usual, "rmse", IMPERFECT),
-        usual["rmse reduced"] > 1.5 * usual["rmse full"] > 1.2 * usual["rmse diagonal"],
-        "over 1.5 and under 1.25 times the full filter's",
-    )
-    claim("The signal dominates the reduced filter's KL", f"{share:.0%}", share > 0.8, "over 80%")
-    study.number(
-        "The full filter's variance over the diagonal one's, ε = 1",
-        1.6,
-        usual["variance_ratio diagonal"],
-        1.15,
-    )
-    study.claim(
-        "Inflation by 1.6 cuts the diagonal filter's KL",
-        "40%",
-        f"{cut:.0%}",
-        bool(0.3 < cut < 0.5),
-        "30% to 50%",
-    )
-    parts = usual[["dispersion diagonal", "dispersion 1.6"]]
-    claim(
-        "It nearly removes the dispersion",
-        "{:.2g} to {:.2g}".format(*parts),
-        parts.iloc[1] < parts.iloc[0] / 4,
-        "to under a quarter",
-    )
-    for name, method, rises, text in (
-        ("tracers", "full", False, "The full filter's error falls with more tracers"),
-        ("tracer_noise", "full", True, "The full filter's error falls with less tracer noise"),
-        ("tracer_noise", "reduced", False, "The reduced filter's error rises with less tracer noise"),
-        ("wave_energy", "reduced", True, "The reduced filter's error rises with the waves' energy"),
-    ):
-        errors = curves[1.0, name][f"rmse {method}"]
-        ratio = (errors.iloc[-1] / errors.iloc[0]) ** (1 if rises else -1)
-        claim(
-            f"{text}, ε = 1",
-            f"{_listed(errors)} at {_listed(errors.index)}",
-            ratio > 1.1,
-            "by over 10% between the ends",
-        )
-    fast, slow = (
-        pd.concat(curves[rossby, name] for name in list(SWEEPS)[:3])[["kl reduced", "kl diagonal"]]
-        for rossby in ROSSBY
-    )
-    count = (fast.to_numpy() < slow.to_numpy()).sum()
-    claim(
-        "Both imperfect filters lose less information at ε = 0.1 than at ε = 1",
-        f"{count} of {fast.size} cases",
-        count == fast.size,
-        "all",
-    )
-    even, gathered = (curves[rossby, "tracers"].loc[20, "spacing"] for rossby in ROSSBY)
-    claim(
-        "Twenty tracers cluster at ε = 1, and stay nearly uniform at ε = 0.1",
-        f"nearest-neighbour distance {gathered:.2f} and {even:.2f} of uniform",
-        gathered < 0.9 < even,
-        "under and over 0.9",
-    )
-
-
-def _coupled_claims(study: Any, curves: Curves, posterior: pd.Series) -> None:
-    claim, fast, slow = _claimer(study), curves[0.1, "coupling"], curves[1.0, "coupling"]
-    worst = max((fast[f"rmse {name}"] / fast["rmse idealised"]).max() for name in IMPERFECT)
-    claim(
-        "At ε = 0.1 every filter is near the idealised one, up to γ = 5",
-        f"RMSE at most {worst:.2f} times",
-        worst < 1.25,
-        "under 1.25",
-    )
-    waves = fast["wave"]
-    claim(
-        "At ε = 0.1 the error of a wave hardly depends on γ",
-        f"{_listed(waves)} at γ = {_listed(waves.index)}",
-        waves.max() < 1.25 * waves.min(),
-        "within 25%",
-    )
-    for name in IMPERFECT:
-        errors = slow[f"rmse {name}"]
-        claim(
-            f"At ε = 1 the {name} filter's error grows steadily with γ",
-            _listed(errors),
-            (errors.pct_change().iloc[1:] > 0.02).all(),
-            "by over 2% at each step",
-        )
-    row = slow.loc[2.0]
-    claim(
-        "At ε = 1, γ = 2 the diagonal filter has the worst time-averaged density",
-        _by_method(row, "time_averaged", IMPERFECT),
-        max(IMPERFECT, key=lambda name: row[f"time_averaged {name}"]) == "diagonal",
-        "the largest KL between Gaussian fits",
-    )
-    claim(
-        "There, by KL from the idealised filter, full < diagonal < reduced",
-        _by_method(row, "proxy", IMPERFECT),
-        row[[f"proxy {name}" for name in IMPERFECT]].is_monotonic_increasing,
-        "that order",
-    )
-    for text, measured in (
-        ("There, KL from the posterior itself", _by_method(posterior, "kl", ["ekf", *IMPERFECT])),
-        ("There, the posterior's own KL from the idealised filter", f"{posterior['proxy posterior']:.2g}"),
-        (
-            "There, RMSE of the posterior mean, and without coupling",
-            f"{posterior['rmse posterior']:.3g}, {slow.loc[0.0, 'rmse full']:.3g}",
-        ),
-    ):
-        study.claim(text, "–", measured, None)
-
-
 def _compare_with_prototype(study: Any, curves: Curves, posterior: pd.Series) -> None:
     medians = {
         f"{rossby:g} {value:g}": row
@@ -294,7 +170,8 @@ def _compare_with_prototype(study: Any, curves: Curves, posterior: pd.Series) ->
         "Medians within the range over seeds of an independent prototype",
         "–",
         f"{len(table) - len(outside)} of {len(table)}{named}",
-        None,
+        outside.empty,
+        "all of them",
     )
 
 

@@ -36,6 +36,7 @@ PUBLISHED = {
         "interpolation": 1.25,
     },
 }
+RETUNED = "etkf, inflation 1.02"
 CYCLES, SPIN_UP = {"lorenz96": 10_000, "lorenz63": 4000}, {"lorenz96": 20, "lorenz63": 16}
 
 
@@ -48,11 +49,10 @@ def conduct(study: Any) -> None:
         study.table(name, table.assign(published=pd.Series(published)).rename_axis("method"))
         title = name.replace("lorenz", "Lorenz-")
         for row, (method, score) in enumerate(published.items()):
-            least, median, greatest = table.loc[method]
-            measured = f"{median:.3g} ({least:.3g} to {greatest:.3g})"
-            study.claim(
-                f"{title}: {method}", f"{score:g}", measured, bool(median <= 1.1 * score), "at most 10% above"
-            )
+            ours = "inflation" if method == RETUNED else ""
+            # DAPPER prints two decimals, except for the climatology.
+            printed = f"{score:.1f}" if method == "climatology" else f"{score:.2f}"
+            study.number(f"{title}: {method}", printed, scores[method], 1.1, ours=ours)
             ax.plot(scores[method] / score, [row] * len(scores), "o", color="#0072b2", alpha=0.5, ms=4)
         ax.axvline(1, color="black", linewidth=0.7)
         ax.set(title=title, xlabel="each seed's score / the published one")
@@ -65,7 +65,7 @@ def _scores(study: Any, name: str, seed: int) -> dict[str, float]:
     changes = {"seed": seed, "data.count": CYCLES[name] // (5 if study.quick else 1)}
     model, data, methods = study.set_up(name, changes)
     # DAPPER's 1.013 is so near the edge that long runs often lose the truth.
-    methods["etkf, inflation 1.02"] = dataclasses.replace(methods["etkf"], inflation=1.02)
+    methods[RETUNED] = dataclasses.replace(methods["etkf"], inflation=1.02)
     scores: dict[str, float] = {}
     for method in PUBLISHED[name]:
         estimate = bda.assimilate(model, data, methods[method], seed, covariance=False)

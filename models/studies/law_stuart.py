@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 import bayesda as bda
 
+from ._running import rising
+
 ERRORS = ["e_mean", "e_variance", "e_truth", "e_obs", "e_map"]
 PLAIN = ["4dvar", "3dvar", "fdf", "lrexkf", "enkf"]
 PAIRS = [name + suffix for name in ("3dvar", "lrexkf", "enkf") for suffix in ("", "-stabilised")]
@@ -19,19 +21,29 @@ _PRINTED = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding=
 PUBLISHED = {(entry["regime"], entry["h"], entry["T"]): entry["errors"] for entry in _PRINTED}
 SET_UPS = list(PUBLISHED)
 TABLES = {1: SET_UPS[:3], 2: SET_UPS[3:6], 3: SET_UPS[6:], 4: SET_UPS[3:6:2], 5: SET_UPS[6:7], 6: SET_UPS[7:]}
+REALISATIONS = 5
 # Each filter, with its interval. The paper shows the first two.
 LONG_RUNS = [("3dvar", 0.2), ("lrexkf", 0.5), ("enkf", 0.2)]
+
+# A regime, an interval h and a duration T.
+SetUp = tuple[str, float, float]
 
 
 def conduct(study: Any) -> None:
     """Law and Stuart (2012): evaluating data assimilation algorithms."""
     set_ups = [SET_UPS[3]] if study.quick else SET_UPS
     runs = {name: study.part(f"long-{name}", partial(_long_run, study, name, h)) for name, h in LONG_RUNS}
-    errors = {key: study.part("-".join(map(str, key)), partial(_errors, study, *key)) for key in set_ups}
+    errors = {key: _realisations(study, key) for key in set_ups}
     for number, keys in TABLES.items():
-        rows = PAIRS + ["fdf"] * (number == 6) if number > 3 else errors[set_ups[0]].index.drop(PAIRS[1::2])
-        if parts := {key[1]: errors[key].loc[rows, ERRORS] for key in keys if key in errors}:
+        rows = (
+            PAIRS + ["fdf"] * (number == 6)
+            if number > 3
+            else errors[set_ups[0]].loc[0].index.drop(PAIRS[1::2])
+        )
+        if parts := {key[1]: errors[key].loc[0].loc[rows, ERRORS] for key in keys if key in errors}:
             study.table(f"table-{number}", pd.concat(parts, names=["h", "method"]))
+    ranges = {key[1]: _ranges(key, errors[key]) for key in TABLES[2] if key in errors}
+    study.table("table-2-over-realisations", pd.concat(ranges, names=["h", "method", "error"]))
     for key, table in errors.items():
         _number_claims(study, key, table)
     _general_claims(study, errors)
@@ -39,10 +51,28 @@ def conduct(study: Any) -> None:
     study.figure("long-runs", _long_run_figure(runs))
 
 
-def _errors(study: Any, regime: str, h: float, T: float) -> pd.DataFrame:
-    comparison = study.compare(
-        f"{regime}-{h}-{T}", f"navier-stokes-{regime}", {"data.interval": h, "data.duration": T}
-    )
+def _realisations(study: Any, key: SetUp) -> pd.DataFrame:
+    """The errors by seed and method. Each seed has its own truth, prior mean and noise."""
+    tables = {}
+    for seed in range(REALISATIONS if key in TABLES[2] and not study.quick else 1):
+        name = "-".join(map(str, key)) + (f"-seed-{seed}" if seed else "")
+        tables[seed] = study.part(name, partial(_errors, study, name, key, seed))
+    return pd.concat(tables)
+
+
+def _ranges(key: SetUp, table: pd.DataFrame) -> pd.DataFrame:
+    rows = {
+        (method, column): [value, *np.quantile(table[column][:, method], [0, 0.5, 1])]
+        for method in PLAIN
+        for column, value in zip(ERRORS[:2], PUBLISHED[key][method], strict=True)
+    }
+    return pd.DataFrame(rows, ["published", "least", "median", "greatest"]).T
+
+
+def _errors(study: Any, name: str, key: SetUp, seed: int) -> pd.DataFrame:
+    regime, h, T = key
+    changes = {"seed": seed, "data.interval": h, "data.duration": T}
+    comparison = study.compare(name, f"navier-stokes-{regime}", changes)
     moments, data, smoothed = (
         comparison.group("moments"),
         comparison.group("data"),
@@ -88,63 +118,55 @@ def _long_run(study: Any, name: str, h: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _number_claims(study: Any, key: tuple[str, float, float], table: pd.DataFrame) -> None:
+def _number_claims(study: Any, key: SetUp, table: pd.DataFrame) -> None:
     label = f"{key[0]}, h = {key[1]:g}, T = {key[2]:g}"
     if not table["certified"].all():
         study.doubts.append(f"The posterior for {label} is not certified.")
     # The paper gives one realisation. Frequent observations average out most of the luck in it.
     factor = 2 if key[1] == 0.02 else 5
     for method, published in PUBLISHED[key].items():
-        pairs = list(zip(published, table.loc[method, ERRORS[:2]], strict=True))
-        holds = all(np.isnan(value) or value / factor <= found <= value * factor for value, found in pairs)
-        texts = [
-            " / ".join("–" if np.isnan(pair[side]) else f"{pair[side]:.3g}" for pair in pairs)
-            for side in (0, 1)
-        ]
-        study.claim(
-            f"{method}, {label}: e_mean / e_variance", *texts, holds, f"each within a factor of {factor}"
-        )
+        pairs = {
+            column: (f"{value:#.3g}".rstrip("."), table[column][:, method])
+            for column, value in zip(ERRORS[:2], published, strict=True)
+            if not np.isnan(value)
+        }
+        study.numbers(f"{method}, {label}: {' / '.join(pairs)}", list(pairs.values()), factor)
     if key[2] == 1:
-        study.claim(
-            f"4dvar, {label}: e_variance",
-            "could not be computed",
-            f"{table['e_variance']['4dvar']:.3g}",
-            None,
-        )
+        measured = f"{table['e_variance'][:, '4dvar'].median():.3g}"
+        study.claim(f"4dvar, {label}: e_variance", "could not be computed", measured, None)
 
 
-def _general_claims(study: Any, errors: dict[tuple[str, float, float], pd.DataFrame]) -> None:
+def _general_claims(study: Any, errors: dict[SetUp, pd.DataFrame]) -> None:
     first = errors[SET_UPS[3]]
     study.number(
         "The truth's distance from the observations, chaotic, h = 0.02",
-        0.340,
-        first["e_obs"]["truth at t = T"],
+        "0.340",
+        first["e_obs"][:, "truth at t = T"],
         1.2,
     )
     for column in ERRORS[:2]:
         published = sorted(PLAIN, key=lambda name: PUBLISHED[SET_UPS[3]][name][ERRORS.index(column)])
-        measured = list(first[column][PLAIN].sort_values().index)
+        runs = first[column].unstack()[published]
         study.claim(
             f"Order by {column}, chaotic, h = 0.02",
             " < ".join(published),
-            " < ".join(measured),
-            published == measured,
-            "the same",
+            " < ".join(runs.median().sort_values().index),
+            rising(runs),
+            "the published order",
         )
     study.claim(
         "Marginal KL from the posterior, chaotic, h = 0.02",
         "–",
-        ", ".join(f"{name} {first['kl_marginal'][name]:.2g}" for name in PLAIN),
+        ", ".join(f"{name} {first['kl_marginal'][:, name].median():.2g}" for name in PLAIN),
         None,
     )
     for key, helps in ((SET_UPS[3], False), (SET_UPS[7], True)):
         if key in errors:
-            means = errors[key]["e_mean"].fillna(np.inf)
-            count = sum((means[f"{name}-stabilised"] < means[name]) == helps for name in PAIRS[::2])
+            means = errors[key]["e_mean"].fillna(np.inf).unstack()
+            holds = pd.DataFrame({n: (means[f"{n}-stabilised"] < means[n]) == helps for n in PAIRS[::2]})
             effect = f"{'improves' if helps else 'worsens'} the mean at h = {key[1]:g}, T = {key[2]:g}"
-            study.claim(
-                f"Stabilising {effect}", "every filter shown", f"{count} of 3", count == 3, "all three"
-            )
+            measured = f"{holds.sum(axis=1).median():g} of 3"
+            study.claim(f"Stabilising {effect}", "every filter shown", measured, holds, "all three")
 
 
 def _stability_claims(study: Any, runs: dict[str, pd.DataFrame]) -> None:
