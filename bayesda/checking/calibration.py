@@ -72,6 +72,7 @@ def calibrate(
 def _calibrate(model: Model, times: Any, repeats: int, seed: int, sampler: Any) -> xr.Dataset:
     axis, keys = time_axis(times), jax.random.split(key_for(seed, "calibrate"), repeats)
     numbers = model_times(axis)
+    model = Problem.with_unknowns(model, Record(numbers, np.zeros((0, 1))), has_data=False).given
     values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
     if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():
         raise InputError(

@@ -81,7 +81,7 @@ def check(
 
     with testing("shapes"):
         problem = Problem.with_unknowns(model, record)
-        findings.append(_shapes(model, problem))
+        findings.append(_shapes(model := problem.given, problem))
         findings += [Finding("shapes", "warning", text) for text in problem.model.cautions(record.times)]
     if not Review(tuple(findings)).passed:
         return Review(tuple(findings))

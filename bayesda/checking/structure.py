@@ -33,7 +33,7 @@ def declarations(problem: Problem, x: np.ndarray, gap: float) -> Iterator[Findin
     dt = np.asarray(gap / substep_counts(np.array([gap]), model.max_dt)[0])
     scored_names(problem, {}, None)
     quantity_names(model, problem.state_size)
-    if problem.linear_split is not None:
+    if problem.is_linear:
         yield Finding("structure", "ok", "It is linear-Gaussian.")
     if (split := problem.conditional_split) is not None:
         text = f"{len(split.linear)} variables are linear-Gaussian given the conditioning_sites."

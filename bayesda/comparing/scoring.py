@@ -14,6 +14,7 @@ from ..filters import driver
 from ..filters.base import WindowMethod
 from ..filters.driver import Entrant, Keep, Schedule
 from ..filters.estimates import as_estimate
+from ..filters.failure import cause
 from ..filters.smoothing import smoothed
 from ..metrics.scope import truth_of
 from ..metrics.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
@@ -40,7 +41,11 @@ def run_entrant(contest: Contest, entrant: Entrant, scope: Scope) -> tuple[xr.Da
         compiled = driver.kernel(method, schedule).lower(*arguments).compile()
         began = time.perf_counter()
         track = jax.device_get(compiled(*arguments)[0])
-        estimate = as_estimate(track, data, problem, method, keep)
+        ended = time.perf_counter()
+        hint = cause(track, arguments[0], method, problem, schedule, keep)
+        # Finding the cause of a divergence is no part of the method's time.
+        began += time.perf_counter() - ended
+        estimate = as_estimate(track, data, problem, method, keep, hint)
         if track.draws is not None:
             estimate["draws"] = (("snapshot", "sample", "variable"), draws := track.draws[..., columns])
             estimate = estimate.assign_coords(

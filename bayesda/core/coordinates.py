@@ -9,7 +9,7 @@ class Coordinates(NamedTuple):
     Attributes:
         state: Of each variable, or of each value that the model's `to_points` gives.
         obs: Of each observed component. Not needed if each observes one variable directly, or for tracers.
-        period: The size of the domain, if it is periodic.
+        period: The size of the domain, if it is periodic. Infinity marks a dimension that is not.
     """
 
     state: Any

@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 from numpyro.distributions import Distribution
 
 from .checkpoints import digest
-from .fusion import inner_programs
 from .history import History
 from .model import Model
 from .priors import parameter_program
 from .programs import sample
+from .unstable import inner_programs, is_literal
 
 _LISTED_NUMBERS = 64
 
@@ -63,7 +62,7 @@ def _captured(program: Any) -> Iterator[Any]:
     """The arrays that a program holds at any depth. Its text leaves them out."""
     yield from getattr(program, "consts", ())
     for equation in program.eqns:
-        yield from (value.val for value in equation.invars if isinstance(value, Literal))
+        yield from (value.val for value in equation.invars if is_literal(value))
         for inner in inner_programs(equation):
             yield from _captured(inner)
 

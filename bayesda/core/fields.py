@@ -7,7 +7,7 @@ import numbers
 import sys
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Annotated, Any, ClassVar, Literal
 
 import equinox as eqx
@@ -17,6 +17,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from .errors import InputError, SettingError, unknown_name
+from .unstable import is_tracer
 
 Positive = Annotated[float, "positive"]
 NonNegative = Annotated[float, "non-negative"]
@@ -24,6 +25,7 @@ NonNegative = Annotated[float, "non-negative"]
 TimeLimit = Annotated[float | None, "time limit"]
 
 _BOUNDS = {"positive": np.greater, "non-negative": np.greater_equal}
+_SPELT_NUMBERS = 16
 _STATIC_KINDS = (int, bool, str, tuple, Literal, Callable)
 
 
@@ -68,6 +70,23 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
             keyword_only = name.startswith("_") or (name in inherited and inherited[name].kw_only is True)
             setattr(cls, name, _field(f"{cls.__name__}.{name}", hint, default, keyword_only))
 
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self) if field.repr and field.name[0] != "_"]
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={_spelt(getattr(self, name))}' for name in names)})"
+        )
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, Distribution):
+        given = (
+            f"{name}={_spelt(vars(value)[name])}" for name in value.arg_constraints if name in vars(value)
+        )
+        return f"{type(value).__name__}({', '.join(given) or '...'})"
+    if not eqx.is_array(value) or is_tracer(value):
+        return repr(value)
+    return repr(value.tolist()) if value.size <= _SPELT_NUMBERS else f"<array of shape {value.shape}>"
+
 
 def _resolve(annotation: Any, cls: type) -> Any:
     if not isinstance(annotation, str):
@@ -108,26 +127,33 @@ def _field(label: str, hint: Any, default: Any, keyword_only: bool) -> Any:
 
 def _time_limit(label: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{label} must be a positive number or None, got {value!r}.")
+        raise InputError(f"{label} must be a positive number or None, got {_shown(value)}.")
     return float(value)
 
 
 def _static_value(label: str, kind: Any, bound: Any, choices: tuple, value: Any) -> Any:
-    if kind is Literal and value not in choices:
+    if kind is Literal and not (isinstance(value, Hashable) and value in choices):
+        if not isinstance(value, str | numbers.Number):
+            raise InputError(f"{label} must be one of {choices}; got {_shown(value)}.")
         raise InputError(unknown_name(f"value of {label}", value, choices))
     if kind is int:
         whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
         if not whole:
-            raise InputError(f"{label} must be a whole number, got {value!r}.")
+            raise InputError(f"{label} must be a whole number, got {_shown(value)}.")
         _check_bound(label, bound, value)
         return int(value)
     if kind is bool and not isinstance(value, bool | np.bool_):
-        raise InputError(f"{label} must be true or false, got {value!r}.")
+        raise InputError(f"{label} must be true or false, got {_shown(value)}.")
     if kind is str and not isinstance(value, str):
-        raise InputError(f"{label} must be text, got {value!r}.")
+        raise InputError(f"{label} must be text, got {_shown(value)}.")
     if kind is tuple and not isinstance(value, tuple | list | range | np.ndarray):
-        raise InputError(f"{label} must be a sequence, got {value!r}.")
+        raise InputError(f"{label} must be a sequence, got {_shown(value)}.")
     return _frozen(value)
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def _frozen(value: Any) -> Any:
@@ -147,7 +173,9 @@ def _traced_value(label: str, kind: Any, bound: Any, value: Any) -> Any:
         array = None
     if array is None or (kind is float and array.dtype.kind in "bc"):
         wanted = "real number" if kind is float else "number"
-        raise InputError(f"{label} must be a {wanted}, an array or a prior distribution; got {value!r}.")
+        raise InputError(
+            f"{label} must be a {wanted}, an array or a prior distribution; got {_shown(value)}."
+        )
     if kind is complex or array.dtype.kind == "c":
         array = array.astype(jnp.complex128)
     elif kind is float or array.dtype.kind == "f":
@@ -177,4 +205,4 @@ def require_single_numbers(settings: Settings) -> None:
 def is_concrete(*values: Any) -> bool:
     """Whether the values are known now, rather than traced or given as priors."""
     leaves = jax.tree.leaves(values, is_leaf=lambda leaf: isinstance(leaf, Distribution))
-    return not any(isinstance(leaf, jax.core.Tracer | Distribution) for leaf in leaves)
+    return not any(is_tracer(leaf) or isinstance(leaf, Distribution) for leaf in leaves)

@@ -55,7 +55,7 @@ def free_run(
     settings = (program_digest(model, problem.obs_size), model.max_dt, float(interval), dropped, kept, seed)
     name = digest(repr(settings).encode())
     if (states := _latest.get(name)) is None:
-        states = _cached(name, lambda: _run(key, model, problem, dropped))
+        states = _cached(name, lambda: _run(key, problem.given, problem, dropped))
         states.flags.writeable = False
         _latest.clear()
         _latest[name] = states

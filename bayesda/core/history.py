@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .angles import checked_period, nearest
 from .data import Record
 
 if TYPE_CHECKING:
@@ -69,8 +70,11 @@ def aligned[M: "Model"](model: M, record: Record) -> tuple[M, Record]:
         spans = np.where(is_usable, whole, spans[:, None])
     y = np.where(is_usable, np.concatenate([record.y[1:], np.full_like(record.y[:1], np.nan)]), np.nan)
     if model.obs_period is not None:
-        period = np.asarray(model.obs_period, float)
-        y -= period * np.round((y - fixes.values) / period)
+        y = nearest(
+            y,
+            fixes.values,
+            checked_period(model.obs_period, y.shape[1], f"{type(model).__name__}.obs_period"),
+        )
     # Before its first fix a component is not used, but its law must stay finite for the gradients.
     first = fixes.values[np.isnan(fixes.values).argmin(axis=0), np.arange(y.shape[1])]
     values = np.where(np.isnan(fixes.values), np.nan_to_num(first, nan=1.0), fixes.values)

@@ -14,9 +14,10 @@ from numpyro.handlers import scope
 
 from .data import Record
 from .errors import InputError
+from .handler import Program
 from .history import aligned
 from .observation import Observation, observation_site
-from .programs import as_state, sample
+from .programs import as_state, is_unrolled, sample
 from .timeline import Steps
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class _Observations(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def one(key: Array, x: Array, t: Array) -> Array:
-            return next(iter(sample(key, self.model.observe, x, t).values.values())).ravel().astype(float)
+            return sample(key, self.model.observe, x, t).observation
 
         keys = jax.random.split(key, (math.prod(sample_shape), len(self.times)))
         draws = jax.vmap(lambda keys: jax.vmap(one)(keys, self.path, self.times))(keys)
@@ -56,6 +57,14 @@ def require_components(model: "Model", expected: int, record: Record) -> None:
         )
 
 
+def _require_plain(program: Program, *args: Array) -> None:
+    if is_unrolled(program, *args):
+        raise InputError(
+            "This model samples inside jit or a loop, which NumPyro's own tools misread. Sample the noise "
+            "first, as one array outside, or use bayesda.posterior and bayesda.simulate."
+        )
+
+
 def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
     if model.observes_next and not observed:
         raise InputError(
@@ -68,7 +77,9 @@ def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
         x = as_state(scope(model.step, "step")(x, *when))
         return x, x
 
+    _require_plain(model.initial)
     states = as_state(scope(model.initial, "initial")())[None]
+    _require_plain(model.step, states[0], times[0], jnp.ones(()))
     if len(steps.t):
         states = jnp.concatenate(
             [states, scan(step, states[0], (jnp.asarray(steps.t), jnp.asarray(steps.dt)))[1]]

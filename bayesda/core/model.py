@@ -37,6 +37,7 @@ class Model(Settings):
     _: dataclasses.KW_ONLY
     max_dt: TimeLimit = None
     _history: History | None = eqx.field(default=None, repr=False)
+    _code: str | None = eqx.field(default=None, repr=False, static=True)
     fix_size: ClassVar[int | None] = None
     has_fixed_step: ClassVar[bool] = False
     conditioning_sites: ClassVar[Sequence[str]] = ()
@@ -79,7 +80,7 @@ class Model(Settings):
 
     @property
     def obs_period(self) -> np.ndarray | float | None:
-        """With `observe_next`: the period of the components, if the data may be wrapped."""
+        """The period of each component, if the data may be wrapped, as angles are. Infinity means none."""
         return None
 
     @property

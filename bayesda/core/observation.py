@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array, lax
 
+from .angles import checked_period, nearest
 from .errors import InputError
 from .gaussian import Gaussian, hide_missing
 from .linalg import cholesky, solve_lower
@@ -31,7 +33,13 @@ def observation_site(model: "Model", x: Array, t: Array) -> Site:
         )
     if len(run.sites[0].shape) > 1:
         raise InputError(f"{name}.observe must sample a vector, got shape {run.sites[0].shape}. Flatten it.")
-    return run.sites[0]
+    site = run.sites[0]
+    # With `observe_next` the data have been unwrapped, about the observation before.
+    if not model.observes_next and (period := model.obs_period) is not None:
+        site.period = checked_period(period, site.size, f"{name}.obs_period")
+    elif site.base.support is dist.constraints.circular:
+        site.period = jnp.full(site.size, 2 * np.pi)
+    return site
 
 
 class Observation(NamedTuple):
@@ -49,9 +57,10 @@ class Observation(NamedTuple):
         return Observation(t, arrays.where(seen, y, 0.0), seen)
 
     def moments(self, model: "Model", x: Array) -> Gaussian:
-        """The mean and covariance of y given the state x."""
+        """The mean and covariance of y given the state x. Of an angle's means, it is the one nearest y."""
         site = observation_site(model, x, self.t)
-        return Gaussian(site.mean(), site.covariance())
+        mean = site.mean() if site.period is None else nearest(site.mean(), self.y, site.period)
+        return Gaussian(mean, site.covariance())
 
     def whitened(self, model: "Model", x: Array) -> Array:
         """The predicted observation over its noise. Its Jacobian gives the Gauss-Newton Hessian."""

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 
 from .compiling import jit_for_one_use
 from .linalg import diagonal
 from .model import Model
 from .observation import observation_site
+from .observed import generic_state, reads_time, seemingly_direct
 from .programs import Run, means, sample
 from .sites import Site
 
@@ -38,6 +38,8 @@ class Probe(NamedTuple):
     stepped: Array
     support: Any
     observed: Array
+    reads_time: bool
+    is_periodic: bool
     has_independent_noise: bool
     is_noiseless: Array
 
@@ -60,15 +62,17 @@ def probe(model: Model, t: Array, dt: Array) -> Probe:
     sites = [("initial", site) for site in initial.sites] + [("step", site) for site in step.sites]
     support = getattr(type(observed.base), "support", None)
     is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
-    support = support if is_fixed and support.event_dim == 0 else None  # type: ignore[union-attr]
+    support = support if is_fixed and support.event_dim == 0 and model.obs_period is None else None  # type: ignore[union-attr]
     facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
-    generic = _generic_state(initial.state.size)
+    generic = generic_state(initial.state.size)
     return Probe(
         facts,
         initial.state,
         step.state,
         support,
-        _directly_observed(model, initial.state, t),
+        seemingly_direct(model, initial.state.size, t),
+        reads_time(model, generic, t),
+        observed.period is not None,
         not observed.base.event_shape,
         observed.is_gaussian and (diagonal(observation_site(model, generic, t).covariance()) == 0).any(),  # type: ignore[arg-type]
     )
@@ -86,31 +90,6 @@ def responds(model: Model, method: str, name: str, t: Array, dt: Array) -> Array
     return jnp.any(jax.jacfwd(state)(0.0) != 0)
 
 
-def _directly_observed(model: Model, like: Array, t: Array) -> Array:
-    """For each component of y, the coordinate that is its mean at small and large states alike, or -1."""
-    x = _generic_state(like.size)
-    try:
-        mean, far = (observation_site(model, scale * x, t).mean() for scale in (1, -(2.0**20)))
-    except NotImplementedError:
-        return jnp.full(observation_site(model, x, t).size, -1)
-    index = jnp.searchsorted(x, mean, method="compare_all" if x.size < 100 else "scan")
-    return jnp.where((x[index] == mean) & (far == -(2.0**20) * mean), index, -1)
-
-
-@jit_for_one_use
-def selection(model: Model, like: Array, times: Array) -> Array:
-    def merge(found: Array, t: Array) -> tuple[Array, None]:
-        return jnp.where(_directly_observed(model, like, t) == found, found, -1), None
-
-    is_diagonal = observation_site(model, like, times[0]).covariance().ndim == 1
-    return jnp.where(is_diagonal, lax.scan(merge, _directly_observed(model, like, times[0]), times)[0], -1)
-
-
 @jit_for_one_use
 def first_observation(model: Model) -> Array:
     return sample(jax.random.key(0), model.first_observation).state
-
-
-def _generic_state(size: int) -> Array:
-    """Increasing, and with no entry at which a model is likely to be special."""
-    return jnp.asarray(np.log(np.arange(size) + 2.5))

@@ -8,12 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import probes
-from .conditional import Split, find_split
+from . import observed, probes
+from .conditional import Split
 from .data import Clock, Record
 from .errors import InputError, unknown_name
+from .gaussian import Gaussian
 from .history import History, aligned
+from .identity import identified_model, priors_code, with_code
 from .joint import require_components
+from .linearity import Proof
 from .memory import require_memory
 from .model import Model
 from .priors import at_prior_quantile, unknowns
@@ -35,7 +38,9 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
     if not has_data or type(model).first_observation is not Model.first_observation:
         first = jax.eval_shape(lambda: Run(zeros, model.first_observation).state)
         if not has_data:
-            return History.single(probes.first_observation(model), dt).given_to(model), record
+            return History.single(probes.first_observation(identified_model(model)), dt).given_to(
+                model
+            ), record
         require_components(model, first.size, record)
     model, shifted = aligned(model, record)
     repeated = np.maximum((~np.isnan(record.y)).sum(axis=0) - 1, 0).sum()
@@ -53,6 +58,7 @@ class Problem:
 
     Attributes:
         model: The model, with every parameter known, and its history if it has `observe_next`.
+        given: The model as it was given, with any priors, and marked with what its code computes.
         record: The `times`, as the model counts them, and the observations `y`.
         state_names: A name for each coordinate of the state.
         state_size: The number of coordinates.
@@ -66,12 +72,15 @@ class Problem:
         *,
         has_data: bool = True,
         has_values: bool = True,
-        variants: Sequence[Model] = (),
+        unknown: Sequence[str] = (),
+        start: Gaussian | None = None,
     ):
         """`has_values` is false for a stand-in, whose parameters are not the user's and go unchecked.
 
-        `variants` are the model at other values of its unknown parameters. They must share its structure.
+        Its structure must hold whatever values the `unknown` fields take.
+        `start` is about where a run that is carried on begins, in place of the prior.
         """
+        self._unknown, self._start = tuple(unknown), start
         self._has_values, self.record, self.name = has_values, record, type(model).__name__
         require_covered(model, record)
         gaps = np.diff(record.times)
@@ -88,7 +97,9 @@ class Problem:
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             # There each observation stands at the time of the state that it depends on.
-            model, self.aligned = _with_history(model, record, dt, has_data)
+            ready, self.aligned = _with_history(model, record, dt, has_data)
+            ready = identified_model(ready)
+            self.given, model = with_code(model, ready._code), ready
             probe = jax.device_get(probes.probe(model, np.asarray(record.times[0]), np.asarray(dt)))
         except InputError:
             raise
@@ -100,12 +111,9 @@ class Problem:
             ) from error
         # The observation's site comes last.
         self.model, self.sites = model, probe.sites
-        self._variants = [aligned(other, record)[0] for other in variants]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
         self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
-        direct = np.full(self.obs_size, -1) if model.observes_next else probe.observed
-        # For each component of y, the coordinate that it observes directly, or "".
-        self.observed_names = [self.state_names[index] if index >= 0 else "" for index in direct]
+        self._probe = probe
         self._is_noiseless = has_values and bool(probe.is_noiseless)
         self._check_programs(probe)
         if has_data:
@@ -116,10 +124,14 @@ class Problem:
         return Problem(model, Record(times, np.zeros((0, 1)), clock=clock), has_data=False)
 
     @staticmethod
-    def with_unknowns(model: Model, record: Record) -> "Problem":
-        """At the prior medians. Structure found there must also hold in the priors' tails."""
-        tails = [at_prior_quantile(model, level) for level in (0.05, 0.95) if unknowns(model)]
-        return Problem(at_prior_quantile(model, 0.5), record, variants=tails)
+    def with_unknowns(model: Model, record: Record, *, has_data: bool = True) -> "Problem":
+        """At the prior medians."""
+        problem = Problem(
+            at_prior_quantile(model, 0.5), record, has_data=has_data, unknown=list(unknowns(model))
+        )
+        code = (problem.model._code or "") + priors_code(model)
+        problem.given, problem.model = with_code(model, code or None), with_code(problem.model, code or None)
+        return problem
 
     @property
     def is_deterministic(self) -> bool:
@@ -132,22 +144,38 @@ class Problem:
 
     @functools.cached_property
     def linear_split(self) -> Split | None:
-        """The whole state as one linear-Gaussian part, or None if the model is not linear-Gaussian."""
-        return self._split(()) if all(site.is_gaussian for site in self.sites) else None
+        """The whole state as one linear-Gaussian part, or None unless the model is that in every state."""
+        return self._proof.split(()) if self._is_gaussian and not self._probe.is_periodic else None
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the Kalman filter is exact: the model is linear-Gaussian wherever this record takes it."""
+        if self.linear_split is not None or not self._is_gaussian:
+            return self.linear_split is not None
+        return self._proof.holds_on_run(self.aligned, self._start)
+
+    @property
+    def _is_gaussian(self) -> bool:
+        return all(site.is_gaussian for site in self.sites)
+
+    @functools.cached_property
+    def _proof(self) -> Proof:
+        return Proof(self.model, self.state_size, self._unknown, self.record.times, self.steps)
 
     @functools.cached_property
     def conditional_split(self) -> Split | None:
         """The split that the model declares through `conditioning_sites`, once it has been verified."""
         names = self.model.conditioning_sites
         names = (names,) if isinstance(names, str) else tuple(names)
-        if not names:
+        # Given the sites, a wrapped observation is still not Gaussian.
+        if not names or self._probe.is_periodic:
             return None
         known = dict.fromkeys(site.name for site in self.sites[:-1])
         for name in names:
             if name not in known:
                 raise InputError(unknown_name(f"site in {self.name}.conditioning_sites", name, known))
         rest = [site for site in self.sites if site.method == "observe" or site.name not in names]
-        split = self._split(names) if all(site.is_gaussian for site in rest) else None
+        split = self._proof.split(names) if all(site.is_gaussian for site in rest) else None
         if split is None:
             raise InputError(
                 f"{self.name} is not linear-Gaussian given its conditioning_sites {names}. "
@@ -158,8 +186,40 @@ class Problem:
     @functools.cached_property
     def selected_coordinates(self) -> tuple[int, ...] | None:
         """The observed coordinates, if each observation is always one of them plus noise of its own."""
-        found = np.asarray(probes.selection(self.model, np.zeros(self.state_size), self.record.times))
-        return tuple(found.tolist()) if found.min() >= 0 and len(set(found)) == len(found) else None
+        found = self._direct
+        is_selection = self.has_independent_noise and found.min() >= 0 and len(set(found)) == len(found)
+        return tuple(found.tolist()) if is_selection else None
+
+    @functools.cached_property
+    def observed_names(self) -> list[str]:
+        """For each component of y, the coordinate that it always observes directly, or ""."""
+        is_plain = not self.model.observes_next and not self._probe.is_periodic
+        return [self.state_names[index] if index >= 0 and is_plain else "" for index in self._direct]
+
+    @functools.cached_property
+    def observed_sources(self) -> np.ndarray:
+        """Over (time, obs): the one coordinate that each component sees, or a negative number.
+
+        There is a single row if the observation does not depend on the time.
+        """
+        if not self._probe.reads_time:
+            return self._probe.observed[None]
+        found = np.asarray(observed.sources(self.model, self.state_size, self.record.times))
+        # A component that sees nothing at some time may as well stay where it is at another.
+        found = np.where(found == observed.NONE, found.max(axis=0), found)
+        return found[:1] if (found == found[0]).all() else found
+
+    @property
+    def observes_directly(self) -> bool:
+        """Whether every component's mean is one coordinate at the first time, as far as trials show."""
+        return not self.model.observes_next and bool((self._probe.observed >= 0).all())
+
+    @functools.cached_property
+    def _direct(self) -> np.ndarray:
+        found = self._probe.observed
+        if (found >= 0).any() and self._probe.reads_time:
+            found = np.asarray(observed.always_direct(self.model, self.state_size, self.record.times))
+        return np.where(self._proof.affine_components(), found, -1) if (found >= 0).any() else found
 
     def columns(self, names: Sequence[str]) -> list[int]:
         """The positions of these variables in the state."""
@@ -223,15 +283,6 @@ class Problem:
             )
         except (TypeError, IndexError, NotImplementedError):
             return False
-
-    def _split(self, names: tuple[str, ...]) -> Split | None:
-        arguments = (names, self.state_size, self.record.times, self.steps)
-        split = find_split(self.model, *arguments)
-        return (
-            split
-            if split and all(find_split(other, *arguments) == split for other in self._variants)
-            else None
-        )
 
     def _state_names(self) -> list[str]:
         declared = self.model.state_names

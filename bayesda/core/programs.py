@@ -1,7 +1,6 @@
 """NumPyro programs as pure functions: an effect handler gives each site one of three readings."""
 
 import math
-import threading
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -11,47 +10,14 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from . import supports
 from .errors import InputError
 from .gaussian import Affine, Gaussian
+from .handler import Handler, Program, Reading, zeros
 from .linalg import LARGE, matmul
 from .sites import Site
 
 _MOVES = {"slice", "concatenate", "reshape", "squeeze", "transpose", "rev", "broadcast_in_dim"}
-Program = Callable[..., Any]
-Reading = Callable[[Site], Array]
-
-# NumPyro keeps one stack of handlers for the whole process, so one thread at a time runs a program.
-HANDLER_STACK = threading.RLock()
-
-
-class _Handler(numpyro.primitives.Messenger):
-    def __init__(self, reading: Reading):
-        super().__init__()
-        self.reading = reading
-        self.sites: list[Site] = []
-        self.values: dict[str, Array] = {}
-
-    def process_message(self, msg: dict) -> None:
-        msg["stop"] = True
-        if msg["type"] == "control_flow":
-            raise InputError(
-                "NumPyro's scan and cond cannot sit inside a model's methods. Sample the noise first, "
-                "then use jax.lax.scan or jnp.where; for sub-steps, set max_dt."
-            )
-        if msg["type"] != "sample":
-            return
-        name = msg["name"]
-        if msg["is_observed"] or msg["scale"] is not None:
-            raise InputError(
-                f"Site {name!r} uses obs=, factor or a scale. A model's methods only generate values: "
-                "pass observations as data."
-            )
-        if name in self.values:
-            raise InputError(f"Site {name!r} is sampled twice in one method. Give each its own name.")
-        shape = msg["kwargs"].get("sample_shape", ())
-        site = Site(name, msg["fn"].expand_by(shape) if shape else msg["fn"])
-        self.sites.append(site)
-        msg["value"] = self.values[name] = self.reading(site)
 
 
 class Run:
@@ -64,15 +30,24 @@ class Run:
     """
 
     def __init__(self, reading: Reading, program: Program, *args: Any):
-        handler = _Handler(reading)
-        # NumPyro would refuse zero noise. `Problem` checks the parameters instead, also when traced.
-        with HANDLER_STACK, numpyro.validation_enabled(False), handler:
-            self.returned = program(*args)
-        self.sites, self.values = handler.sites, handler.values
+        handler = Handler(reading)
+        self.returned = handler.run(program, *args)
+        self.sites, self.values, self.is_unrolled = handler.sites, handler.values, handler.is_unrolled
 
     @property
     def state(self) -> Array:
-        return as_state(self.returned)
+        return self.checked(as_state(self.returned))
+
+    @property
+    def observation(self) -> Array:
+        """The value of the only site, as a vector."""
+        (value,) = self.values.values()
+        return self.checked(jnp.ravel(value).astype(float))
+
+    def checked(self, value: Array) -> Array:
+        """NaN if a site was drawn with invalid parameters. A count cannot show that by itself."""
+        flags = [site.was_valid for site in self.sites if site.was_valid is not None]
+        return jnp.where(jnp.stack(flags).all(), value, jnp.nan) if flags else value
 
     @property
     def is_additive(self) -> bool:
@@ -104,7 +79,7 @@ class FromNoise(_Cursor):
 
     def __call__(self, site: Site) -> Array:
         noise = self.take(site.size)
-        if isinstance(site.base, dist.Normal):
+        if site.is_a(dist.Normal):
             # A sigma point can make a random scale negative, and the moments are right with that sign kept.
             return site.base.loc + site.base.scale * noise.reshape(site.shape)
         return site.from_noise(noise)
@@ -121,7 +96,8 @@ class Sampled(_Cursor):
         if site.is_gaussian:
             return site.from_noise(self.take(site.size))
         self._key, key = jax.random.split(self._key)
-        return site.law.sample(key)
+        site.was_valid = supports.in_domain(site.law).all()
+        return supports.tamed(site.law).sample(key)
 
 
 class Unconstrained(_Cursor):
@@ -135,7 +111,10 @@ class Unconstrained(_Cursor):
         shape = bijection.inverse_shape(law.shape())
         free = self.take(math.prod(shape)).reshape(shape)
         value = bijection(free)
-        self.log_density += law.log_prob(value).sum() + bijection.log_abs_det_jacobian(free, value).sum()
+        terms = law.log_prob(value) if site.is_gaussian else supports.log_prob(law, value)
+        if not site.is_gaussian:
+            terms = jnp.where(supports.in_domain(site.law).all(), terms, -jnp.inf)
+        self.log_density += terms.sum() + bijection.log_abs_det_jacobian(free, value).sum()
         return to_value(value)
 
 
@@ -149,18 +128,13 @@ class SampledCoordinates:
     def __call__(self, site: Site) -> Array:
         self._key, key = jax.random.split(self._key)
         law, to_value = site.standardised()
-        value = law.sample(key)
+        value = (law if site.is_gaussian else supports.tamed(law)).sample(key)
         self._pieces.append(dist.biject_to(law.support).inv(value).ravel())
         return to_value(value)
 
     @property
     def coordinates(self) -> Array:
         return jnp.concatenate(self._pieces)
-
-
-def zeros(site: Site) -> Array:
-    """A placeholder reading, for when only shapes or the distributions themselves matter."""
-    return jnp.zeros(site.shape, int if site.is_discrete else float)
 
 
 def means(site: Site) -> Array:
@@ -210,6 +184,13 @@ def sample_initial(key: Array, program: Program, count: int) -> Array:
 def is_additive(program: Program, *args: Any) -> bool:
     answer: list[bool] = []
     jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_additive))
+    return answer[0]
+
+
+def is_unrolled(program: Program, *args: Any) -> bool:
+    answer: list[bool] = []
+    with numpyro.handlers.block():
+        jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_unrolled))
     return answer[0]
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from jax import Array, lax
 
 from .data import Clock, model_times, time_axis
+from .domain import REMEDY, domain_fault
 from .errors import InputError
 from .history import History
 from .keys import key_for
@@ -20,7 +21,7 @@ from .model import Model, require_known
 from .priors import parameter_program
 from .problem import Problem
 from .programs import sample
-from .timeline import Steps
+from .timeline import Gap, Steps
 
 _log = logging.getLogger(__name__)
 
@@ -31,8 +32,7 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
 
     # Keys go by index, so a longer run begins with the shorter one.
     def observe(model: Model, index: Array, x: Array, t: Array) -> Array:
-        (value,) = sample(jax.random.fold_in(observe_key, index), model.observe, x, t).values.values()
-        return value.ravel().astype(float)
+        return sample(jax.random.fold_in(observe_key, index), model.observe, x, t).observation
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
         (x, last, y), (index, t, dt, gap), own = carry, inputs, model
@@ -55,7 +55,8 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
     truth, y = (jnp.concatenate([a[None], b])[steps.done] for a, b in ((first, states), (start, later)))
     if not model.observes_next:
         y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), truth, times)
-    return truth, y, drawn, values, jnp.isfinite(states).all(axis=1)
+    finite = jnp.append(jnp.isfinite(states).all(axis=1), False)
+    return truth, y, drawn, values, finite[:-1], jnp.concatenate([first[None], states])[finite.argmin()]
 
 
 @eqx.filter_jit
@@ -102,11 +103,14 @@ def simulate(
         "Shorten it, or make it in parts with initial=.",
     )
     given = None if initial is None else np.asarray(initial, float)
-    outputs = _simulate(key_for(seed, "simulate"), model, numbers, steps, given)
-    truth, y, drawn, stepped, finite = jax.tree.map(np.array, outputs)
+    outputs = _simulate(key_for(seed, "simulate"), problem.given, numbers, steps, given)
+    truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)
     if not finite.all():
-        raise problem.blow_up("The simulation of ", (steps.t + steps.dt)[np.argmin(finite)])
+        t, dt = (part[np.argmin(finite)] for part in (steps.t, steps.dt))
+        _require_domain(problem, last_finite, Gap(t, dt, np.array(1), False))
+        raise problem.blow_up("The simulation of ", t + dt)
     if not (finite := np.isfinite(y).all(axis=1)).all():
+        _require_domain(problem, truth[np.argmin(finite)], Gap(numbers[np.argmin(finite)], 0.0, 0, False))
         raise InputError(
             f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
         )
@@ -125,6 +129,13 @@ def simulate(
         )
     names = model.obs_names or [f"y{i}" for i in range(y.shape[1])]
     return data.assign_coords(obs=list(names), state=problem.state_names)
+
+
+def _require_domain(problem: Problem, x: np.ndarray, gap: Gap) -> None:
+    if fault := domain_fault(problem.model, x[None], gap, float(gap.t + gap.dt)):
+        raise InputError(
+            f"At time {gap.t:g} the simulation of {problem.name} left its support: {fault[0]}. {REMEDY}"
+        )
 
 
 def _label(method: str, site: str) -> str:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from . import supports
+from .angles import nearest, von_mises_variance, wrapped_log_density
 from .errors import InputError
 from .gaussian import hide_missing, log_density
 from .linalg import apply_factor, cholesky, safe_sqrt
@@ -17,14 +19,20 @@ _LOCATION_SCALE = (dist.Cauchy, dist.Gumbel, dist.Laplace, dist.Logistic)
 
 
 class Site:
-    """A named distribution, seen as a flat vector whatever `.expand` and `.to_event` did to it."""
+    """A named distribution, seen as a flat vector whatever `.expand` and `.to_event` did to it.
+
+    Attributes:
+        period: For an observation known only up to a period: that of each component.
+        was_valid: Once it has been drawn, if it is not Gaussian: whether its parameters were in their domain.
+    """
+
+    period: Array | None = None
+    was_valid: Array | None = None
 
     def __init__(self, name: str, law: dist.Distribution):
         self.name, self.law, self.shape = name, law, law.shape()
         self.size = math.prod(self.shape)
-        while isinstance(law, dist.Independent | dist.ExpandedDistribution):
-            law = law.base_dist
-        self.base = law
+        self.base = law = supports.unwrapped(law)
         if isinstance(law, dist.MaskedDistribution):
             raise InputError(f"Site {name!r} is masked. Drop the mask, and mark missing data with NaN.")
         if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(law)):
@@ -32,12 +40,25 @@ class Site:
                 f"Site {name!r} has complex parameters. Sample real and imaginary parts instead."
             )
 
+    def is_a(self, *families: type[dist.Distribution]) -> bool:
+        """A subclass that draws or scores in its own way is not of its parent's family."""
+        own = type(self.base)
+        return any(
+            own.sample is kind.sample and own.log_prob is kind.log_prob and issubclass(own, kind)
+            for kind in families
+        )
+
     @property
     def is_gaussian(self) -> bool:
-        return isinstance(self.base, (dist.Normal, dist.Delta, *_MULTIVARIATE_NORMAL))
+        return self.is_a(dist.Normal, dist.Delta, *_MULTIVARIATE_NORMAL)
 
     @property
     def is_discrete(self) -> bool:
+        return supports.is_discrete(self.base)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether its values are integers. Those of a transformed count need not be."""
         return bool(self.base.support.is_discrete)
 
     @property
@@ -58,16 +79,20 @@ class Site:
             return widening * self.base.scale_tril @ self.base.scale_tril.T
         if self.base.event_shape:
             raise NotImplementedError
+        if isinstance(self.base, dist.VonMises):
+            return self._flat(von_mises_variance(self.base.concentration))
+        if any(isinstance(part, dist.VonMises) for part in supports.parts(self.base)):
+            raise NotImplementedError
         return self._flat(self.base.variance)
 
     def factor(self) -> Array:
         """A square root of the covariance."""
-        if isinstance(self.base, dist.Delta):
+        if self.is_a(dist.Delta):
             return jnp.zeros(self.size)
-        if isinstance(self.base, dist.Normal):
+        if self.is_a(dist.Normal):
             # Squaring would hide a negative scale.
             return self._flat(jnp.where(self.base.scale >= 0, self.base.scale, jnp.nan))
-        if not isinstance(self.base, _MULTIVARIATE_NORMAL):
+        if not self.is_a(*_MULTIVARIATE_NORMAL):
             cov = self.covariance()
             return safe_sqrt(cov) if cov.ndim == 1 else cholesky(cov)
         # NumPyro's own factor of a singular covariance is NaN.
@@ -87,27 +112,45 @@ class Site:
         base = self.base
         if self.is_gaussian:
             return dist.Normal().expand((self.size,)), self.from_noise
-        if isinstance(base, dist.LogNormal):
+        if self.is_a(dist.LogNormal):
             return dist.Normal().expand(self.shape), lambda z: jnp.exp(base.loc + base.scale * z)
         if type(base) in (dist.StudentT, *_LOCATION_SCALE):
             standard = dist.StudentT(base.df) if isinstance(base, dist.StudentT) else type(base)()
             return standard.expand(self.shape), lambda z: base.loc + base.scale * z
+        if supports.is_transformed(base):
+            chain = dist.transforms.ComposeTransform(base.transforms)
+            shape = chain.inverse_shape(self.shape)
+            source = base.base_dist.expand(shape[: len(shape) - base.base_dist.event_dim])
+            law, to_value = Site(self.name, source).standardised()
+            return law, lambda z: chain(to_value(z))
         return self.law, lambda value: value
 
     def log_prob(self, y: Array, seen: Array) -> Array:
         """The exact log density of the seen components of y."""
-        if self.is_gaussian:
+        is_summed = self.period is not None and not self.base.event_shape
+        if self.period is not None:
+            is_circular = self.base.support is dist.constraints.circular
+            y, is_summed = (
+                nearest(y, 0.0 if is_circular else self._centre(), self.period),
+                is_summed and not is_circular,
+            )
+        if self.is_gaussian and not is_summed:
             factor = self.factor()
             hidden = hide_missing(factor, seen) if factor.ndim == 1 else None
             factor = cholesky(hide_missing(self.covariance(), seen)) if hidden is None else hidden
             return log_density(jnp.where(seen, y - self.mean(), 0.0), factor, seen)
+
+        def terms(y: Array) -> Array:
+            own = supports.log_prob(self.base, y.reshape(self.shape))
+            return jnp.where(supports.in_domain(self.base), own, -jnp.inf).ravel()
+
+        # A missing value may lie outside the support, which would give NaN gradients.
+        y = jnp.where(seen, y, supports.some_value(self.law).ravel())
         if self.base.event_shape:
-            return jnp.sum(self.law.log_prob(y.reshape(self.shape))) * seen.all()
-        y, seen = y.reshape(self.shape), seen.reshape(self.shape)
-        # A value outside the support would give NaN gradients, masked or not.
-        value = jnp.where(seen, y, self.base.support.feasible_like(y))
-        terms = self.base.log_prob(value.astype(int) if self.is_discrete else value)
-        return jnp.sum(jnp.where(seen, jnp.where(self.base.support(value), terms, -jnp.inf), 0.0))
+            return jnp.where(seen.all(), terms(y).sum(), 0.0)
+        return jnp.where(
+            seen, wrapped_log_density(terms, y, self.period) if is_summed else terms(y), 0.0
+        ).sum()  # type: ignore[arg-type]
 
     def valid_parameters(self) -> dict[str, Array]:
         """For each parameter, whether it lies in its domain. Zero noise counts as valid."""
@@ -124,7 +167,21 @@ class Site:
                 flags[name] = jnp.all((value >= 0) & jnp.isfinite(value))
             elif not dist.constraints.is_dependent(constraint):
                 flags[name] = jnp.all(constraint(value))
-        return flags
+        if self.is_a(dist.Delta):
+            # It would weight the state, as a factor does.
+            flags["log_density"] = jnp.all(jnp.asarray(self.base.log_density) == 0)
+        inner = {} if self.is_gaussian else supports.within_bounds(self.law)
+        return {name: inside.all() for name, inside in inner.items()} | flags
+
+    def _centre(self) -> Array:
+        try:
+            return (
+                self._flat(self.base.loc)
+                if hasattr(self.base, "loc") and self.base.support is dist.constraints.real
+                else self.mean()
+            )
+        except NotImplementedError:
+            return supports.some_value(self.law).ravel()
 
     def _flat(self, value: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, float), self.shape).ravel()

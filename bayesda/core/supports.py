@@ -5,6 +5,7 @@ support, and a density ignores the support of the distributions inside it unless
 """
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints, transforms
+
+_MAY_BE_INFINITE = ("logits", "gate_logits", "low", "high", "df")
 
 
 def unwrapped(law: dist.Distribution) -> dist.Distribution:
@@ -65,15 +68,19 @@ def parts(law: dist.Distribution) -> Iterator[dist.Distribution]:
                 yield from parts(part)
 
 
+def within_bounds(law: dist.Distribution) -> dict[str, Array]:
+    """For each parameter and each element of the batch, whether it is within its bounds."""
+    found: dict[str, Array] = {}
+    for part in parts(law):
+        for name, bounds in _bounds(part).items():
+            inside = _is_inside(name, vars(part)[name], *bounds)
+            found[name] = found.get(name, True) & _over_batch(inside, part, name, law.batch_shape)
+    return found
+
+
 def in_domain(law: dist.Distribution) -> Array:
     """For each element of the batch, whether every parameter is within its bounds."""
-    valid = jnp.ones(law.batch_shape, bool)
-    for part in parts(law):
-        for name, (low, high) in _bounds(part).items():
-            value = vars(part)[name]
-            inside = (value >= low) & (value <= high) & (jnp.isfinite(value) | (name in _MAY_BE_INFINITE))
-            valid &= _over_batch(inside, part, name, law.batch_shape)
-    return valid
+    return functools.reduce(jnp.logical_and, within_bounds(law).values(), jnp.ones(law.batch_shape, bool))
 
 
 def tamed(law: dist.Distribution) -> dist.Distribution:
@@ -85,13 +92,14 @@ def tamed(law: dist.Distribution) -> dist.Distribution:
     def tame(part: dist.Distribution) -> None:
         for name, (low, high) in _bounds(part).items():
             value = jnp.asarray(vars(part)[name])
-            inside = (value >= low) & (value <= high) & (jnp.isfinite(value) | (name in _MAY_BE_INFINITE))
-            vars(part)[name] = jnp.where(inside, value, jnp.clip(1, low, high).astype(value.dtype))
+            harmless = jnp.clip(1, low, high).astype(value.dtype)
+            vars(part)[name] = jnp.where(_is_inside(name, value, low, high), value, harmless)
 
     return _rebuilt(law, tame)
 
 
-_MAY_BE_INFINITE = ("logits", "gate_logits", "low", "high", "df")
+def _is_inside(name: str, value: Array, low: Any, high: Any) -> Array:
+    return (value >= low) & (value <= high) & (jnp.isfinite(value) | (name in _MAY_BE_INFINITE))
 
 
 def _bounds(law: dist.Distribution) -> dict[str, tuple[Any, Any]]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from .data import Clock, Record, model_times, time_axis
 from .errors import InputError
+from .unstable import is_tracer
 
 
 class TimeSeries(eqx.Module):
@@ -46,7 +47,7 @@ class TimeSeries(eqx.Module):
                 f"A TimeSeries needs two times or more, and a real value for each; got {len(self.times)} "
                 f"times, and {array.dtype} values of shape {array.shape}."
             )
-        if not isinstance(array, jax.core.Tracer) and not np.isfinite(array).all():
+        if not is_tracer(array) and not np.isfinite(array).all():
             raise InputError("A TimeSeries has a missing or infinite value. Drop that time, or fill it in.")
         self.values = jnp.asarray(array, float)
 
@@ -73,7 +74,7 @@ def require_covered(model: Any, record: Record) -> None:
                 f"{type(model).__name__}.{field.name} counts {series._clock}, and this run counts "
                 f"{record.clock}. Give it clock=, the data that the run began with."
             )
-        if isinstance(series, TimeSeries) and not isinstance(series.times, jax.core.Tracer):
+        if isinstance(series, TimeSeries) and not is_tracer(series.times):
             first, last = np.asarray(series.times)[[0, -1]]
             if times[0] < first - (slack := 1e-12 * max(abs(first), abs(last))) or times[-1] > last + slack:
                 raise InputError(

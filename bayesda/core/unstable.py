@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -185,3 +186,18 @@ def inner_programs(equation: Any) -> list[Any]:
         each for value in equation.params.values() for each in (value if type(value) is tuple else [value])
     )
     return [value for value in values if is_program(value)]
+
+
+def current_trace() -> Any:
+    """A value that changes on entering `jit`, `vmap`, a loop or any other transformation."""
+    try:
+        return _find("extend.core", "get_opaque_trace_state")()
+    except (AttributeError, ImportError, TypeError):
+        # This also changes inside JAX's functions that transform nothing, so it errs on the safe side.
+        frames = traceback.walk_stack(None)
+        return sum(frame.f_globals.get("__name__", "").startswith("jax.") for frame, _ in frames)
+
+
+def source_file(program: Any) -> str:
+    """Where the function that gave a traced program is defined, or "" if that is not known."""
+    return getattr(getattr(program, "debug_info", None), "func_filename", None) or ""

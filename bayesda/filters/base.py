@@ -34,6 +34,7 @@ class Filter(Settings):
 
     _: dataclasses.KW_ONLY
     model: Model | None = None
+    _code: str | None = None
     is_oracle: ClassVar[bool] = False
 
     def __check_init__(self) -> None:

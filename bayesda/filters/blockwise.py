@@ -95,7 +95,9 @@ def can_split(problem: Problem) -> bool:
 
 
 def _is_observed_apart(model: Model) -> bool:
-    return model.blocks is not None and type(model).block_observations is not Model.block_observations
+    # A transform of wrapped values means nothing.
+    is_declared = model.blocks is not None and type(model).block_observations is not Model.block_observations
+    return is_declared and model.obs_period is None
 
 
 @eqx.filter_jit

@@ -32,7 +32,7 @@ class ConditionalGaussian(EKF):
             raise InputError(
                 f"{name} needs `observe_next`, and {problem.name} has none. Use Kalman() or EKF()."
             )
-        if problem.linear_split is None:
+        if not problem.is_linear:
             raise InputError(
                 f"{name} needs a model that is linear-Gaussian given the observations, and {problem.name} "
                 "is not. Give it a linear one with model=, or use EKF()."
@@ -63,7 +63,7 @@ class Idealised(ConditionalGaussian):
             )
         truths = (data["truth"].sel(state=part.state_names).to_numpy()[:-1] for part in (problem, own))
         inputs = (record.times[:-1], np.diff(record.times), problem.aligned.y[:-1], *truths)
-        later = _replay(problem.model, self.model, record.y[0], inputs)
+        later = _replay(problem.model, own.given, record.y[0], inputs)
         return Record(record.times, np.concatenate([record.y[:1], later]))
 
 

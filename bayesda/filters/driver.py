@@ -1,6 +1,7 @@
 """The one loop that runs every filter. It owns time, keys, missing data and failure."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,11 +15,12 @@ from jax import Array, lax
 from ..core.compiling import jit_for_one_core, jit_for_speed
 from ..core.data import Record
 from ..core.errors import InputError
+from ..core.handler import HANDLER_STACK
 from ..core.history import aligned
+from ..core.identity import identified, with_code
 from ..core.model import Model, require_known
 from ..core.observation import Observation
 from ..core.problem import Problem
-from ..core.programs import HANDLER_STACK
 from ..core.timeline import Gap, gaps_before
 from .base import Filter
 from .quantities import quantity_statistics
@@ -74,7 +76,10 @@ class Keep(eqx.Module):
 
 
 class Track(NamedTuple):
-    """A filter's output at each time. From the time at which it diverges, every value is NaN."""
+    """A filter's output at each time. From the time at which it diverges, every value is NaN.
+
+    If no particle could explain an observation, the log likelihood is -inf from there.
+    """
 
     mean: Any
     variance: Any
@@ -104,20 +109,40 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
     record = method.record(problem, data)
     if method.model is not None or record is not problem.record:
         problem = Problem(problem.model if method.model is None else method.model, record)
-    return Entrant(method.prepare(problem), problem)
+    return Entrant(prepared(method, problem), problem)
+
+
+def prepared(method: Filter, problem: Problem) -> Filter:
+    """The method, ready for this problem, and marked with what its code computes if a user wrote any."""
+    method = method.prepare(problem)
+    gap = Gap(np.zeros(()), np.ones(()), np.ones((), int), problem.model.max_dt is not None)  # type: ignore[arg-type]
+    # The model that a method carries is marked as its problem's.
+    alone = method if method.model is None else dataclasses.replace(method, model=None)
+    marked = identified(alone, _steps, problem.model, gap, Observation.of(gap.dt, np.zeros(problem.obs_size)))
+    return with_code(method, marked._code)
+
+
+def _steps(method: Any, model: Model, gap: Gap, observation: Observation) -> Iterator[Any]:
+    key = jax.random.key(0)
+    with HANDLER_STACK, numpyro.handlers.block():
+        first = method.initialise(key, model)
+        state, term = method.update(key, model, method.forecast(key, model, first, gap), observation)
+        yield first, state, term, state.mean, state.variance, state.covariance(np.arange(1))
+        yield getattr(state, "ess", None), state.sample(key, 2) if hasattr(state, "sample") else None
+        yield method.backward(model, first, gap) if hasattr(method, "backward") else None
 
 
 def prepare_each(
     problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset, *, smoothing: bool = False
 ) -> dict[str, Entrant]:
     require_named(methods)
-    prepared = {}
+    ready = {}
     for name, method in methods.items():
         try:
-            prepared[name] = prepare(problem, method, data, smoothing=smoothing)
+            ready[name] = prepare(problem, method, data, smoothing=smoothing)
         except InputError as error:
             raise InputError(f"Method {name!r}: {error}") from error
-    return prepared
+    return ready
 
 
 def require_named(methods: Any) -> None:
@@ -159,7 +184,7 @@ def _scan_record(
     has_draws = keep.draws > 0 and hasattr(state, "sample")
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
-        (state, diverged, draws), ((index, gap, observation), slot, own_keys) = carry, inputs
+        (state, diverged, draws, lost), ((index, gap, observation), slot, own_keys) = carry, inputs
         forecast_key, update_key, draw_key = own_keys
 
         def forecast(state: Any) -> Any:
@@ -178,6 +203,8 @@ def _scan_record(
         state = crossing[1] if model.observes_next else updated
         cycle = Cycle(jax.random.fold_in(draw_key, 1), index, gap, observation, *crossing, prior, state)
         mean, variance = state.mean, state.variance
+        if ess is not None:
+            lost = jnp.where(~diverged & (log_likelihood == -jnp.inf), -jnp.inf, lost)
         diverged |= ~(
             jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood) & _non_negative(variance)
         )
@@ -189,11 +216,13 @@ def _scan_record(
         probed = None if keep.probe is None else keep.probe(method, model, cycle)
         track = Track(mean, variance, log_likelihood, None, covariance, ess, None, *extras, probed)
         track = jax.tree.map(lambda value: jnp.where(diverged, jnp.nan, value), track)
-        return (state, diverged, draws), track._replace(diverged=diverged)
+        if ess is not None:
+            track = track._replace(log_likelihood=jnp.where(diverged, lost, log_likelihood))
+        return (state, diverged, draws, lost), track._replace(diverged=diverged)
 
     draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None
     inputs = (schedule, keep.draw_slots, keys)
-    (state, _, draws), track = lax.scan(step, (state, jnp.array(False), draws), inputs)
+    (state, _, draws, _), track = lax.scan(step, (state, jnp.array(False), draws, jnp.array(jnp.nan)), inputs)
     return track._replace(draws=draws), state
 
 

@@ -13,7 +13,7 @@ from ..core.fields import Positive
 from ..core.linalg import safe_sqrt, solve_lower
 from ..core.problem import Problem
 from .ensemble import Ensemble, EnsembleFilter, Gain
-from .localisation import Neighbours, checked_coordinates, moving_weights, neighbours
+from .localisation import Neighbourhoods, checked_coordinates, moving_weights, neighbourhoods
 
 
 class EAKF(EnsembleFilter):
@@ -26,7 +26,7 @@ class EAKF(EnsembleFilter):
 
     _: dataclasses.KW_ONLY
     localisation: Positive | None = None
-    _nearby: Neighbours | None = None
+    _nearby: Neighbourhoods | None = None
     _where: Coordinates | None = None
 
     def prepare(self, problem: Problem) -> Self:
@@ -35,8 +35,9 @@ class EAKF(EnsembleFilter):
         where = checked_coordinates(problem, self)
         if where.obs is None:
             return dataclasses.replace(super().prepare(problem), _where=where)
-        everything = np.concatenate([where.obs, where.state])
-        nearby = neighbours(where.obs, everything, where.period, float(self.localisation), 0)
+        nearby = neighbourhoods(
+            problem, where, lambda obs: (obs, np.concatenate([obs, where.state])), float(self.localisation), 0
+        )
         return dataclasses.replace(super().prepare(problem), _nearby=nearby)
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
@@ -64,7 +65,8 @@ class EAKF(EnsembleFilter):
             ), None
 
         rows = jnp.concatenate([excess, points.T])
-        means, inputs = rows.mean(axis=1), (jnp.arange(len(noise)), noise, self._nearby)
+        nearby = None if self._nearby is None else self._nearby.at(gain.t)
+        means, inputs = rows.mean(axis=1), (jnp.arange(len(noise)), noise, nearby)
         means, rows = lax.scan(adjust, (means, rows - means[:, None]), inputs)[0]
         points = (means[:, None] + rows)[len(noise) :].T
         return jax.vmap(gain.model.from_points)(points) if is_local else points

@@ -16,7 +16,7 @@ from ..io.read import as_data
 from . import driver
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
-from .ensemble import EnsembleFilter
+from .failure import cause, general_hint
 from .quantities import STATISTICS, quantity_names
 from .resuming import kept_seed, resumed, with_last_state
 
@@ -60,9 +60,12 @@ def assimilate(
     problem.warn()
     if isinstance(method, WindowMethod):
         return announced(over_window(method, problem, data, keep))
-    track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
-    estimate = as_estimate(track, data, problem, method, keep)
-    return announced(with_last_state(estimate, state, problem, data, seed, start))
+    key = key_for(seed, "filter")
+    track, last = driver.run(key, method, problem.model, schedule, keep, state)
+    estimate = as_estimate(
+        track, data, problem, method, keep, cause(track, key, method, problem, schedule, keep, state)
+    )
+    return announced(with_last_state(estimate, last, problem, data, seed, start))
 
 
 def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: Keep) -> xr.Dataset:
@@ -84,7 +87,10 @@ def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: 
     return with_last_state(estimate, Gaussian(track.mean[-1], track.covariance[-1]), problem, data, 0)
 
 
-def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep) -> xr.Dataset:
+def as_estimate(
+    track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep, hint: str = ""
+) -> xr.Dataset:
+    """`hint` says why it diverged, if that is known."""
     track = jax.tree.map(np.array, track)
     estimate = xr.Dataset(
         {
@@ -115,17 +121,9 @@ def as_estimate(track: Track, data: xr.Dataset, problem: Problem, method: Filter
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
-        if hint := _hint(problem, method):
+        if hint := hint or general_hint(problem, method):
             estimate.attrs["hint"] = hint
     return estimate
-
-
-def _hint(problem: Problem, method: Filter) -> str:
-    step = problem.model.max_dt and problem.is_deterministic and f"max_dt = {problem.model.max_dt / 4:.3g}"
-    if isinstance(method, EnsembleFilter):
-        remedies = f"{step}, " * bool(step) + "more members, localisation or less inflation"
-        return f"Its members overflowed, which is catastrophic divergence. Try {remedies}."
-    return f"If the solver blew up, try {step}." if step else ""
 
 
 def announced(estimate: xr.Dataset) -> xr.Dataset:

@@ -84,7 +84,7 @@ class Kalman(EKF):
 
     def prepare(self, problem: Problem) -> Self:
         refusal = f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
-        if problem.linear_split is None:
+        if not problem.is_linear:
             raise InputError(refusal + "Use EKF() or UKF() for a Gaussian approximation, or Particle().")
         if problem.model.observes_next:
             raise InputError(refusal + "It is one given the observations, so use ConditionalGaussian().")

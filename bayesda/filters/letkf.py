@@ -13,7 +13,7 @@ from ..core.fields import Positive
 from ..core.linalg import inverse_root, mean_row
 from ..core.problem import Problem
 from .ensemble import Ensemble, EnsembleFilter, Gain
-from .localisation import Neighbours, checked_coordinates, neighbours
+from .localisation import Neighbourhoods, Neighbours, checked_coordinates, neighbourhoods
 
 _TILE_NUMBERS = 2**14
 
@@ -34,7 +34,7 @@ class LETKF(EnsembleFilter):
 
     _: dataclasses.KW_ONLY
     localisation: Positive | None = None
-    _nearby: Neighbours | None = None
+    _nearby: Neighbourhoods | None = None
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_observation_noise("LETKF")
@@ -43,7 +43,9 @@ class LETKF(EnsembleFilter):
             raise InputError("LETKF needs localisation=, a distance. With none, use ETKF().")
         if where.obs is None:
             raise InputError("LETKF needs observations that stay in place. For tracers, use EAKF().")
-        nearby = neighbours(where.state, where.obs, where.period, float(self.localisation), self.members)
+        nearby = neighbourhoods(
+            problem, where, lambda obs: (where.state, obs), float(self.localisation), self.members
+        )
         return dataclasses.replace(super().prepare(problem), _nearby=nearby)
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
@@ -63,7 +65,7 @@ class LETKF(EnsembleFilter):
         count = state.mean.size
         rows = _tiles(count, self.members)
         points = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[rows], (self._nearby, (state.members - state.mean).T)
+            lambda leaf: jnp.asarray(leaf)[rows], (self._nearby.at(gain.t), (state.members - state.mean).T)
         )
         anomalies = lax.map(analysed, points).reshape(-1, self.members)[:count]
         return jax.vmap(gain.model.from_points)(state.mean + anomalies.T)

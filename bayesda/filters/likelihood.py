@@ -28,6 +28,8 @@ from ..io.read import as_data
 from . import driver
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule
+from .estimates import announced, as_estimate
+from .failure import cause
 
 
 @eqx.filter_custom_jvp
@@ -97,11 +99,20 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     record = Record.of(as_data(data))
     with jax.core.eval_context():
         known = is_concrete(model)
-        method = method.prepare(
-            Problem(model if known else _stand_in(model, record), record, has_values=known)
+        traced = [
+            field.name for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name))
+        ]
+        problem = Problem(
+            model if known else _stand_in(model, record), record, has_values=known, unknown=traced
         )
+        method = driver.prepared(method, problem)
         model, schedule = aligned(model, record)[0], Schedule.of(record, model)
-    return _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
+    total = _total(model, key=(key := key_for(seed, "filter")), method=method, schedule=schedule)
+    if is_concrete(total) and not np.isfinite(total):
+        track = driver.run(key, method, problem.model, schedule, Keep())[0]
+        hint = cause(track, key, method, problem, schedule, Keep())
+        announced(as_estimate(track, as_data(data), problem, method, Keep(), hint))
+    return total
 
 
 def _stand_in(model: Model, record: Record) -> Model:
@@ -154,7 +165,7 @@ def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> 
             f"fit follows gradients, and the prior of {name} is discrete. Compare its values instead."
         )
     problem = Problem.with_unknowns(model, record := Record.of(as_data(data)))
-    method, typical = method.prepare(problem), problem.model
+    method, typical = driver.prepared(method, problem), problem.model
     key, schedule = key_for(seed, "filter"), Schedule.of(record, model)
     free, unravel = ravel_pytree(
         {name: dist.biject_to(prior.support).inv(getattr(typical, name)) for name, prior in priors.items()}

@@ -1,5 +1,6 @@
 """Localisation: each point's neighbours, and their weights (Gaspari and Cohn 1999)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from ..core.angles import checked_period, nearest
 from ..core.coordinates import Coordinates
 from ..core.errors import InputError
 from ..core.flow import Flow
@@ -23,6 +25,18 @@ class Neighbours(NamedTuple):
     weights: Any
 
 
+class Neighbourhoods(NamedTuple):
+    """The neighbours for each way in which the observations lie, and the way at each of the `times`."""
+
+    each: Neighbours
+    times: Any
+    ways: Any
+
+    def at(self, t: Array) -> Neighbours:
+        way = jnp.asarray(self.ways)[jnp.searchsorted(self.times, t)] if len(self.each.weights) > 1 else 0
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[way], self.each)
+
+
 def gaspari_cohn(z: Any) -> Any:
     """Of distance over the half-width: one at zero, and zero from two on."""
     near, far = z.clip(max=1), z.clip(1, 2)
@@ -35,13 +49,15 @@ def moving_weights(flow: Any, t: Array, where: Coordinates, half_width: Any) -> 
     fixes = flow._history.at(t)[0].reshape(-1, 2)
     apart = fixes.T[:, :, None] - jnp.concatenate([fixes.repeat(2, axis=0), where.state]).T[:, None]
     if where.period is not None:
-        period = jnp.broadcast_to(where.period, (2,))[:, None, None]
-        apart -= period * jnp.round(apart / period)
+        apart = nearest(apart, 0.0, jnp.broadcast_to(where.period, (2,))[:, None, None])
     return gaspari_cohn(jnp.sqrt(apart[0] ** 2 + apart[1] ** 2) / half_width)
 
 
 def checked_coordinates(problem: Problem, method: object) -> Coordinates:
-    """The model's, as (count, dimension) and within the period. Tracers move, so they have no `obs`."""
+    """The model's, within the period: `state` as (count, dimension), and `obs` with the time first.
+
+    Observations that stay in place have a single time. Tracers follow their own fixes, so they have no `obs`.
+    """
     name, given = type(method).__name__, problem.model.coordinates
     if given is None:
         raise InputError(
@@ -50,24 +66,43 @@ def checked_coordinates(problem: Problem, method: object) -> Coordinates:
         )
     if not problem.has_independent_noise:
         raise InputError(f"{name} localises only independent observation noise. Use ETKF().")
-    state, obs = _points(given.state, _point_count(problem), "state"), given.obs
-    if is_moving := obs is None and isinstance(problem.model, Flow):
-        obs = np.zeros((problem.obs_size, 2))
-    if obs is None:
-        if "" in problem.observed_names or type(problem.model).to_points is not Model.to_points:
-            raise InputError(f"{problem.name} does not observe its variables directly. Give coordinates.obs.")
-        index = {label: row for row, label in enumerate(problem.state_names)}
-        obs = state[[index[label] for label in problem.observed_names]]
-    obs = _points(obs, problem.obs_size, "obs")
-    if obs.shape[1] != state.shape[1]:
+    state = _points(given.state, _point_count(problem), "state")
+    obs = None if given.obs is None and isinstance(problem.model, Flow) else _observed(problem, given, state)
+    if (2 if obs is None else obs.shape[-1]) != state.shape[1]:
         raise InputError("coordinates.state and coordinates.obs must have the same number of dimensions.")
     if given.period is None:
-        return Coordinates(state, None if is_moving else obs)
-    period = np.asarray(given.period, float)
-    if period.shape not in ((), state.shape[1:]) or not (np.isfinite(period) & (period > 0)).all():
-        raise InputError(f"coordinates.period must be positive, or one for each dimension; got {period}.")
-    # A tiny negative number wraps to the period itself the first time.
-    return Coordinates(state % period % period, None if is_moving else obs % period % period, period)
+        return Coordinates(state, obs)
+    period = np.array(checked_period(given.period, state.shape[1], "coordinates.period"))
+    size = np.where(np.isinf(period), 1.0, period)
+
+    def wrapped(points: np.ndarray) -> np.ndarray:
+        # A tiny negative number wraps to the period itself the first time.
+        return np.where(np.isinf(period), points, points % size % size)
+
+    return Coordinates(wrapped(state), None if obs is None else wrapped(obs), period)
+
+
+def _observed(problem: Problem, given: Coordinates, state: np.ndarray) -> np.ndarray:
+    """An observation of one variable lies where that variable does, which may change with the time."""
+    declared = None if given.obs is None else _points(given.obs, problem.obs_size, "obs")[None]
+    is_gridded = type(problem.model).to_points is Model.to_points and not problem.model.observes_next
+    if declared is None and not (is_gridded and problem.observes_directly):
+        raise InputError(f"{problem.name} does not observe its variables directly. Give coordinates.obs.")
+    if declared is not None and (not is_gridded or len(problem.observed_sources) == 1):
+        return declared
+    sources = problem.observed_sources
+    if declared is None and (sources < 0).any():
+        time, component = np.argwhere(sources < 0)[0]
+        raise InputError(
+            f"At time {problem.record.times[time]:g}, component {component} of {problem.name}'s observation "
+            "mixes several variables, so its position is not known. Give coordinates.obs, or use ETKF()."
+        )
+    if declared is None or declared.shape[-1] != state.shape[1]:
+        return state[sources] if declared is None else declared
+    is_moving = (sources >= 0) & (
+        np.where(sources >= 0, sources, sources.max(axis=0)) != sources.max(axis=0)
+    ).any(axis=0)
+    return np.where(is_moving[..., None], state[sources.clip(0)], declared)
 
 
 def _point_count(problem: Problem) -> int:
@@ -84,18 +119,38 @@ def _point_count(problem: Problem) -> int:
 
 def _points(values: Any, count: int, part: str) -> np.ndarray:
     points = np.asarray(values, float)
-    if points.ndim not in (1, 2) or len(points) != count or not np.isfinite(points).all():
+    if points.ndim not in (1, 2) or len(points) != count:
         raise InputError(f"coordinates.{part} must be {count} finite positions, got shape {points.shape}.")
+    for row in np.argwhere(~np.isfinite(points))[:1, 0]:
+        raise InputError(
+            f"coordinates.{part}[{row}] is {points[row]}, and a position must not be NaN or infinite. "
+            "Give it one; for an instrument that never reports, any will do."
+        )
     return points.reshape(count, -1)
 
 
-def neighbours(
-    centres: np.ndarray, others: np.ndarray, period: Any, half_width: float, members: int
-) -> Neighbours:
-    tree = KDTree(others, boxsize=period)
-    reach = 2 * half_width * (1 - 1e-12)
-    most = max(tree.query_ball_point(centres, reach, return_length=True).max(), 1)
-    what = f"Localising {len(centres):,} points, with {most:,} neighbours each,"
-    require_memory((3 * members + 4) * len(centres) * most, what, "Shorten the localisation.")
-    distances, indices = tree.query(centres, np.arange(1, most + 1), distance_upper_bound=2 * half_width)
-    return Neighbours(indices.clip(max=len(others) - 1), gaspari_cohn(distances / half_width))
+def neighbourhoods(
+    problem: Problem,
+    where: Coordinates,
+    pair: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    half_width: float,
+    members: int,
+) -> Neighbourhoods:
+    """From the observations' positions, `pair` gives the points, and those that may be their neighbours."""
+    layouts, ways = np.unique(where.obs, axis=0, return_inverse=True)
+    # To the tree, a period of zero means none.
+    period = None if where.period is None else np.where(np.isinf(where.period), 0.0, where.period)
+    searches = [(centres, KDTree(others, boxsize=period)) for centres, others in map(pair, layouts)]
+    reach, count = 2 * half_width * (1 - 1e-12), len(searches[0][0])
+    most = max(
+        1, *(tree.query_ball_point(centres, reach, return_length=True).max() for centres, tree in searches)
+    )
+    what = f"Localising {count:,} points, with {most:,} neighbours each,"
+    require_memory((3 * members + 4 * len(layouts)) * count * most, what, "Shorten the localisation.")
+    found = (
+        tree.query(centres, np.arange(1, most + 1), distance_upper_bound=2 * half_width)
+        for centres, tree in searches
+    )
+    distances, indices = map(np.stack, zip(*found, strict=True))
+    each = Neighbours(indices.clip(max=searches[0][1].n - 1), gaspari_cohn(distances / half_width))
+    return Neighbourhoods(each, problem.record.times[: len(ways)], ways)

@@ -8,19 +8,21 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from ..core.angles import nearest
 from ..core.data import clock_attributes, time_axis
 from ..core.errors import InputError
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
 from ..core.linalg import LARGE, cholesky, diagonal
 from ..core.model import Model, require_known
-from ..core.observation import observation_site
+from ..core.observation import Observation, observation_site
 from ..core.problem import Problem
 from . import driver
 from .base import Filter
 from .driver import Cycle, Keep
 from .ensemble import EnsembleFilter
 from .estimates import announced, as_estimate, stored_coordinates
+from .failure import cause
 from .resuming import require_start, resumed, with_last_state
 
 _DRAWS = 500
@@ -48,8 +50,9 @@ def state_draws(key: Array, state: Any) -> Array:
     return state.mean + jax.random.normal(key, (_DRAWS, state.mean.size)) @ _root(state).T
 
 
-def predicted(key: Array, model: Model, state: Any, t: Array) -> Gaussian:
+def predicted(key: Array, model: Model, state: Any, observation: Observation) -> Gaussian:
     """The mean and variance of each component of y. For a Gaussian state they are exact if y is linear."""
+    t, y, seen = observation
     if hasattr(state, "members"):
         points, count = state.members, len(state.members)
         weights = jnp.exp(state.log_weights) if hasattr(state, "log_weights") else jnp.full(count, 1 / count)
@@ -64,13 +67,19 @@ def predicted(key: Array, model: Model, state: Any, t: Array) -> Gaussian:
     def moments(x: Array) -> Gaussian:
         site = observation_site(model, x, t)
         try:
-            return Gaussian(site.mean(), diagonal(site.covariance()))
+            mean = site.mean()
+            if site.period is not None:
+                mean = nearest(mean, observation_site(model, state.mean, t).mean(), site.period)
+            return Gaussian(mean, diagonal(site.covariance()))
         except NotImplementedError:
             return Gaussian(*jnp.full((2, site.size), jnp.nan))
 
     laws = jax.tree.map(lambda leaf: jnp.where(weights[:, None] > 0, leaf, 0.0), jax.vmap(moments)(points))
     mean = weights @ laws.mean
-    return Gaussian(mean, weights @ (laws.cov + unbiasing * (laws.mean - mean) ** 2))
+    variance = weights @ (laws.cov + unbiasing * (laws.mean - mean) ** 2)
+    if (period := observation_site(model, state.mean, t).period) is not None:
+        mean = jnp.where(seen, nearest(mean, y, period), mean)
+    return Gaussian(mean, variance)
 
 
 def _root(state: Any) -> Array:
@@ -87,7 +96,7 @@ def prior_of(method: Filter, cycle: Cycle) -> Any:
 
 def prediction(method: Filter, model: Model, cycle: Cycle) -> Gaussian:
     """A probe: the observation at each time, as the filter expects it before its update."""
-    return predicted(cycle.key, model, prior_of(method, cycle), cycle.observation.t)
+    return predicted(cycle.key, model, prior_of(method, cycle), cycle.observation)
 
 
 def forecast(
@@ -124,9 +133,11 @@ def forecast(
     method, problem, schedule, state = resumed(model, data, method, estimate, "estimate", smoothing=True)
     predicts = can_predict(method, problem) and not problem.model.observes_next
     keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
-    track, state = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep, state)
+    key = key_for(seed, "filter")
+    track, last = driver.run(key, method, problem.model, schedule, keep, state)
+    hint = cause(track, key, method, problem, schedule, keep, state)
     result = with_last_state(
-        as_estimate(track, data, problem, method, keep), state, problem, data, seed, estimate
+        as_estimate(track, data, problem, method, keep, hint), last, problem, data, seed, estimate
     )
     if predicts:
         for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..core.data import Clock, Record, clock_attributes, model_times
 from ..core.errors import InputError
+from ..core.gaussian import Gaussian
 from ..core.history import Fixes
 from ..core.model import Model
 from ..core.problem import Problem
@@ -59,9 +60,9 @@ def resumed(
             f"{label} observed {before}, and the data have {now}. Put their columns in the same order."
         )
     # The gap since the earlier estimate belongs to the problem that the method must accept.
-    method, problem = driver.prepare(
-        Problem(model, _joined(start, record, label)), method, data, smoothing=smoothing
-    )
+    mean, variance = (start[name].transpose("time", "state").to_numpy()[-1] for name in ("mean", "variance"))
+    problem = Problem(model, _joined(start, record, label), start=Gaussian(mean, mean.size * variance))
+    method, problem = driver.prepare(problem, method, data, smoothing=smoothing)
     schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
     state = _restored(start, method, problem.model, label)
     return method, problem, jax.tree.map(lambda leaf: leaf[1:], schedule), state

@@ -23,6 +23,7 @@ from .base import Filter, WindowMethod
 from .driver import Cycle, Keep, Schedule, Track
 from .ensemble import EnsembleFilter
 from .estimates import announced, as_estimate, over_window, stored_coordinates
+from .failure import cause
 from .resuming import with_last_state
 
 
@@ -83,7 +84,7 @@ def smoothed(
     if isinstance(method, WindowMethod):
         return over_window(method, problem, data, keep)
     track, state = smoothed_track(method, problem, keep.covariance, seed, draws)
-    estimate = as_estimate(track, data, problem, method, keep)
+    estimate = as_estimate(track, data, problem, method, keep, _cause(track, method, problem, seed))
     estimate["diverged"][:] = track.diverged.any()
     estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
     if lag := ensemble_smoothers.fixed_lag(method, problem):
@@ -91,6 +92,13 @@ def smoothed(
     if draws:
         estimate["paths"] = (("draw", "time", "state"), track.draws.swapaxes(0, 1))
     return with_last_state(estimate, state, problem, data, seed)
+
+
+def _cause(track: Track, method: Filter, problem: Problem, seed: int) -> str:
+    schedule = Schedule.of(problem.record, problem.model) if track.diverged.any() else None
+    return (
+        "" if schedule is None else cause(track, key_for(seed, "filter"), method, problem, schedule, Keep())
+    )
 
 
 def smoothed_track(

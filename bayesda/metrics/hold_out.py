@@ -65,7 +65,7 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
 
     def predict(tracer: int) -> np.ndarray:
         others = data.assign(y=data["y"].where(xr.DataArray(np.arange(2 * count) // 2 != tracer, dims="obs")))
-        flow = fit(model, others, method) if unknowns(model) else model
+        flow = fit(problem.given, others, method) if unknowns(model) else problem.given
         estimate = smooth(flow, others, method, covariance=True)
         moments = (estimate["mean"].to_numpy(), estimate["covariance"].to_numpy())
         mean, variance = jax.device_get(_velocity(flow, *moments, fixes[:, tracer], record.times))

@@ -10,10 +10,12 @@ import xarray as xr
 from jax import Array
 from scipy.special import ndtri
 
+from ..core.angles import nearest
 from ..core.data import Record, clock_attributes
 from ..core.errors import InputError
 from ..core.keys import key_for
 from ..core.model import Model, require_known
+from ..core.observation import observation_site
 from ..core.problem import Problem
 from ..core.programs import sample_columns
 from ..filters import Filter, driver
@@ -76,6 +78,9 @@ def _against_prediction(method: Filter, model: Model, cycle: Cycle) -> tuple[Any
     state_key, noise_key, tie_key = jax.random.split(cycle.key, 3)
     states, (t, y, _) = state_draws(state_key, prior_of(method, cycle)), cycle.observation
     draws = sample_columns(noise_key, model.observe, states.T, t).T
+    if (period := observation_site(model, states[0], t).period) is not None:
+        # Angles are ranked on the circle, cut opposite the prediction.
+        draws = nearest(draws, prediction(method, model, cycle).mean, period)
     below, equal, usable = (draws < y).sum(axis=0), (draws == y).sum(axis=0), (~jnp.isnan(draws)).sum(axis=0)
     rank = below + (equal + 1) * jax.random.uniform(tie_key, y.shape)
     return prediction(method, model, cycle), rank / (usable + 1)

@@ -126,7 +126,7 @@ class _Ahead(eqx.Module):
             forecast_key, update_key, draw_key = jax.random.split(jax.random.fold_in(cycle.key, lead), 3)
             state = method.forecast(forecast_key, model, state, gap)
             log_score = method.update(update_key, model, state, observation)[1]
-            y_mean = predicted(draw_key, model, state, observation.t).mean
+            y_mean = predicted(draw_key, model, state, observation).mean
             return state, (state.mean, state.variance, y_mean, log_score)
 
         return lax.scan(step, cycle.state, jnp.arange(1, self.leads + 1))[1]

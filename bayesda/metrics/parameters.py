@@ -18,7 +18,7 @@ from ..core.priors import unknowns, with_values
 from ..core.problem import Problem
 from ..filters import Filter
 from ..filters.base import WindowMethod
-from ..filters.driver import Schedule
+from ..filters.driver import Schedule, prepared
 from ..samplers.certificate import MIN_ESS, Check, time_check
 from ..samplers.choice import Choice
 from ..samplers.pareto import MAX_PARETO_K
@@ -49,11 +49,11 @@ class ParameterStudy:
                 raise InputError(
                     f"priors and the model differ in {name}, which has no prior. Make them agree."
                 )
-        self._model, self._seed = with_values(problem.model, unknowns(priors)), seed
-        self._problem = Problem.with_unknowns(self._model, problem.record)
+        self._problem = Problem.with_unknowns(with_values(problem.model, unknowns(priors)), problem.record)
+        self._model, self._seed = self._problem.given, seed
         # The others have a model of their own, or no likelihood that follows the parameters.
         self._methods = {
-            name: method.prepare(self._problem)
+            name: prepared(method, self._problem)
             for name, method in methods.items()
             if method.model is None and not isinstance(method, WindowMethod) and not method.freezes_model
         }

@@ -101,7 +101,7 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
         schedule = driver.Schedule.of(own.record, own.model)
         track = driver.run(
             key_for(seed, "filter"),
-            _Watcher(method=method, true_model=model),
+            _Watcher(method=method, true_model=problem.model),
             own.model,
             schedule,
             driver.Keep(),

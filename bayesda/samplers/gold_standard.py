@@ -174,7 +174,7 @@ class Plan:
 
     def _choose(self) -> str:
         problem, wanted = self.problem, self._settings.reference
-        if wanted == "kalman" or (wanted == "auto" and problem.linear_split is not None):
+        if wanted == "kalman" or (wanted == "auto" and problem.is_linear):
             self._exact.prepare(problem)
             return "kalman"
         discrete = discrete_site(problem.model, problem)

@@ -90,7 +90,7 @@ def posterior(
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
     with time_limit(seconds_allowed(settings)):
         problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
-        window = checked_window(settings, problem, len(problem.record.times))
+        model, window = problem.given, checked_window(settings, problem, len(problem.record.times))
         venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
         choice = Choice(seed, model, problem, window, settings, has_window=True)
         try:
