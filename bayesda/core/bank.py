@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import gaussian
+from .factored import Factored
 from .gaussian import Affine, Gaussian
 from .linalg import SMALL
 from .unstable import row_major
@@ -33,7 +34,7 @@ def _filters_last[Tree](tree: Tree) -> Tree:
 
 
 def push(law: Affine, states: Gaussian) -> Gaussian:
-    if len(states.mean) not in _MIDDLING:
+    if len(states.mean) not in _MIDDLING or isinstance(states, Factored):
         return each(Affine.push)(law, states)
     columns, states = _filters_last((law.matrix.swapaxes(0, 1), states))
     half = _filters_last(_times(columns[:, None], states.cov[:, :, None]))
@@ -42,7 +43,7 @@ def push(law: Affine, states: Gaussian) -> Gaussian:
 
 
 def condition(states: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
-    if len(states.mean) not in _MIDDLING or law.cov.ndim > 2:
+    if len(states.mean) not in _MIDDLING or law.cov.ndim > 2 or isinstance(states, Factored):
         return each(lambda state, law: gaussian.condition(state, law, y, seen))(states, law)
 
     count = -(-len(y) // _BLOCK)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .factored import Factored
 from .linalg import (
     SMALL,
     apply_factor,
@@ -54,7 +55,9 @@ class Affine(NamedTuple):
     def identity(size: int) -> "Affine":
         return Affine(jnp.eye(size), jnp.zeros(size), jnp.zeros((size, size)))
 
-    def push(self, state: Gaussian) -> Gaussian:
+    def push(self, state: Gaussian | Factored) -> Any:
+        if isinstance(state, Factored):
+            return state.pushed(*self)
         mean = matmul(self.matrix, state.mean) + self.offset
         return Gaussian(mean, sandwich(self.matrix, state.cov) + dense(self.cov))
 
@@ -62,8 +65,13 @@ class Affine(NamedTuple):
         return Affine(matmul(self.matrix, first.matrix), *self.push(Gaussian(first.offset, first.cov)))
 
 
-def draw(key: Array, law: Gaussian) -> Array:
-    return law.mean + apply_factor(cholesky(law.cov), jax.random.normal(key, law.mean.shape))
+def root_of(state: Gaussian | Factored) -> Array:
+    """The Cholesky factor of its covariance."""
+    return state.root if isinstance(state, Factored) else cholesky(state.cov)
+
+
+def draw(key: Array, law: Gaussian | Factored) -> Array:
+    return law.mean + apply_factor(root_of(law), jax.random.normal(key, law.mean.shape))
 
 
 def hide_missing(cov: Array, seen: Array) -> Array:
@@ -84,12 +92,18 @@ def _whitened_log_density(white: Array, factor: Array, seen: Array) -> Array:
 
 
 def condition(
-    prior: Gaussian, law: Affine, y: Array, seen: Array, pick: Callable[[Array], Array] | None = None
-) -> tuple[Gaussian, Array]:
+    prior: Gaussian | Factored,
+    law: Affine,
+    y: Array,
+    seen: Array,
+    pick: Callable[[Array], Array] | None = None,
+) -> tuple[Any, Array]:
     """Condition on the seen components of y ~ law(x). Returns the posterior and log p(y).
 
     If the law's matrix only picks variables, `pick(x)` does so for less than a product costs.
     """
+    if isinstance(prior, Factored):
+        return prior.conditioned(*_hidden(law, y, seen), seen)
     if law.cov.ndim == 1 and y.size > max(2 * prior.mean.size, _FEW_OBSERVATIONS):
         return _condition_on_many(prior, law, y, seen)
     if 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= SMALL:
@@ -129,11 +143,16 @@ def condition(
     return lax.cond(is_mild, short_form, joseph_form)
 
 
+def _hidden(law: Affine, y: Array, seen: Array) -> tuple[Array, Array, Array]:
+    """The matrix, y less the offset, and the covariance, with the missing components telling nothing."""
+    rows, values = jnp.where(seen[:, None], law.matrix, 0.0), jnp.where(seen, y - law.offset, 0.0)
+    return rows, values, hide_missing(law.cov, seen)
+
+
 def _condition_in_turn(prior: Gaussian, law: Affine, y: Array, seen: Array) -> tuple[Gaussian, Array]:
     """For a few components, made independent. Each is a scalar update, in Joseph's form."""
     (mean, cov), total = prior, jnp.zeros(())
-    rows, values = jnp.where(seen[:, None], law.matrix, 0.0), jnp.where(seen, y - law.offset, 0.0)
-    noises = hide_missing(law.cov, seen)
+    rows, values, noises = _hidden(law, y, seen)
     if noises.ndim == 2:
         (_, values), (noises, rows) = decorrelated(noises, values), decorrelated(noises, rows)
     for row, noise, value, is_seen in zip(rows, noises, values, seen, strict=True):
@@ -178,8 +197,10 @@ def _condition_on_many(prior: Gaussian, law: Affine, y: Array, seen: Array) -> t
     return lax.cond((noise > 0).all() & (jnp.trace(signal) < _MILD_SIGNAL), information_form, one_at_a_time)
 
 
-def reverse(state: Gaussian, transition: Affine) -> Affine:
+def reverse(state: Gaussian | Factored, transition: Affine) -> Affine:
     """The law of a state given its successor: the step of smoothing and of backward sampling."""
+    if isinstance(state, Factored):
+        return Affine(*state.given_next(*transition))
     forecast = transition.push(state)
     gain = solve_factored(cholesky(forecast.cov), matmul(transition.matrix, state.cov)).T
     shrink = jnp.eye(state.mean.size) - matmul(gain, transition.matrix)
