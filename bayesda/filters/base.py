@@ -36,6 +36,7 @@ class Filter(Settings):
     model: Model | None = None
     _code: str | None = None
     is_oracle: ClassVar[bool] = False
+    _holds_covariance: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         require_single_numbers(self)
@@ -78,6 +79,8 @@ class WindowMethod(Filter):
 
 class GaussianFilter(Filter):
     """A filter that needs only a `forecast`: it starts and updates as the extended Kalman filter does."""
+
+    _holds_covariance: ClassVar[bool] = True
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self)

@@ -116,6 +116,14 @@ class Blockwise(Filter):
         places = jnp.asarray(np.argsort(flat)[np.count_nonzero(flat < 0) :])
         return (BlockedParticles if self._has_particles else Blocked)(blocks, places)
 
+    @property
+    def _holds_covariance(self) -> bool:  # type: ignore[override]
+        return self._method._holds_covariance
+
+    def _factored(self, key: Array, model: Model, state: Blocked | None) -> Blocked:
+        blocks = self._each(self._method._factored, key, model, None if state is None else state.blocks)
+        return dataclasses.replace(self.initialise(key, model), blocks=blocks)
+
     def forecast(self, key: Array, model: Model, state: Blocked, gap: Gap) -> Blocked:
         blocks = self._each(lambda *inputs: self._method.forecast(*inputs, gap), key, model, state.blocks)
         return dataclasses.replace(state, blocks=blocks)

@@ -12,7 +12,7 @@ import numpyro
 import xarray as xr
 from jax import Array, lax
 
-from ..core.compiling import jit_for_one_core, jit_for_speed
+from ..core.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
 from ..core.data import Record
 from ..core.errors import InputError
 from ..core.handler import HANDLER_STACK
@@ -22,6 +22,8 @@ from ..core.model import Model, require_known
 from ..core.observation import Observation
 from ..core.problem import Problem
 from ..core.timeline import Gap, gaps_before
+from ..core.unstable import is_tracer
+from . import precision
 from .base import Filter
 from .quantities import quantity_statistics
 
@@ -91,6 +93,7 @@ class Track(NamedTuple):
     diagnostics: Any = None
     quantities: Any = None
     probed: Any = None
+    strained: Any = None
 
 
 class Entrant(NamedTuple):
@@ -168,7 +171,33 @@ def initial_state(key: Array, method: Filter, model: Model) -> Any:
 def scan_record(
     key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
 ) -> tuple[Track, Any]:
-    """Filter a record, from the model's prior or from `state`. Returns the track and the last state."""
+    """Filter a record, from the model's prior or from `state`. Returns the track and the last state.
+
+    This form of `run` can be traced.
+    """
+    track, last = _scan_once(key, method, model, schedule, keep, state)
+    if track.strained is None or not precision.can_factor(method):
+        return track, last
+
+    def in_factors() -> tuple[Track, Any]:
+        track, last = _scan_once(
+            key, method, model, schedule, keep, factored_state(key, method, model, state)
+        )
+        return track, precision.without_factors(last)
+
+    if is_tracer(is_strained := track.strained.any()):
+        return lax.cond(is_strained, in_factors, lambda: (track, last))
+    return in_factors() if is_strained else (track, last)
+
+
+def factored_state(key: Array, method: Any, model: Model, state: Any) -> Any:
+    with HANDLER_STACK, numpyro.handlers.block():
+        return method._factored(jax.random.split(key)[0], model, state)
+
+
+def _scan_once(
+    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+) -> tuple[Track, Any]:
     # A user's method may run the model under NumPyro's own handlers, which must meet no others.
     with HANDLER_STACK, numpyro.handlers.block():
         return _scan_record(key, method, model, schedule, keep, state)
@@ -218,7 +247,8 @@ def _scan_record(
         track = jax.tree.map(lambda value: jnp.where(diverged, jnp.nan, value), track)
         if ess is not None:
             track = track._replace(log_likelihood=jnp.where(diverged, lost, log_likelihood))
-        return (state, diverged, draws, lost), track._replace(diverged=diverged)
+        strained = precision.is_strained(method, model, cycle)
+        return (state, diverged, draws, lost), track._replace(diverged=diverged, strained=strained)
 
     draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None
     inputs = (schedule, keep.draw_slots, keys)
@@ -226,11 +256,12 @@ def _scan_record(
     return track._replace(draws=draws), state
 
 
-_on_one_core, _on_all_cores = jit_for_one_core(scan_record), jit_for_speed(scan_record)
+_on_one_core, _on_all_cores = jit_for_one_core(_scan_once), jit_for_speed(_scan_once)
+_factored_start = jit_for_one_use(factored_state)
 
 
 def kernel(method: Filter, schedule: Schedule) -> Any:
-    """`scan_record`, compiled in the way that suits the size of the work."""
+    """One pass, compiled in the way that suits the size of the work. Give its result to `resolved`."""
     rows = getattr(method, "members", None) or getattr(method, "particles", 1)
     return _on_all_cores if rows * schedule.observation.y.shape[1] >= _SHARED_NUMBERS else _on_one_core
 
@@ -238,7 +269,22 @@ def kernel(method: Filter, schedule: Schedule) -> Any:
 def run(
     key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
 ) -> tuple[Track, Any]:
-    return kernel(method, schedule)(key, method, model, schedule, keep, state)
+    arguments = (key, method, model, schedule, keep, state)
+    return resolved(kernel(method, schedule)(*arguments), *arguments)
+
+
+def resolved(result: tuple[Track, Any], key: Array, method: Filter, *rest: Any) -> tuple[Track, Any]:
+    """The kernel's result for these arguments, or else a run in factors, if it was strained."""
+    if precision.can_factor(method) and np.asarray(result[0].strained).any():
+        return run_in_factors(key, method, *rest)
+    return result
+
+
+def run_in_factors(
+    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+) -> tuple[Track, Any]:
+    start = _factored_start(key, method, model, state)
+    return kernel(method, schedule)(key, method, model, schedule, keep, start)
 
 
 def _non_negative(variance: Array) -> Array:

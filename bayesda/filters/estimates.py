@@ -13,7 +13,7 @@ from ..core.memory import require_memory
 from ..core.model import Model, require_known
 from ..core.problem import Problem
 from ..io.read import as_data
-from . import driver
+from . import driver, precision
 from .base import Filter, WindowMethod
 from .driver import Keep, Schedule, Track
 from .failure import cause, general_hint
@@ -118,6 +118,8 @@ def as_estimate(
         for index, name in enumerate(STATISTICS):
             estimate[f"quantity_{name}"] = (("time", "quantity"), track.quantities[:, index])
         estimate = estimate.assign_coords(quantity=quantity_names(problem.model, problem.state_size))
+    if np.any(track.strained) and not track.diverged.any():
+        estimate.attrs["warning"] = precision.WARNING
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)

@@ -55,6 +55,8 @@ class FourierKalman(Blockwise):
             for index in np.flatnonzero(_fail(problem.model, own.state_size, np.asarray(times[0]), gap))[-1:]:
                 # The first block stood for all. With concrete values, this one can say what it lacks.
                 forecaster.prepare(Problem(problem.model.block(jnp.array(index)), own.record))
+        if self.form == "full" and isinstance(forecaster, EKF):
+            return dataclasses.replace(self, _method=forecaster)
         return dataclasses.replace(
             self, _method=_SetKalman(forecaster=forecaster, form=self.form, aliased_noise=self.aliased_noise)
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.errors import InputError
+from ..core.factored import Factored
 from ..core.fields import Positive
 from ..core.gaussian import Affine, Gaussian, reverse
 from ..core.linalg import LARGE, dense
@@ -31,8 +32,19 @@ def reversed_gap(
     def extend(so_far: Affine, t: Array, dt: Array, _: object) -> Affine:
         return linearised(so_far.push(filtered), t, dt).after(so_far)
 
-    start = Affine.identity(filtered.mean.size)._replace(cov=(inflation - 1) * filtered.cov)
-    return reverse(filtered, gap.fold(extend, start))
+    start = Affine.identity(filtered.mean.size)
+    if not isinstance(filtered, Factored):
+        return reverse(filtered, gap.fold(extend, start._replace(cov=(inflation - 1) * filtered.cov)))
+    # The same law, with no sum that would round the factors away.
+    law = reverse(_inflated(filtered, inflation), gap.fold(extend, start))
+    offset = filtered.mean + (law.offset - filtered.mean) / inflation
+    return Affine(law.matrix / inflation, offset, (1 - 1 / inflation) * filtered.cov + law.cov / inflation**2)
+
+
+def _inflated(state: Any, factor: Any) -> Any:
+    if isinstance(state, Factored):
+        return state._replace(cov=factor * state.cov, pivots=factor * state.pivots)
+    return Gaussian(state.mean, factor * state.cov)
 
 
 def _pushed_by_tangents(model: Model, state: Gaussian, t: Array, dt: Array) -> Gaussian:
@@ -62,14 +74,23 @@ class EKF(GaussianFilter):
 
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
         if self.covariance_inflation is not None:
-            state = Gaussian(state.mean, self.covariance_inflation * state.cov)
+            state = _inflated(state, self.covariance_inflation)
 
         def step(state: Gaussian, t: Array, dt: Array, _: object) -> Gaussian:
-            if state.mean.size >= LARGE:
+            if state.mean.size >= LARGE and not isinstance(state, Factored):
                 return _pushed_by_tangents(model, state, t, dt)
             return linearised_step(model, state.mean, t, dt).push(state)
 
         return gap.fold(step, state)
+
+    def _factored(self, key: Array, model: Model, state: Gaussian | None) -> Factored:
+        """The state in factors. The first is taken from the prior's noise, as its covariance may round."""
+        if state is not None or is_additive(model.initial):
+            return Factored.of(*(moments(model.initial) if state is None else state))
+        origin = jnp.zeros(noise_size(model.initial))
+        first = jax.jacfwd(lambda noise: (Run(FromNoise(noise), model.initial).state,) * 2, has_aux=True)
+        rows, mean = first(origin)
+        return Factored.spanned(mean, rows, jnp.ones(origin.size))
 
     def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:
         """The law of the state before the gap, given the state after it: the step of the smoother."""

@@ -11,6 +11,7 @@ from jax import Array
 from ..core.angles import nearest
 from ..core.data import clock_attributes, time_axis
 from ..core.errors import InputError
+from ..core.factored import Factored
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
 from ..core.linalg import LARGE, cholesky, diagonal
@@ -83,6 +84,8 @@ def predicted(key: Array, model: Model, state: Any, observation: Observation) ->
 
 
 def _root(state: Any) -> Array:
+    if isinstance(state, Factored):
+        return state.root
     return cholesky(state.covariance(np.arange(state.mean.size)))
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from ..core import bank, weights
 from ..core.conditional import Split
 from ..core.errors import InputError
+from ..core.factored import Factored
 from ..core.gaussian import Affine, Gaussian, draw
 from ..core.model import Model
 from ..core.observation import Observation
@@ -87,6 +88,10 @@ class RaoBlackwellised(Filter):
         start = bank.each(lambda key, noise: self._split.initial(model, Sampled(key, noise)))
         sampled, linear = start(*self._randomness(key, model.initial))
         return Mixture(sampled, linear, weights.equal(self.particles), self._split)
+
+    def _factored(self, key: Array, model: Model, state: Mixture | None) -> Mixture:
+        state = self.initialise(key, model) if state is None else state
+        return dataclasses.replace(state, linear=bank.each(Factored.of)(*state.linear))
 
     def forecast(self, key: Array, model: Model, state: Mixture, gap: Gap) -> Mixture:
         resample_key, key = jax.random.split(key)

@@ -13,7 +13,7 @@ from ..core.gaussian import Gaussian
 from ..core.history import Fixes
 from ..core.model import Model
 from ..core.problem import Problem
-from . import driver
+from . import driver, precision
 from .base import Filter, WindowMethod
 from .driver import Schedule
 
@@ -122,8 +122,27 @@ def _joined(start: xr.Dataset, record: Record, label: str) -> Record:
     return Record(times, np.concatenate([last[None], record.y]), when, record.clock)
 
 
+def _is_factor(name: str) -> bool:
+    return name.startswith("last_") and name.endswith(("_lower", "_pivots"))
+
+
+def _are_factors_current(start: xr.Dataset) -> bool:
+    """False if the user has changed `last_cov`, which then holds."""
+    if "last_lower" not in start:
+        return True
+    cov, lower, pivots = (start[f"last_{name}"].to_numpy() for name in ("cov", "lower", "pivots"))
+    return bool(
+        (abs(lower * pivots @ lower.T - cov) <= 1e-12 * np.sqrt(np.outer(*[cov.diagonal()] * 2))).all()
+    )
+
+
 def _restored(start: xr.Dataset, method: Filter, model: Model, label: str) -> Any:
     template = eqx.filter_eval_shape(driver.initial_state, jax.random.key(0), method, model)
+    if any(_is_factor(str(name)) for name in {*start} - {*_named_leaves(template)}):
+        if precision.can_factor(method) and _are_factors_current(start):
+            template = eqx.filter_eval_shape(driver.factored_state, jax.random.key(0), method, model, None)
+        else:
+            start = start.drop_vars([name for name in start if _is_factor(str(name))])
     wanted = _named_leaves(template)
     for name in sorted({*wanted, *(str(name) for name in start if str(name).startswith("last_"))}):
         found = start[name].shape if name in start else "nothing"

@@ -11,14 +11,15 @@ from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError, require_count
-from ..core.gaussian import Affine, Gaussian
+from ..core.factored import Factored
+from ..core.gaussian import Affine, Gaussian, root_of
 from ..core.keys import key_for
 from ..core.linalg import cholesky
 from ..core.memory import require_memory
 from ..core.model import Model, require_known
 from ..core.problem import Problem
 from ..io.read import as_data
-from . import driver, ensemble_smoothers
+from . import driver, ensemble_smoothers, precision
 from .base import Filter, WindowMethod
 from .driver import Cycle, Keep, Schedule, Track
 from .ensemble import EnsembleFilter
@@ -110,9 +111,7 @@ def smoothed_track(
     if lag := ensemble_smoothers.fixed_lag(method, problem):
         forward, state, moments = ensemble_smoothers.run_with_lag(key, method, model, schedule, lag, kept)
     else:
-        is_ensemble = isinstance(method, EnsembleFilter)
-        probe: Any = ensemble_smoothers.Regression.of(schedule, model) if is_ensemble else _backward
-        forward, state = driver.run(key, method, model, schedule, Keep(probe=probe))
+        forward, state = _forward(key, method, model, schedule)
         moments, paths = jax.device_get(
             _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
         )
@@ -120,30 +119,52 @@ def smoothed_track(
     failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
     # A divergence at any time spoils the smoother at every time.
     mean, variance, cov, paths = (part + (np.nan if failed.any() else 0.0) for part in (*moments, paths))
-    return Track(mean, variance, forward.log_likelihood, failed, cov, draws=paths), state
+    return Track(
+        mean, variance, forward.log_likelihood, failed, cov, draws=paths, strained=forward.strained
+    ), state
 
 
-def _backward(method: Any, model: Model, cycle: Cycle) -> Affine:
-    return lax.cond(
+def _forward(key: Array, method: Filter, model: Model, schedule: Schedule) -> tuple[Track, Any]:
+    """The filter's run, with the smoother's steps as its `probed`."""
+    if isinstance(method, EnsembleFilter):
+        probe = ensemble_smoothers.Regression.of(schedule, model)
+        return driver.run(key, method, model, schedule, Keep(probe=probe))
+    arguments = (key, method, model, schedule, Keep(probe=_backward))
+    track, state = driver.run(*arguments)
+    if track.probed[1] is not None and (np.asarray(track.probed[1]) == 1).any():
+        track, state = driver.run_in_factors(*arguments)
+    return track._replace(probed=track.probed[0]), state
+
+
+def _backward(method: Any, model: Model, cycle: Cycle) -> tuple[Affine, Array | None]:
+    """The smoother's step, and whether it should be taken in factors."""
+    law = lax.cond(
         cycle.gap.count > 0,
         lambda: method.backward(model, cycle.before_forecast, cycle.gap),
         lambda: Affine.identity(cycle.state.mean.size),
     )
+    if not precision.can_factor(method) or precision.is_factored(cycle.state):
+        return law, None
+    return law, (cycle.gap.count > 0) & precision.is_nearly_singular(cycle.after_forecast)
 
 
 @eqx.filter_jit
 def _sweep_back(key: Array, laws: Affine, state: Any, kept: tuple[int, ...], draws: int) -> tuple:
     """laws[n] is that of the state at time n - 1, given the state at time n."""
 
-    def scatter(position: Array | int, cov: Array) -> Array:
-        noise = jax.random.normal(jax.random.fold_in(key, position), (draws, len(cov)))
-        return noise @ cholesky(cov).T if draws else noise
+    def scatter(position: Array | int, root: Array) -> Array:
+        noise = jax.random.normal(jax.random.fold_in(key, position), (draws, len(root)))
+        return noise @ root.T if draws else noise
 
     def step(later: tuple[Gaussian, Array], inputs: tuple[Array, Affine]) -> tuple[tuple, tuple]:
         (now, paths), (position, law) = later, inputs
-        earlier = (law.push(now), paths @ law.matrix.T + law.offset + scatter(position + 1, law.cov))
+        earlier = (
+            law.push(now),
+            paths @ law.matrix.T + law.offset + scatter(position + 1, cholesky(law.cov)),
+        )
         return earlier, ((now.mean, now.variance, now.covariance(np.array(kept, int))), paths)
 
-    last = Gaussian(state.mean, state.covariance(np.arange(state.mean.size)))
+    whole = np.arange(state.mean.size)
+    last = state if isinstance(state, Factored) else Gaussian(state.mean, state.covariance(whole))
     inputs = (jnp.arange(len(laws.offset)), laws)
-    return lax.scan(step, (last, last.mean + scatter(0, last.cov)), inputs, reverse=True)[1]
+    return lax.scan(step, (last, last.mean + scatter(0, root_of(last))), inputs, reverse=True)[1]

@@ -1,7 +1,7 @@
 """Covariances kept as a diagonal plus a low-rank part, and the Kalman update in that form."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -140,6 +140,7 @@ class StructuredFilter(Filter):
 
     _selected: tuple[int, ...] | None = None
     _is_independent: bool = False
+    _holds_covariance: ClassVar[bool] = True
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self)

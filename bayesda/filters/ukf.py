@@ -1,14 +1,16 @@
 """The unscented Kalman filter of Julier and Uhlmann (1997), and its smoother (Särkkä 2008)."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.factored import RESOLVED, Factored
 from ..core.fields import NonNegative
-from ..core.gaussian import Affine, Gaussian, condition
-from ..core.linalg import cholesky, dense, matmul, sandwich, solve_lower
+from ..core.gaussian import Affine, Gaussian, condition, root_of
+from ..core.linalg import dense, diagonal, matmul, sandwich, solve_lower
 from ..core.model import Model
 from ..core.observation import Observation
 from ..core.programs import FromNoise, Program, Run, is_additive, moments, noise_size
@@ -31,6 +33,11 @@ class UKF(GaussianFilter):
     def initialise(self, key: Array, model: Model) -> Gaussian:
         return self._transform(lambda _: model.initial(), Gaussian(jnp.zeros(0), jnp.zeros((0, 0))))
 
+    def _factored(self, key: Array, model: Model, state: Gaussian | None) -> Any:
+        if state is not None:
+            return Factored.of(*state)
+        return self._transform(lambda _: model.initial(), Factored.of(jnp.zeros(0), jnp.zeros(0)))
+
     def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
         return gap.fold(lambda state, t, dt, _: self._transform(lambda x: model.step(x, t, dt), state), state)
 
@@ -38,7 +45,7 @@ class UKF(GaussianFilter):
         self, key: Array, model: Model, state: Gaussian, observation: Observation
     ) -> tuple[Gaussian, Array]:
         # In whitened coordinates the regression of y on x needs no inverse of a possibly singular covariance.
-        size, factor = state.mean.size, cholesky(state.cov)
+        size, factor = state.mean.size, root_of(state)
         points, weights = self._sigma_points(size)
         laws = jax.vmap(lambda x: observation.moments(model, x))(state.mean + points @ factor.T)
         mean = weights @ laws.mean
@@ -47,6 +54,8 @@ class UKF(GaussianFilter):
         # What is left of a linear observation is rounding error, which must not pass for noise.
         misfit = jnp.where(abs(misfit) > 2.0**-48 * abs(laws.mean).max(axis=0), misfit, 0.0)
         noise = sandwich(misfit.T, weights) + dense(jnp.tensordot(weights, laws.cov, 1))
+        if isinstance(state, Factored):
+            return _updated_factors(state, Affine(slope, mean, noise), observation)
         standard = Gaussian(jnp.zeros(size), jnp.eye(size))
         white, log_likelihood = condition(
             standard, Affine(slope, mean, noise), observation.y, observation.seen
@@ -60,7 +69,7 @@ class UKF(GaussianFilter):
             points, weights, images, noise = self._images(lambda x: model.step(x, t, dt), state)
             mean = weights @ images
             slope = (images - mean).T * weights @ points
-            matrix = solve_lower(cholesky(state.cov), slope.T, transpose=True).T
+            matrix = solve_lower(root_of(state), slope.T, transpose=True).T
             misfit = images - mean - points @ slope.T
             return Affine(matrix, mean - matmul(matrix, state.mean), sandwich(misfit.T, weights) + noise)
 
@@ -72,16 +81,18 @@ class UKF(GaussianFilter):
         weights = jnp.append(kappa, jnp.full(2 * size, 0.5)) / (size + kappa)
         return jnp.concatenate([jnp.zeros((1, size)), axes, -axes]), weights
 
-    def _transform(self, program: Program, state: Gaussian) -> Gaussian:
+    def _transform(self, program: Program, state: Gaussian | Factored) -> Any:
         _, weights, images, noise = self._images(program, state)
         mean = weights @ images
+        if isinstance(state, Factored):
+            return Factored.spanned(mean, (images - mean).T, weights, noise if noise.ndim else None)
         return Gaussian(mean, sandwich((images - mean).T, weights) + noise)
 
-    def _images(self, program: Program, state: Gaussian) -> tuple[Array, Array, Array, Array]:
+    def _images(self, program: Program, state: Gaussian | Factored) -> tuple[Array, Array, Array, Array]:
         """The whitened points, their weights, where the program takes them, and its additive noise."""
         size, additive = state.mean.size, is_additive(program, state.mean)
         points, weights = self._sigma_points(size + (0 if additive else noise_size(program, state.mean)))
-        states = state.mean + points[:, :size] @ cholesky(state.cov).T
+        states = state.mean + points[:, :size] @ root_of(state).T
         if additive:
             images, covs = jax.vmap(lambda x: moments(program, x))(states)
             noise = dense(jnp.tensordot(weights, covs, 1))
@@ -89,3 +100,13 @@ class UKF(GaussianFilter):
             images = jax.vmap(lambda x, z: Run(FromNoise(z), program, x).state)(states, points[:, size:])
             noise = jnp.zeros(())
         return points[:, :size], weights, images, noise
+
+
+def _updated_factors(state: Factored, law: Affine, observation: Observation) -> tuple[Any, Array]:
+    """The law is that of the observation given the whitened state."""
+    (_, y, seen), zero, noise = observation, jnp.zeros_like(state.mean), diagonal(law.cov)
+    white, log_likelihood = condition(Factored(zero, *[jnp.eye(zero.size)] * 2, zero + 1), law, y, seen)
+    # Points this far out have rounded the mean away.
+    is_lost = seen & (noise > 0) & (RESOLVED * (law.matrix**2).sum(axis=1) > noise + y**2)
+    mean = jnp.where(is_lost.any(), jnp.nan, state.mean + matmul(state.root, white.mean))
+    return Factored.spanned(mean, matmul(state.root, white.lower), white.pivots), log_likelihood

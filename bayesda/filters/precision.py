@@ -1,0 +1,92 @@
+"""Noticing, along a run, that a covariance is too wide to hold what matters beside it.
+
+Rounding moves a covariance by 1e-16 of its variances. That does harm only where the state is used in a way
+that brings out something far smaller: an observation with little noise, or a step in which wide variables
+cancel. A filter that can do so then runs again on factors, and any other warns.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.factored import Factored
+from ..core.gaussian import Gaussian
+from ..core.linalg import cholesky, diagonal
+from ..core.model import Model
+from ..core.programs import Run, means
+from .base import Filter
+from .blockwise import Blockwise
+
+# Ratios of variances at which a covariance keeps about nine digits, and about four.
+_STRAINED, _SPOILT = 1e7, 1e12
+_NUDGE = 2.0**-10
+_STEPS = {"initialise", "forecast", "update", "backward", "_factored"}
+WARNING = (
+    "its spread was over a million times the observations' noise, so rounding may have spoilt its estimate. "
+    "Narrow the prior, or use Kalman(), EKF() or UKF(), which then hold their covariance in factors."
+)
+
+
+def can_factor(method: Filter) -> bool:
+    """A subclass with a step of its own expects a `Gaussian`."""
+    owner = next(cls for cls in type(method).__mro__ if _STEPS & vars(cls).keys())
+    return "_factored" in vars(owner) and (not isinstance(method, Blockwise) or can_factor(method._method))
+
+
+def is_factored(state: Any) -> bool:
+    return any(map(_is_factored, jax.tree.leaves(state, _is_factored)))
+
+
+def without_factors(state: Any) -> Any:
+    return jax.tree.map(
+        lambda x: Gaussian(x.mean, x.cov) if _is_factored(x) else x, state, is_leaf=_is_factored
+    )
+
+
+def _is_factored(part: Any) -> bool:
+    return isinstance(part, Factored)
+
+
+def is_strained(method: Filter, model: Model, cycle: Any) -> Array | None:
+    """At one time of a run. None if the state holds no covariance that could lose anything."""
+    prior = cycle.before_update
+    if not (method._holds_covariance or can_factor(method)) or prior.mean.size == 1:
+        return None
+    if is_factored(prior):
+        return jnp.array(False)
+    # Missing components count too, as a later run may carry on from here and observe them.
+    spread = _image(lambda x: cycle.observation.moments(model, x).mean, prior)
+    noise = diagonal(cholesky(cycle.observation.moments(model, prior.mean).cov)) ** 2
+    if not can_factor(method):
+        return jnp.any((spread > _SPOILT * noise) & (noise > 0) & cycle.observation.seen)
+    is_sharp = jnp.any(spread > _STRAINED * noise)
+    if not isinstance(prior, Gaussian):
+        return is_sharp
+
+    def cross(x: Array) -> Array:
+        return cycle.gap.fold(lambda x, t, dt, _: Run(means, model.step, x, t, dt).state, x)
+
+    cancels = _image(cross, cycle.before_forecast) > _STRAINED * cycle.after_forecast.variance
+    return is_sharp | (cancels.any() & (cycle.gap.count > 0))
+
+
+def is_nearly_singular(state: Gaussian) -> Array:
+    """Whether a smoother, which solves with this forecast's covariance, would lose half of its digits."""
+    variance, pivots = state.variance, diagonal(cholesky(state.cov)) ** 2
+    return jnp.any((variance > 0) & (pivots * _STRAINED < variance + 1e-16 * state.mean**2))
+
+
+def _image(function: Callable[[Array], Array], state: Any) -> Array:
+    """The squared change that errors of one deviation would make, if they did not cancel as the true ones do.
+
+    It takes a difference, because the unscented filter asks no derivative of a model.
+    """
+    index = np.arange(state.mean.size)
+    # Sizes and signs with no pattern that a model could share.
+    pattern = (1 + np.sqrt(index + 1.5) % 1) / 2 * np.where(np.cos(index**2 * 2.4) > 0, 1, -1)
+    nudged = state.mean + _NUDGE * pattern * jnp.sqrt(abs(state.variance))
+    return ((function(nudged) - function(state.mean)) / _NUDGE) ** 2
