@@ -42,7 +42,7 @@ def test_a_flipped_bit_is_refused_as_damage(comparison, tmp_path):
         with pytest.raises(bda.InputError, match="is damaged"):
             bda.load(path)
     for _ in flips(path, [content.index(kl)]):
-        with pytest.raises(OSError, match="filter returned failure"):
+        with pytest.raises(OSError, match="filter returned failure|checksum"):
             xr.load_datatree(path, engine="h5netcdf")
 
 
