@@ -1,8 +1,10 @@
 # uv is fetched into a private environment when it is not installed.
 UV := $(shell command -v uv 2>/dev/null || echo .uv/bin/uv)
 PYTEST := pytest -n auto --maxprocesses 4
+FAST_PATHS := $(wildcard tests/test_fast_paths*.py tests/test_unstable*.py)
 
-.PHONY: demo test test-all test-manual lint wheel bench claims notebooks
+.PHONY: demo test test-slow test-all test-fast-paths test-plain-paths test-study test-manual
+.PHONY: test-newest test-lowest lint wheel bench claims notebooks
 
 demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
@@ -10,8 +12,29 @@ demo: | $(UV)
 test: | $(UV)
 	$(UV) run --locked $(PYTEST) --dist loadfile -m "not slow"
 
+test-slow: | $(UV)
+	$(UV) run --locked $(PYTEST) --dist loadfile -m slow
+
 test-all: | $(UV)
 	$(UV) run --locked $(PYTEST) --dist loadfile
+
+# An empty XLA_FLAGS gives the compiler that users get.
+test-fast-paths: | $(UV)
+	XLA_FLAGS= $(UV) run --locked pytest $(FAST_PATHS)
+
+test-plain-paths: | $(UV)
+	XLA_FLAGS= BAYESDA_PLAIN=1 $(UV) run --locked pytest $(FAST_PATHS)
+
+# In a new folder, or it would only resume.
+test-study: | $(UV)
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
+	XDG_CACHE_HOME="$$folder/cache" $(UV) run --locked bayesda reproduce dapper --quick --out "$$folder/study"
+
+test-newest: wheel
+	.ci/installed dist/*.whl "$$($(UV) python find)" examples/*.py
+
+test-lowest: wheel
+	.ci/installed --lowest dist/*.whl "$$($(UV) python find)"
 
 test-manual: | $(UV)
 	$(UV) run --locked --group manual $(PYTEST) --dist loadfile tests/manual
@@ -39,6 +62,7 @@ claims: | $(UV)
 	$(UV) run --locked python benchmarks/claims_page.py results
 
 wheel: | $(UV)
+	rm -rf dist
 	$(UV) build --out-dir dist
 
 .uv/bin/uv:
