@@ -59,6 +59,7 @@ def heal_kernels(folder: Path) -> None:
     def heal(message: Warning | str, *args: Any, **kwargs: Any) -> None:
         if not (complaint := re.match(_JAX_COMPLAINT, str(message))):
             return show(message, *args, **kwargs)
+        # The warning has only the kernel's name. Under another compressor, every entry of that name goes.
         for path in folder.glob(glob.escape(complaint[1]) + _KERNELS):
             with contextlib.suppress(OSError):
                 try:
