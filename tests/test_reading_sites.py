@@ -184,3 +184,8 @@ def test_invalid_parameters_give_no_density():
     for law in laws:
         assert not supports.in_domain(law).any()
         assert Site("y", law).log_prob(jnp.zeros(1), jnp.ones(1, bool)) == -np.inf
+
+
+def test_a_multinomial_keeps_its_count():
+    model = kicked(lambda x: numpyro.sample("shares", dist.Multinomial(5, jax.nn.softmax(x))))
+    assert (bda.simulate(model, np.arange(4))["truth"][1:].sum("state") == 5).all()

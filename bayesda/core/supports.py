@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.distributions import constraints, transforms
+
+from .unstable import is_tracer
 
 _MAY_BE_INFINITE = ("logits", "gate_logits", "low", "high", "df")
 
@@ -91,7 +94,12 @@ def tamed(law: dist.Distribution) -> dist.Distribution:
 
     def tame(part: dist.Distribution) -> None:
         for name, (low, high) in _bounds(part).items():
-            value = jnp.asarray(vars(part)[name])
+            # Some samplers need a parameter to stay concrete, as a multinomial's does its count.
+            if not is_tracer(value := vars(part)[name]) and np.all(
+                (low <= np.asarray(value)) & (np.asarray(value) <= high)
+            ):
+                continue
+            value = jnp.asarray(value)
             harmless = jnp.clip(1, low, high).astype(value.dtype)
             vars(part)[name] = jnp.where(_is_inside(name, value, low, high), value, harmless)
 
