@@ -54,6 +54,13 @@ def tracking():
     return simulated(ours.Tracking(F, Q), np.arange(100_000.0)) | {"F": F, "Q": Q}
 
 
+def dense_tracking():
+    rng = np.random.default_rng(0)
+    F, Q, H, R = (rng.normal(size=shape) for shape in ((4, 4), (4, 4), (2, 4), (2, 2)))
+    given = {"F": 0.95 * F / abs(np.linalg.eigvals(F)).max(), "Q": Q @ Q.T, "H": H, "R": R @ R.T + np.eye(2)}
+    return simulated(ours.DenseTracking(**given), np.arange(100_000.0)) | given
+
+
 def lorenz96(model=ours.Lorenz96):
     return simulated(model(), 0.05 * np.arange(2001))
 
@@ -106,6 +113,12 @@ CASES = {
     "kalman": Case(
         "Kalman filter, 4 states, 100,000 steps",
         tracking,
+        within(1e-7),
+        [Peer("dynamax", "by_dynamax", "jax", 10)],
+    ),
+    "dense_kalman": Case(
+        "The same, with dense F, Q, H and R",
+        dense_tracking,
         within(1e-7),
         [Peer("dynamax", "by_dynamax", "jax", 10)],
     ),

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from .factored import Factored
 from .linalg import (
-    SMALL,
     apply_factor,
     cholesky,
     decorrelated,
@@ -25,7 +24,7 @@ from .linalg import (
 )
 from .unstable import row_major
 
-_FEW_OBSERVATIONS, _MANY_VARIABLES = 24, 33
+_IN_TURN, _FEW_OBSERVATIONS, _MANY_VARIABLES = 8, 24, 33
 # The information form loses about as many digits as the ratio of signal to noise has.
 _MILD_SIGNAL = 1e6
 
@@ -41,6 +40,8 @@ class Gaussian(NamedTuple):
         return diagonal(self.cov)
 
     def covariance(self, indices: np.ndarray) -> Array:
+        if np.array_equal(indices, np.arange(self.mean.size)):
+            return dense(self.cov)
         return dense(self.cov[indices]) if self.cov.ndim == 1 else self.cov[np.ix_(indices, indices)]
 
 
@@ -106,7 +107,7 @@ def condition(
         return prior.conditioned(*_hidden(law, y, seen), seen)
     if law.cov.ndim == 1 and y.size > max(2 * prior.mean.size, _FEW_OBSERVATIONS):
         return _condition_on_many(prior, law, y, seen)
-    if 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= SMALL:
+    if 0 < min(law.matrix.shape) <= max(law.matrix.shape) <= _IN_TURN:
         return _condition_in_turn(prior, law, y, seen)
     H, R = jnp.where(seen[:, None], law.matrix, 0.0), hide_missing(law.cov, seen)
     residual = jnp.where(seen, y - matmul(H, prior.mean) - law.offset, 0.0)

@@ -15,6 +15,7 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -99,6 +100,25 @@ def _layouts_work() -> bool:
     x = np.arange(12.0).reshape(2, 2, 3)
     slope = jax.grad(lambda x: (jax.vmap(_row_major)(x) ** 2).sum() / 2)
     return np.array_equal(jax.jit(slope, compiler_options=compiler_options("quick"))(x), x)
+
+
+def handed_over(array: Any) -> np.ndarray:
+    """A NumPy array that can be written to. It may share the memory of a JAX array, so use that no more."""
+    is_large = isinstance(array, jax.Array) and array.nbytes > 2**19
+    return _shared(array) if is_large and _sharing_works() else np.array(array)
+
+
+def _shared(array: Array) -> np.ndarray:
+    view = np.asarray(array)
+    interface = view.__array_interface__ | {"data": (view.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owners=(array, view)))
+
+
+@tried
+def _sharing_works() -> bool:
+    shared = _shared(jax.device_put(np.arange(3.0)))
+    shared[0] = 5
+    return np.array_equal(shared, [5, 1, 2])
 
 
 def outside_traces() -> AbstractContextManager:

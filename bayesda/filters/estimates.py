@@ -12,6 +12,7 @@ from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.model import Model, require_known
 from ..core.problem import Problem
+from ..core.unstable import handed_over
 from ..io.read import as_data
 from . import driver, precision
 from .base import Filter, WindowMethod
@@ -91,33 +92,29 @@ def as_estimate(
     track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep, hint: str = ""
 ) -> xr.Dataset:
     """`hint` says why it diverged, if that is known."""
-    track = jax.tree.map(np.array, track)
-    estimate = xr.Dataset(
-        {
-            "mean": (("time", "state"), track.mean),
-            "variance": (("time", "state"), track.variance),
-            "log_likelihood": ("time", track.log_likelihood),
-            "diverged": ("time", track.diverged),
-        },
-        coords={
-            "time": ("time", data["time"].to_numpy(), clock_attributes(data)),
-            "state": problem.state_names,
-        },
-        attrs={"method": type(method).__name__}
-        | ({"oracle": 1} if method.is_oracle or problem.model.is_oracle else {}),
-    )
+    track = jax.tree.map(handed_over, track)
+    variables = {
+        "mean": (("time", "state"), track.mean),
+        "variance": (("time", "state"), track.variance),
+        "log_likelihood": ("time", track.log_likelihood),
+        "diverged": ("time", track.diverged),
+    }
+    coords = {"time": ("time", data["time"].to_numpy(), clock_attributes(data)), "state": problem.state_names}
     if keep.covariance:
         names = [problem.state_names[index] for index in keep.covariance]
         rows = "state" if names == problem.state_names else "state_row"
-        estimate["covariance"] = (("time", rows, "state_column"), track.covariance)
-        estimate = estimate.assign_coords({rows: names, "state_column": names})
+        variables["covariance"] = (("time", rows, "state_column"), track.covariance)
+        coords |= {rows: names, "state_column": names}
     if track.ess is not None:
-        estimate["ess"] = ("time", track.ess)
-    estimate = estimate.assign({name: ("time", value) for name, value in (track.diagnostics or {}).items()})
+        variables["ess"] = ("time", track.ess)
+    variables |= {name: ("time", value) for name, value in (track.diagnostics or {}).items()}
     if track.quantities is not None:
         for index, name in enumerate(STATISTICS):
-            estimate[f"quantity_{name}"] = (("time", "quantity"), track.quantities[:, index])
-        estimate = estimate.assign_coords(quantity=quantity_names(problem.model, problem.state_size))
+            variables[f"quantity_{name}"] = (("time", "quantity"), track.quantities[:, index])
+        coords["quantity"] = quantity_names(problem.model, problem.state_size)
+    is_oracle = method.is_oracle or problem.model.is_oracle
+    attrs = {"method": type(method).__name__} | ({"oracle": 1} if is_oracle else {})
+    estimate = xr.Dataset(variables, coords, attrs)
     if np.any(track.strained) and not track.diverged.any():
         estimate.attrs["warning"] = precision.WARNING
     if track.diverged.any():

@@ -15,11 +15,12 @@ from jax import Array
 
 from ..core.factored import Factored
 from ..core.gaussian import Gaussian
-from ..core.linalg import cholesky, diagonal
+from ..core.linalg import SMALL, cholesky, diagonal, matmul
 from ..core.model import Model
 from ..core.programs import Run, means
 from .base import Filter
 from .blockwise import Blockwise
+from .kalman import EKF
 
 # Ratios of variances at which a covariance keeps about nine digits, and about four.
 _STRAINED, _SPOILT = 1e7, 1e12
@@ -58,8 +59,9 @@ def is_strained(method: Filter, model: Model, cycle: Any) -> Array | None:
         return None
     if is_factored(prior):
         return jnp.array(False)
+    image = _image_by_slopes if isinstance(method, EKF) and prior.mean.size <= SMALL else _image
     # Missing components count too, as a later run may carry on from here and observe them.
-    spread = _image(lambda x: cycle.observation.moments(model, x).mean, prior)
+    spread = image(lambda x: cycle.observation.moments(model, x).mean, prior)
     noise = diagonal(cholesky(cycle.observation.moments(model, prior.mean).cov)) ** 2
     if not can_factor(method):
         return jnp.any((spread > _SPOILT * noise) & (noise > 0) & cycle.observation.seen)
@@ -70,7 +72,7 @@ def is_strained(method: Filter, model: Model, cycle: Any) -> Array | None:
     def cross(x: Array) -> Array:
         return cycle.gap.fold(lambda x, t, dt, _: Run(means, model.step, x, t, dt).state, x)
 
-    cancels = _image(cross, cycle.before_forecast) > _STRAINED * cycle.after_forecast.variance
+    cancels = image(cross, cycle.before_forecast) > _STRAINED * cycle.after_forecast.variance
     return is_sharp | (cancels.any() & (cycle.gap.count > 0))
 
 
@@ -80,11 +82,13 @@ def is_nearly_singular(state: Gaussian) -> Array:
     return jnp.any((variance > 0) & (pivots * _STRAINED < variance + 1e-16 * state.mean**2))
 
 
-def _image(function: Callable[[Array], Array], state: Any) -> Array:
-    """The squared change that errors of one deviation would make, if they did not cancel as the true ones do.
+def _image_by_slopes(function: Callable[[Array], Array], state: Any) -> Array:
+    """The variance of the function if the errors were independent, and so did not cancel."""
+    return matmul(jax.jacfwd(function)(state.mean) ** 2, state.variance)
 
-    It takes a difference, because the unscented filter asks no derivative of a model.
-    """
+
+def _image(function: Callable[[Array], Array], state: Any) -> Array:
+    """An estimate of the same from one difference, which needs no derivative and no matrix."""
     index = np.arange(state.mean.size)
     # Sizes and signs with no pattern that a model could share.
     pattern = (1 + np.sqrt(index + 1.5) % 1) / 2 * np.where(np.cos(index**2 * 2.4) > 0, 1, -1)

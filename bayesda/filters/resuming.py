@@ -26,9 +26,11 @@ def with_last_state(
     seed: int,
     start: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    estimate = estimate.assign_coords(obs=data["obs"].to_numpy())
-    for name, leaf in _named_leaves(state).items():
-        estimate[name] = ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
+    last = {
+        name: ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
+        for name, leaf in _named_leaves(state).items()
+    }
+    estimate = estimate.assign({"obs": ("obs", data["obs"].to_numpy())} | last)
     if problem.model.observes_next:
         fixes = Fixes.of(problem.model, problem.record)
         estimate = estimate.assign(last_fix=("obs", fixes.values[-1]), last_fix_time=("obs", fixes.times[-1]))

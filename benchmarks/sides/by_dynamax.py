@@ -6,13 +6,17 @@ from ._jax import lorenz96, timed
 
 
 def kalman(y, F, Q, **_):
+    return dense_kalman(y, F, Q, jnp.eye(2, 4), jnp.eye(2))
+
+
+def dense_kalman(y, F, Q, H, R, **_):
     params, _ = LinearGaussianSSM(4, 2).initialize(
         initial_mean=jnp.zeros(4),
         initial_covariance=jnp.eye(4),
         dynamics_weights=jnp.asarray(F),
         dynamics_covariance=jnp.asarray(Q),
-        emission_weights=jnp.eye(2, 4),
-        emission_covariance=jnp.eye(2),
+        emission_weights=jnp.asarray(H),
+        emission_covariance=jnp.asarray(R),
     )
 
     def run(params, y):

@@ -26,6 +26,14 @@ class Tracking(bda.Model):
         return numpyro.sample("y", dist.Normal(x[:2], 1.0))
 
 
+class DenseTracking(Tracking):
+    H: jax.Array
+    R: jax.Array
+
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.MultivariateNormal(self.H @ x, self.R))
+
+
 class Lorenz96(bda.Model):
     forcing: float = 8.0
     coordinates = bda.Coordinates(np.arange(40), period=40)
@@ -73,6 +81,10 @@ def _filtering(model, times, y, method, covariance=False):
 
 def kalman(times, y, F, Q, **_):
     return _filtering(Tracking(F, Q), times, y, filters.Kalman(), covariance=True)
+
+
+def dense_kalman(times, y, F, Q, H, R, **_):
+    return _filtering(DenseTracking(F, Q, H, R), times, y, filters.Kalman(), covariance=True)
 
 
 def noisy_ekf(times, y, **_):
