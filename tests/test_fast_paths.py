@@ -60,6 +60,27 @@ def test_fused_loops_equal_plain_ones():
     assert not fusion.is_available() or ("xla_cpu_small_call" in text and "dot_general" not in text)
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("length", [12, 13, 15])
+def test_a_loop_in_blocks_equals_a_whole_one(length, reverse, monkeypatch):
+    def program(inputs):
+        return lax.scan(lambda x, u: (3 * x + u, (x, u > 4)), jnp.ones(2), inputs, reverse=reverse)
+
+    # Room for four steps.
+    monkeypatch.setattr(fusion, "_BLOCK_BYTES", 110)
+    inputs = np.arange(float(length))
+    jax.tree.map(
+        np.testing.assert_array_equal, eqx.filter_jit(fusion.fused(program))(inputs), program(inputs)
+    )
+
+
+def test_a_large_estimate_can_be_written_to():
+    data = bda.observations(np.arange(70_000.0), np.ones((70_000, 2)))
+    first, second = (bda.assimilate(bda.models.OrnsteinUhlenbeck(), data, filters.Kalman()) for _ in "ab")
+    first["variance"].values[:] = -1
+    assert (first["covariance"][:, 0, 0] > 0).all() and (second["variance"] > 0).all()
+
+
 @pytest.mark.parametrize(("size", "observed"), [(4, 3), (40, 30)], ids=["in turn", "short form"])
 @given(seed=seeds, log_noise=st.floats(-9, 2))
 def test_updates_with_independent_noise_equal_the_dense_update(size, observed, seed, log_noise):
@@ -73,6 +94,24 @@ def test_updates_with_independent_noise_equal_the_dense_update(size, observed, s
         jax.jit(condition)(prior, own, y, seen) for own in (law, law._replace(cov=np.diag(law.cov)))
     )
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-8, atol=1e-9), fast, plain)
+
+
+@given(seed=seeds)
+def test_an_update_in_turn_with_correlated_noise_equals_the_textbook_one(seed):
+    rng = np.random.default_rng(seed)
+    (mean, y), H, P, R = (
+        rng.normal(size=(2, 4)),
+        rng.normal(size=(4, 4)),
+        covariance(rng, 4),
+        covariance(rng, 4),
+    )
+    seen = (rng.random(4) < 0.7) | (np.arange(4) == seed % 4)
+    posterior, log_density = jax.jit(condition)(Gaussian(mean, P), Affine(H, np.zeros(4), R), y, seen)
+    H, y, S = H[seen], y[seen], (H @ P @ H.T + R)[np.ix_(seen, seen)]
+    gain = np.linalg.solve(S, H @ P).T
+    assert_allclose(posterior.mean, mean + gain @ (y - H @ mean), atol=1e-11)
+    assert_allclose(posterior.cov, P - gain @ H @ P, atol=1e-11)
+    assert_allclose(log_density, scipy.stats.multivariate_normal(H @ mean, S).logpdf(y), atol=1e-11)
 
 
 def test_picking_variables_equals_multiplying_by_the_jacobian():

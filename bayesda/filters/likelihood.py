@@ -24,6 +24,7 @@ from ..core.model import Model, require_known, require_model
 from ..core.priors import unknowns, with_values
 from ..core.problem import Problem
 from ..core.time_series import TimeSeries
+from ..core.unstable import outside_traces
 from ..io.read import as_data
 from . import driver
 from .base import Filter, WindowMethod
@@ -97,7 +98,7 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     require_known(model, "score")
     _require_likelihood(method, "log_likelihood", is_varied=not is_concrete(model))
     record = Record.of(as_data(data))
-    with jax.core.eval_context():
+    with outside_traces():
         known = is_concrete(model)
         traced = [
             field.name for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name))
