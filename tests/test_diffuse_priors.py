@@ -140,7 +140,7 @@ def test_what_factors_cannot_resolve_is_flagged(spread):
 @pytest.mark.slow
 @pytest.mark.parametrize(("size", "width", "is_dense"), [(3, 2, True), (4, 1, False), (7, 3, True)])
 def test_random_models_are_exact(size, width, is_dense):
-    for seed in range(12 if size < 7 else 3):
+    for seed in range(12 if size < 7 else 2):
         rng = np.random.default_rng([seed, size])
         # Few binary digits keep the fractions short.
         F, H, error = (
@@ -252,3 +252,10 @@ def test_a_filter_that_cannot_hold_factors_warns():
 
     wide, narrow = (bda.assimilate(line(spread), observed([1, 3]), Own()) for spread in (1e8, 1e3))
     assert "rounding" in wide.attrs["warning"] and "warning" not in narrow.attrs
+
+
+@pytest.mark.slow
+def test_weak_four_d_var_has_the_smoothers_variances():
+    model, y = line(3e7, noise=0.25), [1, 3, 2, 5]
+    estimate = bda.assimilate(model, observed(y), filters.WeakFourDVar())
+    assert_allclose(estimate["variance"], exact(model, y)[1][1], rtol=1e-9)

@@ -15,6 +15,8 @@ from .linalg import cholesky, dense, diagonal, matmul, safe_sqrt, sandwich, solv
 
 # Shares of a variance. A part above the first keeps four digits, and one below the second is rounding error.
 RESOLVED, _ROUNDING = 2.0**-80, 2.0**-96
+# At this ratio of variances, a plain covariance keeps about nine digits.
+STRAINED = 1e7
 
 
 class Factored(NamedTuple):

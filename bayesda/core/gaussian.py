@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .factored import Factored
+from .factored import STRAINED, Factored
 from .linalg import (
     apply_factor,
     cholesky,
@@ -142,6 +142,11 @@ def condition(
     # P - KHP takes a fraction of the time, but can turn indefinite when R is tiny.
     is_mild = (diagonal(S) / R).sum() < _MILD_SIGNAL
     return lax.cond(is_mild, short_form, joseph_form)
+
+
+def is_sharp(law: Affine, variance: Array) -> Array:
+    """Whether an observation of a state with these variances calls for a `Factored` one."""
+    return jnp.any(matmul(law.matrix**2, variance) > STRAINED * diagonal(cholesky(law.cov)) ** 2)
 
 
 def _hidden(law: Affine, y: Array, seen: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.factored import Factored
+from ..core.factored import STRAINED, Factored
 from ..core.gaussian import Gaussian
 from ..core.linalg import SMALL, cholesky, diagonal, matmul
 from ..core.model import Model
@@ -22,8 +22,8 @@ from .base import Filter
 from .blockwise import Blockwise
 from .kalman import EKF
 
-# Ratios of variances at which a covariance keeps about nine digits, and about four.
-_STRAINED, _SPOILT = 1e7, 1e12
+# At this ratio of variances, a plain covariance keeps about four digits.
+_SPOILT = 1e12
 _NUDGE = 2.0**-10
 _STEPS = {"initialise", "forecast", "update", "backward", "_factored"}
 WARNING = (
@@ -65,21 +65,21 @@ def is_strained(method: Filter, model: Model, cycle: Any) -> Array | None:
     noise = diagonal(cholesky(cycle.observation.moments(model, prior.mean).cov)) ** 2
     if not can_factor(method):
         return jnp.any((spread > _SPOILT * noise) & (noise > 0) & cycle.observation.seen)
-    is_sharp = jnp.any(spread > _STRAINED * noise)
+    is_sharp = jnp.any(spread > STRAINED * noise)
     if not isinstance(prior, Gaussian):
         return is_sharp
 
     def cross(x: Array) -> Array:
         return cycle.gap.fold(lambda x, t, dt, _: Run(means, model.step, x, t, dt).state, x)
 
-    cancels = image(cross, cycle.before_forecast) > _STRAINED * cycle.after_forecast.variance
+    cancels = image(cross, cycle.before_forecast) > STRAINED * cycle.after_forecast.variance
     return is_sharp | (cancels.any() & (cycle.gap.count > 0))
 
 
 def is_nearly_singular(state: Gaussian) -> Array:
     """Whether a smoother, which solves with this forecast's covariance, would lose half of its digits."""
     variance, pivots = state.variance, diagonal(cholesky(state.cov)) ** 2
-    return jnp.any((variance > 0) & (pivots * _STRAINED < variance + 1e-16 * state.mean**2))
+    return jnp.any((variance > 0) & (pivots * STRAINED < variance + 1e-16 * state.mean**2))
 
 
 def _image_by_slopes(function: Callable[[Array], Array], state: Any) -> Array:

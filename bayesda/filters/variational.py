@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from ..core import laplace
 from ..core.errors import InputError
+from ..core.factored import Factored
 from ..core.fields import NonNegative
-from ..core.gaussian import Affine, Gaussian, condition, reverse
+from ..core.gaussian import Affine, Gaussian, condition, is_sharp, reverse
 from ..core.memory import require_memory
 from ..core.mode import MAX_ITERATIONS, Mode, find_mode
 from ..core.problem import Problem
@@ -72,7 +73,9 @@ class WeakFourDVar(WindowMethod):
         error = jnp.asarray(self.model_error) if np.any(self.model_error) else None
         window = Window.of(problem.model, problem.record, model_error=error)
         mode = find_mode(window, max_iterations=self.max_iterations)
-        covariances = np.asarray(_smoothed_covariances(window, mode.noise, mode.path))
+        covariances, is_strained = jax.device_get(_smoothed_covariances(window, mode.noise, mode.path, False))
+        if is_strained:
+            covariances = np.asarray(_smoothed_covariances(window, mode.noise, mode.path, True)[0])
         return mode, np.einsum("tnn->tn", covariances), covariances[:, indices][:, :, indices]
 
 
@@ -82,24 +85,28 @@ def _jacobian(function: Any, at: Array) -> Array:
 
 
 @eqx.filter_jit
-def _smoothed_covariances(window: Window, noise: Any, path: Any) -> Array:
+def _smoothed_covariances(window: Window, noise: Any, path: Any, in_factors: bool) -> tuple[Array, Array]:
+    """And whether an observation was too sharp for them, unless they are in factors."""
     first, rest = window.split(noise)
     zero = jnp.zeros(window.state_size)
 
-    def update(state: Gaussian, index: Array | int) -> Gaussian:
+    def update(state: Any, index: Array | int) -> tuple[Any, Array]:
         observation = jax.tree.map(lambda leaf: leaf[index], window.observations)
         law = linearise(lambda x: observation.moments(window.model, x), path[index])
-        return Gaussian(zero, condition(state, law, law.offset, observation.seen)[0].cov)
+        posterior = condition(state, law, law.offset, observation.seen)[0]
+        return posterior._replace(mean=zero), is_sharp(law, state.variance)
 
-    def forward(state: Gaussian, inputs: tuple) -> tuple[Gaussian, Affine]:
+    def forward(state: Gaussian, inputs: tuple) -> tuple[Gaussian, tuple]:
         index, noise, gap = inputs
         matrix = _jacobian(lambda x: window.cross(x, noise, gap), path[index])
         factor = _jacobian(lambda noise: window.cross(path[index], noise, gap), noise)
         transition = Affine(matrix, zero, factor @ factor.T)
-        return update(transition.push(state), index + 1), reverse(state, transition)
+        later, is_strained = update(transition.push(state), index + 1)
+        return later, (reverse(state, transition), is_strained)
 
     factor = _jacobian(window.initial, first)
-    start = update(Gaussian(zero, factor @ factor.T), 0)
-    last, reversals = lax.scan(forward, start, (jnp.arange(window.times - 1), rest, window.gaps))
+    prior = Gaussian(zero, factor @ factor.T)
+    start, at_first = update(Factored.spanned(zero, factor, jnp.ones(first.size)) if in_factors else prior, 0)
+    last, (reversals, at_rest) = lax.scan(forward, start, (jnp.arange(window.times - 1), rest, window.gaps))
     earlier = lax.scan(lambda later, law: (law.push(later),) * 2, last, reversals, reverse=True)[1]
-    return jnp.concatenate([earlier.cov, last.cov[None]])
+    return jnp.concatenate([earlier.cov, last.cov[None]]), at_first | at_rest.any()
