@@ -30,7 +30,7 @@ _HOMES = {
     "calibrate": "checking.calibration",
     "check": "checking.check",
     "compare": "comparing.compare",
-    "fit": "filters.likelihood",
+    "fit": "filters.fitting",
     "forecast": "filters.predicting",
     "free_run": "core.free_run",
     "is_concrete": "core.fields",
@@ -70,7 +70,7 @@ if TYPE_CHECKING:
     from .core.time_series import TimeSeries as TimeSeries
     from .experiments.sweeping import sweep as sweep
     from .filters.estimates import assimilate as assimilate
-    from .filters.likelihood import fit as fit
+    from .filters.fitting import fit as fit
     from .filters.likelihood import log_likelihood as log_likelihood
     from .filters.predicting import forecast as forecast
     from .filters.smoothing import smooth as smooth

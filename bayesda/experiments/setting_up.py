@@ -17,7 +17,7 @@ from ..core.problem import Problem
 from ..core.programs import sample
 from ..core.simulation import simulate
 from ..filters import Filter
-from ..filters.likelihood import fit
+from ..filters.fitting import fit
 from ..io import dates
 from ..io.projection import project_tracks
 from ..io.read import read

@@ -1,4 +1,4 @@
-"""A filter's marginal likelihood as a differentiable function of the model, and its maximisation."""
+"""A filter's marginal likelihood as a differentiable function of the model."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,8 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-import scipy.optimize
 import xarray as xr
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -20,8 +18,8 @@ from ..core.errors import InputError
 from ..core.fields import is_concrete
 from ..core.history import aligned
 from ..core.keys import key_for
-from ..core.model import Model, require_known, require_model
-from ..core.priors import unknowns, with_values
+from ..core.model import Model, require_known
+from ..core.priors import with_values
 from ..core.problem import Problem
 from ..core.time_series import TimeSeries
 from ..core.unstable import outside_traces
@@ -32,6 +30,12 @@ from .driver import Keep, Schedule
 from .estimates import announced, as_estimate
 from .failure import cause
 
+# A Gaussian filter is no safe advice here: some models' observations tell it nothing.
+_WITH_NO_GRADIENT = (
+    "bayesda.log_likelihood can compare a few values with no gradient, and bayesda.posterior samples the "
+    "parameters exactly if no hidden site is discrete."
+)
+
 
 @eqx.filter_custom_jvp
 def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> Array:
@@ -40,10 +44,7 @@ def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> A
 
 @_total.def_jvp
 def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, schedule: Schedule) -> tuple:
-    if hasattr(type(eqx.filter_eval_shape(driver.initial_state, key, method, primals[0])), "ess"):
-        raise InputError(
-            f"{type(method).__name__} resamples, so its likelihood has no true gradient. Use UKF()."
-        )
+    require_gradient(key, method, primals[0])
     # Filters loop for as long as a gap needs, which only forward differentiation can follow. Taking the
     # whole gradient that way makes jax.grad work too, in memory that does not grow with the record.
     is_varied = jax.tree.map(
@@ -74,16 +75,24 @@ def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     return flat, unflatten
 
 
-def _require_likelihood(method: Filter, verb: str, *, is_varied: bool) -> None:
+def require_gradient(key: Array, method: Filter, model: Model) -> None:
+    if hasattr(type(eqx.filter_eval_shape(driver.initial_state, key, method, model)), "ess"):
+        raise InputError(
+            f"{type(method).__name__} resamples, so its likelihood has no true gradient. {_WITH_NO_GRADIENT}"
+        )
+
+
+def require_likelihood(method: Filter, verb: str, *, is_varied: bool) -> None:
     driver.require_method(method)
     driver.refuse_smoothing_lag(method)
     if is_varied and method.freezes_model:
         raise InputError(
             f"This {type(method).__name__} takes its statistics from the model once, so they cannot follow "
-            f"the parameters that {verb} varies. Use EKF(), UKF() or an ensemble filter."
+            f"the parameters that {verb} varies. Use a filter that forecasts with the model."
+            f" {_WITH_NO_GRADIENT}"
         )
     if isinstance(method, WindowMethod):
-        raise InputError(f"{type(method).__name__} gives no likelihood for {verb}. Use a filter, like EKF().")
+        raise InputError(f"{type(method).__name__} gives no likelihood for {verb}. Use a filter that does.")
     if method.model is not None:
         raise InputError(
             f"{verb} would ignore its model, as the method carries its own. Pass that one instead."
@@ -96,7 +105,7 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     In a NumPyro program of your own: `numpyro.factor("y", bayesda.log_likelihood(model, data, method))`.
     """
     require_known(model, "score")
-    _require_likelihood(method, "log_likelihood", is_varied=not is_concrete(model))
+    require_likelihood(method, "log_likelihood", is_varied=not is_concrete(model))
     record = Record.of(as_data(data))
     with outside_traces():
         known = is_concrete(model)
@@ -134,69 +143,3 @@ def _stand_in(model: Model, record: Record) -> Model:
 
     fields = (field for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name)))
     return with_values(model, {f.name: replaced(getattr(model, f.name), f.default) for f in fields})
-
-
-def _constrained(free: dict[str, Array], priors: dict[str, dist.Distribution]) -> dict[str, Array]:
-    return {name: dist.biject_to(priors[name].support)(value) for name, value in free.items()}
-
-
-@eqx.filter_jit
-@eqx.filter_value_and_grad
-def _loss(free: dict, priors: dict, model: Model, key: Array, method: Filter, schedule: Schedule) -> Array:
-    values = _constrained(free, priors)
-    log_prior = sum(priors[name].log_prob(value).sum() for name, value in values.items())
-    return -log_prior - _total(with_values(model, values), key=key, method=method, schedule=schedule)
-
-
-def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> M:
-    """The model with its unknown parameters at their posterior mode, through the method's likelihood.
-
-    The search starts from the prior medians, and finds a local mode of the density in the parameters' own
-    units. It raises ValueError if it does not converge.
-    """
-    require_model(model)
-    priors = unknowns(model)
-    if not priors:
-        raise InputError(
-            "fit needs an unknown parameter. Give a field a prior: Model(rate=dist.LogNormal(0, 1))."
-        )
-    _require_likelihood(method, "fit", is_varied=True)
-    for name in (name for name, prior in priors.items() if prior.support.is_discrete):
-        raise InputError(
-            f"fit follows gradients, and the prior of {name} is discrete. Compare its values instead."
-        )
-    problem = Problem.with_unknowns(model, record := Record.of(as_data(data)))
-    method, typical = driver.prepared(method, problem), problem.model
-    key, schedule = key_for(seed, "filter"), Schedule.of(record, model)
-    free, unravel = ravel_pytree(
-        {name: dist.biject_to(prior.support).inv(getattr(typical, name)) for name, prior in priors.items()}
-    )
-
-    def values(free: np.ndarray) -> dict[str, Array]:
-        return _constrained(unravel(jnp.asarray(free)), priors)
-
-    def loss(free: np.ndarray) -> tuple[Array, Array]:
-        value, gradient = _loss(unravel(jnp.asarray(free)), priors, typical, key, method, schedule)
-        return value, ravel_pytree(gradient)[0]
-
-    def finite_loss(free: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(loss(free))
-        # Where the filter diverges, the line search must step back.
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, np.zeros_like(gradient))
-
-    name = type(method).__name__
-    if finite_loss(np.asarray(free))[0] == np.inf:
-        raise InputError(
-            f"{name} has no finite likelihood and gradient at the prior medians. Move the priors."
-        )
-    result = scipy.optimize.minimize(
-        finite_loss, np.asarray(free), jac=True, method="BFGS", options={"gtol": 1e-6}
-    )
-    # Rounding often stops BFGS short of its own test. What matters is how many nats are left to gain.
-    if not (np.isfinite(result.fun) and abs(result.jac @ result.hess_inv @ result.jac) / 2 < 1e-4):
-        reached = {name: np.round(value, 6).tolist() for name, value in values(result.x).items()}
-        raise InputError(
-            f"fit did not converge with {name} ({result.message}); it reached {reached}. "
-            "Narrow the priors, or try another method."
-        )
-    return with_values(model, values(result.x))

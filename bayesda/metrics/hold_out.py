@@ -14,7 +14,7 @@ from ..core.flow import Flow, tracer_names
 from ..core.priors import unknowns
 from ..core.problem import Problem
 from ..filters import ConditionalGaussian, Filter
-from ..filters.likelihood import fit
+from ..filters.fitting import fit
 from ..filters.smoothing import smooth
 from .skill import against_truth
 

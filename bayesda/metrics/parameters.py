@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,7 +15,7 @@ from ..core.errors import InputError
 from ..core.execution import OutOfTime, parallel_map, progress
 from ..core.keys import key_for
 from ..core.names import entry_names
-from ..core.priors import unknowns, with_values
+from ..core.priors import Parameters, unknowns, with_values
 from ..core.problem import Problem
 from ..filters import Filter
 from ..filters.base import WindowMethod
@@ -24,7 +25,7 @@ from ..samplers.choice import Choice
 from ..samplers.pareto import MAX_PARETO_K
 from ..samplers.posterior import Posterior, run_sampler
 from ..samplers.settings import GoldStandard
-from ..samplers.through_filter import Weighted, free_coordinates, through_filter
+from ..samplers.through_filter import Weighted, through_filter
 from ..samplers.venue import Venue
 from .distances import kl
 
@@ -60,6 +61,8 @@ class ParameterStudy:
         sampler = settings.sampler if settings.sampler.endswith("nuts") else "auto"
         self._settings = dataclasses.replace(settings, sampler=sampler)
         self._choice = Choice(seed, self._model, self._problem, len(problem.record.times), self._settings)
+        # A named sampler would also be given the model with no unknown parameter, which may refuse it.
+        self._choice.options = self._choice.options._replace(switch_to=lambda _: "")
 
     def compute(self, checkpoint: str | Path | None, client: Any) -> tuple[dict, str, list[Check]]:
         """The groups to store, which are none if the time runs out, and a description and checks."""
@@ -82,7 +85,8 @@ class ParameterStudy:
         chains = dict(sorted(result.draws.parameters.items()))
         pooled = {name: value.reshape(-1, *value.shape[2:]) for name, value in chains.items()}
         exact = np.hstack([value.reshape(len(value), -1) for value in pooled.values()])
-        free, schedule = free_coordinates(model, pooled), Schedule.of(problem.record, problem.model)
+        free = np.asarray(jax.vmap(Parameters.of(model).free)(pooled))
+        schedule = Schedule.of(problem.record, problem.model)
 
         with progress("The parameters through each filter", len(self._methods)) as advance:
 

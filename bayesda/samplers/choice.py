@@ -13,7 +13,7 @@ from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.mode import Mode, find_mode, prior_path
 from ..core.model import Model
-from ..core.priors import unknowns
+from ..core.priors import discrete_parameter, unknowns
 from ..core.problem import Problem
 from ..core.window import Window
 from .certificate import Check
@@ -35,8 +35,7 @@ _WHOLE_PATH_NUMBERS = 4000
 
 def discrete_site(model: Model, problem: Problem) -> str | None:
     sites = [str(site) for site in problem.sites[:-1] if site.is_discrete]
-    sites += [f"the parameter {name}" for name, prior in unknowns(model).items() if prior.support.is_discrete]
-    return sites[0] if sites else None
+    return sites[0] if sites else (name := discrete_parameter(model)) and f"the parameter {name}"
 
 
 class Choice:
@@ -122,7 +121,10 @@ class Choice:
         return sampler
 
     def _switch_to(self, kind: str) -> str:
-        """How to ask for that sampler, or "" if it would be refused."""
+        """How to ask for that sampler, or "" if it is in use or would be refused."""
+        has_fallback = self._is_automatic and self._kind == "collapsed-hmc"
+        if kind == self._kind or (has_fallback and kind == "collapsed-nuts"):
+            return ""
         settings, window = dataclasses.replace(self._settings, sampler=kind), len(self._record.times)  # type: ignore[arg-type]
         try:
             Choice(0, self._model, self._problem, window, settings, whole_path=self._whole_path)

@@ -5,14 +5,16 @@ between separate modes. Redrawing the line with the current one kept among the p
 posterior exactly invariant (conditional SMC; Andrieu, Doucet and Holenstein 2010).
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.model import Model
-from ..core.priors import parameter_program
+from ..core.priors import can_draw, drawable, free_shape, parameter_program, unknowns
 from ..core.programs import (
     Program,
     Reading,
@@ -26,6 +28,14 @@ from ..core.programs import (
 from .targets import FreeCoordinates, Target
 
 _PARTICLES, _STORED_NUMBERS = 256, 2**22
+
+
+def _held(model: Model) -> np.ndarray:
+    """The coordinates of the priors that cannot be drawn from. The move is exact if it leaves those alone."""
+    priors = unknowns(model).values()
+    return np.array(
+        [not can_draw(prior) for prior in priors for _ in range(math.prod(free_shape(prior)))], bool
+    )
 
 
 def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -> FreeCoordinates:
@@ -69,7 +79,7 @@ def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -
 
     def draw_parameters(key: Array) -> Array:
         recorder = SampledCoordinates(jax.random.fold_in(key, 1))
-        Run(recorder, parameter_program(target.model))
+        Run(recorder, parameter_program(drawable(target.model)))
         return recorder.coordinates
 
     def begin(key: Array, parameters: Array) -> tuple[Array, Array]:
@@ -79,9 +89,10 @@ def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -
     count = max(2, min(_PARTICLES, _STORED_NUMBERS // (size * (length + 1))))
     keys = jax.random.split(first_key, count)
     parameters = jax.vmap(draw_parameters)(keys)
+    if kept is not None:
+        parameters = jnp.where(_held(target.model), kept.parameters, parameters).at[0].set(kept.parameters)
     first: Any = jax.vmap(begin)(keys, parameters)
     if kept is not None:
-        parameters = parameters.at[0].set(kept.parameters)
         first = with_kept(first, kept.initial, model_of(kept.parameters).initial)
     observed = jnp.full(length + 1, -1).at[steps.done].set(jnp.arange(len(steps.done)))
     inputs = (jax.random.split(step_key, length), steps.t, steps.dt, observed[:-1], kept and kept.steps)

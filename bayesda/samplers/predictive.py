@@ -14,12 +14,14 @@ from ..core.history import aligned
 from ..core.keys import key_for
 from ..core.model import Model
 from ..core.observation import Observation
-from ..core.priors import with_values
+from ..core.priors import can_draw, unknowns, with_values
 from ..core.programs import sample_columns
 from ..core.simulation import prior_draws
 from ..core.timeline import Steps
 from .sampler import Draws
 
+# In a comparison, the parent of the groups that cover only the first times of the data.
+WINDOW = "window"
 _PRIOR_DRAWS = 200
 # Past this many numbers the groups would outweigh the draws' usefulness.
 _MOST_NUMBERS = 2**24
@@ -34,7 +36,9 @@ def parameter_variables(parameters: dict[str, np.ndarray]) -> dict[str, tuple]:
 
 
 def prior_groups(seed: int, model: Model, record: Record, data: xr.Dataset) -> dict[str, xr.Dataset]:
-    """`prior` and `prior_predictive`, over the record's times."""
+    """`prior` and `prior_predictive`, over the record's times, if the priors can be drawn from."""
+    if not all(map(can_draw, unknowns(model).values())):
+        return {}
     if model.observes_next or _PRIOR_DRAWS * record.y.size > _MOST_NUMBERS:
         return {}
     keys = jax.random.split(key_for(seed, "prior"), _PRIOR_DRAWS)

@@ -4,13 +4,11 @@ It needs no gradient, so it serves every filter. The proposal starts from the ex
 weights walk it to the filter's however far that lies.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-import numpyro.distributions as dist
 import scipy.stats
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -18,7 +16,7 @@ from scipy.special import softmax
 
 from ..core.execution import check_in, is_limited
 from ..core.model import Model
-from ..core.priors import unknowns, with_values
+from ..core.priors import Parameters, with_values
 from ..filters import Filter, driver
 from ..filters.driver import Keep, Schedule
 from .certificate import MIN_ESS
@@ -43,18 +41,11 @@ class Weighted(NamedTuple):
         return _effective(self.weights)
 
 
-def free_coordinates(model: Model, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Draws of each unknown parameter, (draw, ...), as unconstrained rows in the order of their names."""
-    priors = unknowns(model)
-    free = [dist.biject_to(priors[name].support).inv(draws[name]) for name in sorted(priors)]
-    return np.hstack([np.reshape(part, (len(part), -1)) for part in free])
-
-
 def through_filter(
     key: Array, model: Model, typical: Model, method: Filter, schedule: Schedule, start: np.ndarray
 ) -> Weighted | None:
     """`typical` is the model with values; `start` are the exact draws, free. None if the filter fails."""
-    rng, priors = np.random.default_rng(np.asarray(jax.random.key_data(key))), unknowns(model)
+    rng, parameters = np.random.default_rng(np.asarray(jax.random.key_data(key))), Parameters.of(model)
     mean, cov = start.mean(axis=0), np.atleast_2d(np.cov(start.T))
 
     def draw() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +54,7 @@ def through_filter(
         parts = []
         for rows in np.split(free, _PARTS if is_limited() else 1):
             check_in()
-            parts.append(jax.device_get(_log_target(key, priors, typical, method, schedule, rows)))
+            parts.append(jax.device_get(_log_target(key, parameters, typical, method, schedule, rows)))
         values, target = map(np.concatenate, zip(*parts, strict=True))
         # Where the filter diverges, it gives the data no density.
         return free, values, np.where(np.isfinite(target), target - proposal.logpdf(free), -np.inf)
@@ -96,18 +87,11 @@ def _effective(weights: np.ndarray) -> float:
 
 @eqx.filter_jit
 def _log_target(
-    key: Array, priors: dict, typical: Model, method: Filter, schedule: Schedule, free: Array
+    key: Array, parameters: Parameters, typical: Model, method: Filter, schedule: Schedule, free: Array
 ) -> tuple[Array, Array]:
-    maps = {name: dist.biject_to(prior.support) for name, prior in priors.items()}
-    unravel = ravel_pytree({name: maps[name].inv(getattr(typical, name)) for name in priors})[1]
-
     def one(flat: Array) -> tuple[Array, Array]:
-        parts = unravel(flat)
-        values = {name: maps[name](part) for name, part in parts.items()}
-        log_prior = sum(
-            priors[name].log_prob(value).sum() + maps[name].log_abs_det_jacobian(parts[name], value).sum()
-            for name, value in values.items()
-        )
+        values = parameters.values(flat)
+        log_prior = parameters.log_prior(values) + parameters.log_jacobian(flat)
         track = driver.scan_record(key, method, with_values(typical, values), schedule, Keep())[0]
         return ravel_pytree(values)[0], log_prior + track.log_likelihood.sum()
 

@@ -13,6 +13,7 @@ from ..core.description import described, program_digest
 from ..core.errors import InputError
 from ..core.execution import OutOfTime, check_in, is_limited, seconds_left, time_limit
 from ..core.model import Model
+from ..core.priors import drawable
 from .sampler import Draws, Sampler, State
 from .settings import GoldStandard
 
@@ -46,7 +47,7 @@ class Venue:
             },
             "seed": seed,
             "the digest of the data": digest(record.times.tobytes(), record.y.tobytes()),
-            "the digest of the model's programs": program_digest(model, record.y.shape[1]),
+            "the digest of the model's programs": program_digest(drawable(model), record.y.shape[1]),
             "version": {name: importlib.metadata.version(name) for name in ("bayesda", "numpyro")},
         }
         return Venue(Checkpoints(checkpoint, identity), client)
