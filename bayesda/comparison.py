@@ -1,6 +1,7 @@
 """The result of `compare`."""
 
 import functools
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from .samplers.certificate import Certificate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_log = logging.getLogger(__name__)
 TABLES = ("hold_out", "fields", "quantities", "parameters", "leads", "innovations")
 
 
@@ -146,4 +148,11 @@ class Comparison:
 def load(path: str | Path) -> Any:
     """Open a results file, or the folder that holds one: a `Comparison`, or a sweep's Dataset."""
     stored = results.load(path)
-    return stored.to_dataset() if results.is_sweep(stored) else Comparison(stored)
+    if results.is_sweep(stored):
+        return stored.to_dataset()
+    if "log_likelihood" in stored.children:
+        covered, count = (stored[name].sizes["time"] for name in ("observed_data", "data"))
+        if covered < count:
+            message = "In %s, the groups that az.loo and az.plot_ppc_dist read cover only %d of the %d times."
+            _log.warning(message, path, covered, count)
+    return Comparison(stored)

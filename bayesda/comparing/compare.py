@@ -109,7 +109,7 @@ def compare(
     if gold.reference is not None:
         groups["reference"] = reference_group(gold.reference, data, known)
     if gold.posterior is not None:
-        groups |= arviz_groups(gold.posterior, data, known)
+        groups |= arviz_groups(gold.posterior, data, known) | {"observed_data": data[["y"]]}
     estimates = {name: estimate for name, (estimate, _) in outcomes.items()}
     groups |= physical_groups(problem, groups, estimates) | flow_group(problem, names)
     groups |= {results.estimate_group(name): estimate for name, estimate in estimates.items()}

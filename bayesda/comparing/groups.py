@@ -14,7 +14,7 @@ from ..filters.predicting import can_predict
 from ..filters.quantities import quantity_names, quantity_values
 from ..metrics.innovations import of_prepared
 from ..samplers.gold_standard import Gold
-from ..samplers.predictive import posterior_groups, prior_groups
+from ..samplers.predictive import WINDOW, posterior_groups, prior_groups
 from ..samplers.reference import Reference
 from .contest import Contest
 
@@ -130,5 +130,8 @@ def model_check_groups(contest: Contest, gold: Gold) -> dict[str, xr.Dataset]:
         groups |= prior_groups(seed, problem.model, problem.record, data)
     if gold.posterior is not None:
         window = problem.record.first(gold.posterior.sampler.times[-1] + 1)
-        groups |= posterior_groups(seed, problem.model, window, data, gold.posterior.draws)
+        given_draws = posterior_groups(seed, problem.model, window, data, gold.posterior.draws)
+        # ArviZ would take groups at the root to cover all the data.
+        prefix = "" if len(window.times) == len(problem.record.times) else f"{WINDOW}/"
+        groups |= {prefix + name: group for name, group in given_draws.items()}
     return groups

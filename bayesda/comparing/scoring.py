@@ -40,7 +40,7 @@ def run_entrant(contest: Contest, entrant: Entrant, scope: Scope) -> tuple[xr.Da
         arguments = (key_for(seed, "filter"), method, problem.model, schedule, keep)
         compiled = driver.kernel(method, schedule).lower(*arguments).compile()
         began = time.perf_counter()
-        track = jax.device_get(compiled(*arguments)[0])
+        track = jax.device_get(driver.resolved(compiled(*arguments), *arguments)[0])
         ended = time.perf_counter()
         hint = cause(track, arguments[0], method, problem, schedule, keep)
         # Finding the cause of a divergence is no part of the method's time.

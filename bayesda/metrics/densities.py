@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import xlogy
+from scipy.special import logsumexp, xlogy
 
 from ..core.errors import InputError
 
@@ -43,9 +43,11 @@ class Density(NamedTuple):
     def distances(self, log_q: np.ndarray) -> np.ndarray:
         """(KL, squared Hellinger) from this density to one whose logarithm on the grid is given."""
         log_mass = log_q + np.log(self.grid[..., 1:2] - self.grid[..., :1])
+        # A density that is narrower than a cell could otherwise have a mass above one.
+        log_mass = log_mass - np.maximum(logsumexp(log_mass, axis=-1, keepdims=True), 0)
         cross = self.mass * np.where(self.mass > 0, log_mass, 0.0)
         kl = (xlogy(self.mass, self.mass) - cross).sum(axis=-1)
-        return np.stack([kl, 1 - (np.sqrt(self.mass) * np.exp(log_mass / 2)).sum(axis=-1)])
+        return np.stack([kl, 1 - (np.sqrt(self.mass) * np.exp(log_mass / 2)).sum(axis=-1)]).clip(0)
 
 
 def is_continuous(draws: np.ndarray) -> bool:

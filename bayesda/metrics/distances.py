@@ -36,7 +36,8 @@ def distances(shift: np.ndarray, P: np.ndarray, Q: np.ndarray) -> np.ndarray:
     result[:, regular] = _regular(shift[regular], P[regular], Q[regular])
     for index in np.flatnonzero(~regular):
         result[:, index] = _singular(shift[index], P[index], Q[index])
-    return result.reshape(3, *leading)
+    # Rounding can take a distance of zero to just below it.
+    return result.clip(0).reshape(3, *leading)
 
 
 def marginal_distances(shift: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def marginal_distances(shift: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.nd
         kl = (shift**2 / q + p / q - 1 - np.log(p) + np.log(q)) / 2
         overlap = -(np.log(np.cosh((np.log(p) - np.log(q)) / 2)) + shift**2 / (2 * (p + q))) / 2
     same_point, singular = (p <= 0) & (q <= 0) & (shift == 0), (p <= 0) | (q <= 0)
-    pairs = ((kl, np.inf), (-np.expm1(overlap), 1.0))
+    pairs = ((np.maximum(kl, 0), np.inf), (np.maximum(-np.expm1(overlap), 0), 1.0))
     return np.stack([np.where(same_point, 0.0, np.where(singular, worst, value)) for value, worst in pairs])
 
 

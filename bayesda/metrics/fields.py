@@ -54,7 +54,7 @@ def field_table(
             rows[field, method] = {
                 "rmse": np.sqrt(squares.sum(axis=1).mean()),
                 "relative": np.sqrt(squares.sum() / (actual**2).sum()),
-                "correlation": np.mean((mean * actual).sum(axis=1) / sizes.prod(axis=0)),
+                "correlation": np.mean((mean * actual).sum(axis=1) / sizes.prod(axis=0)).clip(-1, 1),
                 "error/spread": np.sqrt(squares[:, kept].sum() / (variance.sum() or np.nan)),
                 "seconds": estimates[method].attrs.get("seconds", np.nan),
             }
@@ -86,7 +86,7 @@ def _skill(values: np.ndarray, actual: np.ndarray) -> dict[str, float]:
             "mean": values.mean(),
             "share": values.mean() / actual.mean(),
             "rmse": np.sqrt(np.mean((values - actual) ** 2)),
-            "correlation": a @ b / np.sqrt((a @ a) * (b @ b)),
+            "correlation": np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1),
         }
 
 

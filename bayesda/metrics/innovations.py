@@ -63,11 +63,14 @@ def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
     """For each method, over all components. The scores of the ranks also suit counts and heavy tails."""
     pit, axes = checks["pit"], ("time", "obs")
     scores = xr.apply_ufunc(ndtri, pit)
-    lagged = scores * scores.shift(time=1)
+    # The sums run over the same pairs, which bounds the correlation also when there are gaps.
+    earlier = scores.shift(time=1).where(scores.notnull())
+    later = scores.where(earlier.notnull())
+    scale = np.sqrt((earlier**2).sum(axes) * (later**2).sum(axes))
     columns = {
         "mean": scores.mean(axes),
-        "sd": np.sqrt((scores**2).mean(axes) - scores.mean(axes) ** 2),
-        "autocorrelation": lagged.mean(axes) / (scores**2).mean(axes),
+        "sd": np.sqrt(((scores - scores.mean(axes)) ** 2).mean(axes)),
+        "autocorrelation": ((earlier * later).sum(axes) / scale.where(scale > 0)).clip(-1, 1),
         "coverage": (abs(pit - 0.5) < COVERAGE / 2).where(pit.notnull()).mean(axes),
         "error": 1 / np.sqrt(pit.count(axes).where(lambda count: count > 0)),
     }

@@ -101,10 +101,10 @@ class Scorer:
             values[..., : len(JOINT)] = series[:, :2] = np.nan
         return xr.Dataset(
             {
-                "value": (("method", "score"), values[:, 0]),
+                "value": (("method", "score"), _within_range(values[:, 0])),
                 "error": (("method", "score"), jackknife_error(values[:, 1:].swapaxes(0, 1), values[:, 0])),
                 "replicate": (("method", "left_out", "score"), values[:, 1:]),
-                "floor": ("score", floor),
+                "floor": ("score", _within_range(floor)),
                 **{
                     name: (("method", "time"), series[:, i])
                     for i, name in enumerate(("signal", "dispersion", "kl_marginal"))
@@ -224,6 +224,11 @@ class Scorer:
         if overlaps:
             apart |= {"hellinger2_density": 1 - np.mean(overlaps), "kl_density": 4 * (1 - np.mean(overlaps))}
         return np.array([apart[name] / (2 if name.startswith("e_") else 4) for name in DISTANCES])
+
+
+def _within_range(values: np.ndarray) -> np.ndarray:
+    """The corrections for shape are noisy, and can take a distance past its least or greatest value."""
+    return values.clip(0, [1 if name.startswith("hellinger2") else np.inf for name in DISTANCES])
 
 
 def _hellinger2_to_gaussian(p: Density, mean: float, variance: float) -> np.ndarray:

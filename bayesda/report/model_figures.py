@@ -7,6 +7,7 @@ import numpy as np
 import scipy.stats
 from matplotlib.figure import Figure
 
+from ..samplers.predictive import WINDOW
 from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plain, shown_variables, time_label
 
 if TYPE_CHECKING:
@@ -44,13 +45,12 @@ def predictive(comparison: "Comparison", variables: Sequence[str] | None = None)
     data = comparison.group("data")["y"].transpose("time", "obs")
     known = [str(name) for name in data["obs"].to_numpy()]
     names = shown_variables(known, variables, 3)
-    stages = [
-        stage for stage in ("prior", "posterior") if f"{stage}_predictive" in comparison.results.children
-    ]
+    paths = ("prior_predictive", "posterior_predictive", f"{WINDOW}/posterior_predictive")
+    stages = [path for path in paths if f"/{path}" in comparison.results.groups]
     figure, axes = panels(len(names), len(stages), 1.8, sharex="col")
     entries: dict[str, Any] = {}
     for column, stage in zip(axes.T, stages, strict=True):
-        draws = comparison.group(f"{stage}_predictive")["y"].to_numpy()
+        draws = comparison.group(stage)["y"].to_numpy()
         t = data["time"].to_numpy()[: draws.shape[2]]
         for ax, name in zip(column, names, strict=True):
             # A draw that overflowed lies beyond every band.
@@ -63,7 +63,7 @@ def predictive(comparison: "Comparison", variables: Sequence[str] | None = None)
             y = data.to_numpy()[: len(t), known.index(name)]
             (entries["observations"],) = ax.plot(t, y, ".", color=INK, markersize=2.5 if len(t) < 400 else 1)
             ax.set_ylabel(plain(name))
-        column[0].set_title(f"{stage} predictive")
+        column[0].set_title(stage.rpartition("/")[2].replace("_", " "))
         column[-1].set_xlabel(time_label(comparison))
     legend(figure, entries)
     return figure

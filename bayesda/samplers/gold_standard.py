@@ -263,7 +263,7 @@ class Plan:
     def _other_references(self) -> list[str]:
         """The ways round starved particles that this problem would accept."""
         problem = self.problem
-        if problem.linear_split is not None:
+        if problem.is_linear:
             return ["use reference='kalman' with no settings for particles"]
         sites = None if problem.model.conditioning_sites else possible_conditioning_sites(problem)
         options = [f"declare conditioning_sites = {sites} in the model"] if sites else []

@@ -52,7 +52,8 @@ class Options(NamedTuple):
             case "Divergences" if more_time:
                 return f"There was no time to start afresh with shorter steps. {one_of([more_time])}"
             case "Divergences":
-                options = [self.switch_to("pcn"), "smooth the model's kinks and bounds", self.shorten]
+                other = self.switch_to("collapsed-nuts") or self.switch_to("pcn")
+                options = [other, "smooth the model's kinks and bounds", self.shorten]
                 return f"The posterior has a funnel or an edge, at any step size. {one_of(options)}"
             case "Pareto k":
                 options = [more_time, self.switch_to("hmc")]
