@@ -13,6 +13,8 @@ from systems import Counts, Pendulum, Walk, assert_draws_match
 
 import bayesda as bda
 from bayesda import filters
+from bayesda.core.priors import Parameters
+from bayesda.filters.fit_checks import Evaluation, doubts_about_mode
 
 slow = pytest.mark.slow
 NARROW = dist.TransformedDistribution(dist.Uniform(0, 1), transforms.AffineTransform(0.8, 0.2))
@@ -170,3 +172,12 @@ def test_a_sound_fit_has_no_warning(model, priors, method, caplog):
     data["y"][5] = np.nan
     fitted = bda.fit(model(**priors), data, method)
     assert not caplog.text and np.isfinite(jax.tree.leaves(fitted)).all()
+
+
+def test_a_doubt_names_the_entry_of_an_array():
+    parameters = Parameters.of(Autoregression(memory=dist.Normal(np.zeros(3))))
+    scores = np.random.default_rng(0).normal(size=(9, 3)) * [1, 0, 1]
+    (doubt,) = doubts_about_mode(
+        lambda free: Evaluation(free @ free, 2 * free, scores), parameters, *np.zeros((2, 3))
+    )
+    assert "does not change with memory[1]," in doubt

@@ -43,7 +43,7 @@ def doubts_about_mode(
 ) -> Iterator[str]:
     """Whether the search, from `start` to `free`, found one point inside the priors."""
     here, axes = evaluate(free), np.eye(len(free))
-    names = np.array(entry_names(parameters.values(free)))
+    names = np.array(entry_names(jax.tree.map(lambda value: value[None], parameters.values(free))))
 
     def values(free: np.ndarray) -> np.ndarray:
         return np.hstack([np.ravel(value) for value in parameters.values(free).values()])

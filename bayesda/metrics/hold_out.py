@@ -1,5 +1,7 @@
 """`hold_out`: each tracer's velocity predicted from the others, which tests a flow with no truth."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -65,7 +67,7 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
 
     def predict(tracer: int) -> np.ndarray:
         others = data.assign(y=data["y"].where(xr.DataArray(np.arange(2 * count) // 2 != tracer, dims="obs")))
-        flow = fit(problem.given, others, method) if unknowns(model) else problem.given
+        flow: Any = fit(problem.given, others, method) if unknowns(model) else problem.given
         estimate = smooth(flow, others, method, covariance=True)
         moments = (estimate["mean"].to_numpy(), estimate["covariance"].to_numpy())
         mean, variance = jax.device_get(_velocity(flow, *moments, fixes[:, tracer], record.times))
