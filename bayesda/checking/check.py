@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from .. import filters
 from ..core.data import Record
 from ..core.errors import InputError, require_count
-from ..core.execution import cores
+from ..core.execution import cores, progress
 from ..core.keys import key_for
 from ..core.model import Model, require_model
 from ..core.priors import unknowns
@@ -47,6 +47,7 @@ _BUILT_IN = (
 )
 
 
+@progress("Checking the model")
 def check(
     model: Model,
     data: xr.Dataset,

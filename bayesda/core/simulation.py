@@ -14,6 +14,7 @@ from jax import Array, lax
 from .data import Clock, model_times, time_axis
 from .domain import REMEDY, domain_fault
 from .errors import InputError
+from .execution import progress
 from .history import History
 from .keys import key_for
 from .memory import require_memory
@@ -71,6 +72,7 @@ def prior_draws(keys: Array, model: Model, times: Any, steps: Steps) -> tuple[di
     return lax.map(one, keys)
 
 
+@progress("Simulating")
 def simulate(
     model: Model, times: Any, seed: int = 0, *, initial: Any = None, time_unit: str | None = None
 ) -> xr.Dataset:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.data import Record, clock_attributes
+from ..core.execution import progress
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
 from ..core.memory import require_memory
@@ -25,6 +26,7 @@ _log = logging.getLogger(__name__)
 _SMALL_STATE, _SMALL_BYTES = 64, 2**26
 
 
+@progress("Filtering")
 def assimilate(
     model: Model,
     data: xr.Dataset,

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..core.data import Record
 from ..core.errors import InputError
+from ..core.execution import progress
 from ..core.fields import is_concrete
 from ..core.history import aligned
 from ..core.keys import key_for
@@ -117,8 +118,10 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
         )
         method = driver.prepared(method, problem)
         model, schedule = aligned(model, record)[0], Schedule.of(record, model)
-    total = _total(model, key=(key := key_for(seed, "filter")), method=method, schedule=schedule)
-    if is_concrete(total) and not np.isfinite(total):
+    with progress("The likelihood"):
+        total = _total(model, key=(key := key_for(seed, "filter")), method=method, schedule=schedule)
+        has_failed = is_concrete(total) and not np.isfinite(total)
+    if has_failed:
         track = driver.run(key, method, problem.model, schedule, Keep())[0]
         hint = cause(track, key, method, problem, schedule, Keep())
         announced(as_estimate(track, as_data(data), problem, method, Keep(), hint))

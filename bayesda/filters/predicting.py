@@ -11,6 +11,7 @@ from jax import Array
 from ..core.angles import nearest
 from ..core.data import clock_attributes, time_axis
 from ..core.errors import InputError
+from ..core.execution import progress
 from ..core.factored import Factored
 from ..core.gaussian import Gaussian
 from ..core.keys import key_for
@@ -102,6 +103,7 @@ def prediction(method: Filter, model: Model, cycle: Cycle) -> Gaussian:
     return predicted(cycle.key, model, prior_of(method, cycle), cycle.observation)
 
 
+@progress("Forecasting")
 def forecast(
     model: Model,
     estimate: xr.Dataset,

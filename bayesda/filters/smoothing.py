@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError, require_count
+from ..core.execution import progress
 from ..core.factored import Factored
 from ..core.gaussian import Affine, Gaussian, root_of
 from ..core.keys import key_for
@@ -28,6 +29,7 @@ from .failure import cause
 from .resuming import with_last_state
 
 
+@progress("Smoothing")
 def smooth(
     model: Model,
     data: xr.Dataset,

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ..core.angles import nearest
 from ..core.data import Record, clock_attributes
 from ..core.errors import InputError
+from ..core.execution import progress
 from ..core.keys import key_for
 from ..core.model import Model, require_known
 from ..core.observation import observation_site
@@ -26,6 +27,7 @@ from ..io.read import as_data
 from .skill import COVERAGE
 
 
+@progress("The innovations")
 def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -> xr.Dataset:
     """Each observation against what the filter expected before seeing it. No truth is needed.
 

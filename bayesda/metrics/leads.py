@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError, require_count
-from ..core.execution import parallel_map
+from ..core.execution import parallel_map, progress
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.model import Model, require_known
@@ -30,6 +30,7 @@ Prepared = Mapping[str, driver.Entrant]
 _MEASURES = ("log_score", "rmse_obs", "rmse", "spread", "coverage", "crps")
 
 
+@progress("Forecasts")
 def forecast_skill(
     model: Model, data: xr.Dataset, methods: Mapping[str, Filter], leads: int, seed: int = 0
 ) -> xr.Dataset:

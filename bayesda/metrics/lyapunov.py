@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.errors import InputError
+from ..core.execution import progress
 from ..core.keys import key_for
 from ..core.memory import require_memory
 from ..core.model import Model, require_known
@@ -20,6 +21,7 @@ from ..core.timeline import Gap, gaps_before
 _WIDEST_LOG_RATIO = 27
 
 
+@progress("The Lyapunov exponents")
 def lyapunov_exponents(
     model: Model, duration: float, interval: float, *, count: int | None = None, seed: int = 0
 ) -> np.ndarray:

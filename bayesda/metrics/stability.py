@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..core.data import Record
 from ..core.errors import InputError
-from ..core.execution import parallel_map
+from ..core.execution import parallel_map, progress
 from ..core.keys import key_for
 from ..core.linalg import apply_factor, cholesky, diagonal
 from ..core.model import Model, require_known
@@ -67,6 +67,7 @@ class _Watcher(Filter):
         return _Watched(inner, {"lower_bound": lower, "upper_bound": diagonal(noise).sum()}), log_likelihood
 
 
+@progress("The stability of the filters")
 def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], seed: int = 0) -> xr.Dataset:
     """Each filter's squared error from the truth over a long run, between two bounds on its expectation.
 
