@@ -189,3 +189,9 @@ def test_invalid_parameters_give_no_density():
 def test_a_multinomial_keeps_its_count():
     model = kicked(lambda x: numpyro.sample("shares", dist.Multinomial(5, jax.nn.softmax(x))))
     assert (bda.simulate(model, np.arange(4))["truth"][1:].sum("state") == 5).all()
+
+
+def test_noise_that_is_no_site_is_refused():
+    model = kicked(lambda x: x + np.random.default_rng().normal(size=2))
+    with pytest.raises(bda.InputError, match="numpy.random.*numpyro.sample"):
+        bda.assimilate(model, UNSEEN, filters.EKF())

@@ -54,5 +54,5 @@ def von_mises_variance(concentration: Array) -> Array:
     nodes, weights = np.polynomial.legendre.leggauss(48)
     concentration = jnp.asarray(concentration, float)[..., None]
     angles = jnp.minimum(np.pi, 12 * lax.rsqrt(lax.stop_gradient(concentration))) * (nodes + 1) / 2
-    mass = weights * jnp.exp(-2 * concentration * jnp.sin(angles / 2) ** 2)
+    mass = jnp.exp(-2 * concentration * jnp.sin(angles / 2) ** 2) * weights
     return (mass * angles**2).sum(axis=-1) / mass.sum(axis=-1)

@@ -11,7 +11,6 @@ from .model import Model
 from .observation import observation_site
 from .programs import sample
 from .sites import Site
-from .timeline import Gap
 
 # Past this size a state has blown up, whatever fails next.
 _HUGE = 1e30
@@ -20,16 +19,19 @@ REMEDY = (
 )
 
 
-def domain_fault(model: Model, points: Array, gap: Gap, time: float) -> tuple[str, bool] | None:
-    """Carry states (point, state) across a gap, and observe them at `time`.
+def domain_fault(
+    model: Model, points: np.ndarray, gap: tuple[float, float, int], time: float
+) -> tuple[str, bool] | None:
+    """Carry states (point, state) across a gap (start, length, steps), and observe them at `time`.
 
     Returns:
         What is undefined at the first state where anything is, and whether that is one of those given.
         None if nothing is, or if a state overflows.
     """
-    key, dt = jax.random.key(0), np.asarray(gap.dt / max(gap.count, 1))
-    for index in range(int(gap.count)):
-        t, own = np.asarray(gap.t + index * dt), jax.random.fold_in(key, index)
+    (start, length, count), key = gap, jax.random.key(0)
+    dt = np.asarray(length / max(count, 1))
+    for index in range(count):
+        t, own = np.asarray(start + index * dt), jax.random.fold_in(key, index)
         after, faults = _step(own, model, points, t, dt)
         if (failed := ~np.isfinite(after).all(axis=1)).any():
             # An overflow, unlike a logarithm or a root of a negative number, goes with a shorter step.
@@ -39,11 +41,11 @@ def domain_fault(model: Model, points: Array, gap: Gap, time: float) -> tuple[st
         points = after
     faults = _observe(model, points, np.asarray(time))
     found = _described("observe", faults, np.ones(len(points), bool), None, points)
-    return (found, not gap.count) if found else None
+    return (found, not count) if found else None
 
 
 def _described(
-    method: str, faults: dict, failed: np.ndarray, persists: np.ndarray | None, points: Array
+    method: str, faults: dict, failed: np.ndarray, persists: np.ndarray | None, points: np.ndarray
 ) -> str:
     is_modest = (abs(np.asarray(points)) < _HUGE).all(axis=1)
     for label in sorted(faults):

@@ -22,6 +22,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from . import supports
+from .errors import InputError
 from .handler import forget_traces, zeros
 from .model import SDE, Model
 from .operations import is_key
@@ -47,15 +48,23 @@ _LIBRARY_FILE = re.compile(r"[\\/](jax|numpyro|equinox)[\\/]")
 
 
 class _Digest(NamedTuple):
-    """Of a traced program, and whether it holds a custom derivative, or a user's function that JAX traced."""
+    """Of a traced program.
+
+    Attributes:
+        code, numbers: The digests of all of it, and of its constants alone.
+        has_rules, has_helpers: Whether it holds a user's custom derivative, or any function of theirs whose
+            trace JAX keeps.
+    """
 
     code: bytes
+    numbers: bytes
     has_rules: bool
     has_helpers: bool
 
 
 # Inner programs are mostly JAX's own functions, which it shares between traces.
 _digests: weakref.WeakKeyDictionary[Any, _Digest] = weakref.WeakKeyDictionary()
+_repeatable: set[bytes] = set()
 
 
 def with_code[T](owner: T, code: str | None) -> T:
@@ -81,11 +90,24 @@ def identified[T](owner: T, computations: Callable[..., Iterator[Any]], *args: A
         notes.append(_text(jax.tree.leaves(others)))
         return jax.tree.leaves(numbers)
 
-    code, has_rules, has_helpers = _digest(jax.make_jaxpr(traced)(arrays))
-    if has_helpers:
+    def digest() -> _Digest:
+        # JAX would remember the trace of a function that it has seen.
+        return _digest(jax.make_jaxpr(lambda arrays: traced(arrays))(arrays))
+
+    if (found := digest()).has_helpers:
         forget_traces()
-        code = _digest(jax.make_jaxpr(lambda arrays: traced(arrays))(arrays)).code
-    if has_rules:
+        found = digest()
+    if isinstance(owner, Model) and found.code not in _repeatable:
+        if found.has_helpers:
+            forget_traces()
+        if digest().numbers != found.numbers:
+            raise InputError(
+                f"{type(owner).__name__} computes with other numbers each time that it is run, as "
+                "numpy.random does, and compiling would freeze them. Draw all noise with numpyro.sample."
+            )
+        _repeatable.add(found.code)
+    code = found.code
+    if found.has_rules:
         # A custom derivative shows only in the trace of a derivative.
         with contextlib.suppress(Exception):
             varied, fixed = eqx.partition(arrays, eqx.is_inexact_array)
@@ -125,7 +147,7 @@ def _programs(model: Any, t: Array, dt: Array) -> Iterator[Any]:
     }
     if isinstance(model, SDE):
         hooks |= {"drift": lambda: model.drift(x, t), "diffusion": lambda: model.diffusion(x, t)}
-    hooks |= {name: lambda name=name: jnp.asarray(getattr(model, name)) for name in _ARRAY_PROPERTIES}  # type: ignore[misc]
+    hooks |= {name: lambda name=name: jnp.asarray(getattr(model, name)) for name in _ARRAY_PROPERTIES}
     for name, hook in hooks.items():
         if getattr(type(model), name, None) is not getattr(Model, name, None):
             yield from _attempt(hook)
@@ -181,28 +203,27 @@ def _has_outside_class(kind: type) -> bool:
 def _digest(program: Any) -> _Digest:
     if (known := _digests.get(program)) is not None:
         return known
-    body, total, has_rules, has_helpers = getattr(program, "jaxpr", program), hashlib.sha256(), False, False
+    body, has_rules, has_helpers = getattr(program, "jaxpr", program), False, False
+    code, numbers = hashlib.sha256(), hashlib.sha256(b"".join(map(_bytes, getattr(program, "consts", ()))))
     places = {variable: place for place, variable in enumerate([*body.constvars, *body.invars])}
 
-    def named(variables: list[Any]) -> bytes:
-        return b",".join(_bytes(own.val) if is_literal(own) else b"%d" % places[own] for own in variables)
+    def add(text: str, variables: list[Any]) -> None:
+        code.update(f"{text}{[-1 if is_literal(own) else places[own] for own in variables]}".encode())
+        numbers.update(b"".join(_bytes(own.val) for own in variables if is_literal(own)))
 
-    for constant in getattr(program, "consts", ()):
-        total.update(_bytes(constant))
     for equation in body.eqns:
-        name, parts = equation.primitive.name, inner_programs(equation)
-        inner = [_digest(part) for part in parts]
-        has_rules |= any(own.has_rules for own in inner)
-        has_helpers |= any(own.has_helpers for own in inner)
-        if not all(_LIBRARY_FILE.search(source_file(part)) for part in parts):
-            has_rules, has_helpers = has_rules or name == "custom_jvp_call", True
-        options = [_option(key, value) for key, value in equation.params.items()]
-        total.update(
-            b"".join([f"{name}{options}".encode(), named(equation.invars), *(own.code for own in inner)])
-        )
+        name, options = equation.primitive.name, [_option(*pair) for pair in equation.params.items()]
+        for part in inner_programs(equation):
+            inner, is_users = _digest(part), not _LIBRARY_FILE.search(source_file(part))
+            code.update(inner.code)
+            numbers.update(inner.numbers)
+            has_rules |= inner.has_rules or (is_users and name == "custom_jvp_call")
+            has_helpers |= inner.has_helpers or is_users
+        add(f"{name}{options}", equation.invars)
         places.update({variable: len(places) + place for place, variable in enumerate(equation.outvars)})
-    total.update(named(body.outvars))
-    return _digests.setdefault(program, _Digest(total.digest(), has_rules, has_helpers))
+    add("", body.outvars)
+    code.update(numbers.digest())
+    return _digests.setdefault(program, _Digest(code.digest(), numbers.digest(), has_rules, has_helpers))
 
 
 def _option(key: str, value: Any) -> str:

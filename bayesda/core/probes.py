@@ -40,6 +40,7 @@ class Probe(NamedTuple):
     observed: Array
     reads_time: bool
     is_periodic: bool
+    is_too_wide_to_wrap: Array | bool
     has_independent_noise: bool
     is_noiseless: Array
 
@@ -51,6 +52,13 @@ def _facts(method: str, site: Site) -> SiteFacts:
         has_moments = jnp.array(False)
     kind = (site.size, site.is_gaussian, site.is_discrete, site.has_marginals)
     return SiteFacts(method, site.name, type(site.base).__name__, *kind, has_moments, site.valid_parameters())
+
+
+def _is_too_wide_to_wrap(site: Site) -> Array | bool:
+    """A multivariate density counts only the nearest image of an angle, so the others must not matter."""
+    if site.period is None or not site.base.event_shape:
+        return False
+    return not site.is_gaussian or (8**2 * diagonal(site.covariance()) > site.period**2).any()
 
 
 @jit_for_one_use
@@ -73,6 +81,7 @@ def probe(model: Model, t: Array, dt: Array) -> Probe:
         seemingly_direct(model, initial.state.size, t),
         reads_time(model, generic, t),
         observed.period is not None,
+        _is_too_wide_to_wrap(observed),
         not observed.base.event_shape,
         observed.is_gaussian and (diagonal(observation_site(model, generic, t).covariance()) == 0).any(),  # type: ignore[arg-type]
     )

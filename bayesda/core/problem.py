@@ -152,7 +152,8 @@ class Problem:
         """Whether the Kalman filter is exact: the model is linear-Gaussian wherever this record takes it."""
         if self.linear_split is not None or not self._is_gaussian:
             return self.linear_split is not None
-        return self._proof.holds_on_run(self.aligned, self._start)
+        start = self._start if self._start and self._start.mean.size == self.state_size else None
+        return self._proof.holds_on_run(self.aligned, start)
 
     @property
     def _is_gaussian(self) -> bool:
@@ -310,6 +311,11 @@ class Problem:
                     "values must be finite, variances and scales not negative, and covariances symmetric "
                     "and positive semi-definite."
                 )
+        if probe.is_too_wide_to_wrap:
+            raise InputError(
+                f"{self.name} has an obs_period, which allows correlated noise only if that is Gaussian and "
+                "under an eighth of the period. Use independent noise, or observe a sine and a cosine."
+            )
         for method, state in (("initial", probe.initial), ("step", probe.stepped)):
             if not np.isfinite(state).all():
                 raise InputError(

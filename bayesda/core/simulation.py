@@ -22,7 +22,7 @@ from .model import Model, require_known
 from .priors import parameter_program
 from .problem import Problem
 from .programs import sample
-from .timeline import Gap, Steps
+from .timeline import Steps
 
 _log = logging.getLogger(__name__)
 
@@ -109,10 +109,10 @@ def simulate(
     truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)
     if not finite.all():
         t, dt = (part[np.argmin(finite)] for part in (steps.t, steps.dt))
-        _require_domain(problem, last_finite, Gap(t, dt, np.array(1), False))
+        _require_domain(problem, last_finite, (t, dt, 1))
         raise problem.blow_up("The simulation of ", t + dt)
     if not (finite := np.isfinite(y).all(axis=1)).all():
-        _require_domain(problem, truth[np.argmin(finite)], Gap(numbers[np.argmin(finite)], 0.0, 0, False))
+        _require_domain(problem, truth[np.argmin(finite)], (numbers[np.argmin(finite)], 0.0, 0))
         raise InputError(
             f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
         )
@@ -133,10 +133,10 @@ def simulate(
     return data.assign_coords(obs=list(names), state=problem.state_names)
 
 
-def _require_domain(problem: Problem, x: np.ndarray, gap: Gap) -> None:
-    if fault := domain_fault(problem.model, x[None], gap, float(gap.t + gap.dt)):
+def _require_domain(problem: Problem, x: np.ndarray, gap: tuple[float, float, int]) -> None:
+    if fault := domain_fault(problem.model, x[None], gap, gap[0] + gap[1]):
         raise InputError(
-            f"At time {gap.t:g} the simulation of {problem.name} left its support: {fault[0]}. {REMEDY}"
+            f"At time {gap[0]:g} the simulation of {problem.name} left its support: {fault[0]}. {REMEDY}"
         )
 
 

@@ -148,9 +148,10 @@ class Site:
         y = jnp.where(seen, y, supports.some_value(self.law).ravel())
         if self.base.event_shape:
             return jnp.where(seen.all(), terms(y).sum(), 0.0)
-        return jnp.where(
-            seen, wrapped_log_density(terms, y, self.period) if is_summed else terms(y), 0.0
-        ).sum()  # type: ignore[arg-type]
+        each = (
+            wrapped_log_density(terms, y, self.period) if self.period is not None and is_summed else terms(y)
+        )
+        return jnp.where(seen, each, 0.0).sum()
 
     def valid_parameters(self) -> dict[str, Array]:
         """For each parameter, whether it lies in its domain. Zero noise counts as valid."""

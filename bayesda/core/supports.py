@@ -112,7 +112,7 @@ def _is_inside(name: str, value: Array, low: Any, high: Any) -> Array:
 
 def _bounds(law: dist.Distribution) -> dict[str, tuple[Any, Any]]:
     """The ends count as inside, since a rate can be zero. A count may be a fraction, as in an ensemble."""
-    found = {}
+    found: dict[str, tuple[Any, Any]] = {}
     for name, constraint in law.arg_constraints.items():
         if vars(law).get(name) is None or constraints.is_dependent(constraint):
             continue
@@ -120,7 +120,7 @@ def _bounds(law: dist.Distribution) -> dict[str, tuple[Any, Any]]:
         if isinstance(inner, type(constraints.simplex)):
             found[name] = (0, 1 + 1e-6)
         elif not inner.event_dim:
-            found[name] = (getattr(inner, "lower_bound", -jnp.inf), getattr(inner, "upper_bound", jnp.inf))
+            found[name] = (getattr(inner, "lower_bound", -np.inf), getattr(inner, "upper_bound", np.inf))
     return found
 
 

@@ -86,7 +86,8 @@ def block_problem(problem: Problem, user: object) -> Problem:
         )
     width = jax.eval_shape(model.block_observations, y[0]).shape[1]
     record = Record(problem.record.times, np.full((len(y), width), np.nan))
-    return Problem(_first_block(model), record)
+    first, varies = _first_block(model)
+    return Problem(first, record, unknown=[name for name, flag in varies.items() if flag])
 
 
 def can_split(problem: Problem) -> bool:
@@ -101,8 +102,18 @@ def _is_observed_apart(model: Model) -> bool:
 
 
 @eqx.filter_jit
-def _first_block(model: Model) -> Model:
-    return model.block(jnp.array(0))
+def _first_block(model: Model) -> tuple[Model, dict[str, Array]]:
+    """With whether each of its fields differs in another block, since a proof must hold for those too."""
+    first = model.block(jnp.array(0))
+
+    def differences(index: Array) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        pairs = zip(jax.tree.leaves_with_path(first), jax.tree.leaves(model.block(index)), strict=True)
+        for (path, leaf), other in pairs:
+            found[path[0].name] = found.get(path[0].name, False) | jnp.any(jnp.asarray(leaf != other))
+        return found
+
+    return first, jax.tree.map(jnp.any, jax.vmap(differences)(jnp.arange(np.shape(model.blocks)[0])))  # type: ignore[arg-type]
 
 
 class Blockwise(Filter):

@@ -77,6 +77,10 @@ class RaoBlackwellised(Filter):
     _split: Split = Split((), (), ())
 
     def prepare(self, problem: Problem) -> Self:
+        if problem.conditional_split is None and problem.model.conditioning_sites:
+            raise InputError(
+                f"{problem.name}'s observations are wrapped, and so not Gaussian. Use Particle()."
+            )
         if problem.conditional_split is None:
             raise InputError(
                 f"RaoBlackwellised needs to know the sites given which {problem.name} is linear-Gaussian. "
