@@ -99,7 +99,6 @@ def test_a_posterior_with_no_draws_is_still_a_tree(tmp_path):
         ("auto", pcn, "_advance", 0, "The pilot draws", 4),
         ("auto", choice.Choice, "_about", 0, "The Hessian", 1),
         ("hmc", hmc, "_transitions", 0, "The warm-up of HMC", 4),
-        ("hmc", hmc.SplitHMC, "advance", 0, "4 chains of 500 draws", 4),
         pytest.param("pcn", pcn, "_advance", 0, "The warm-up of pCN", 4, marks=slow),
         pytest.param("nuts", nuts, "_advance", 0, "The warm-up of NUTS", 4, marks=slow),
     ],
@@ -157,7 +156,7 @@ def test_draws_that_were_cut_short_are_kept_and_a_checkpoint_carries_on(clock, m
         patch.setattr(venue.Venue, "advance", fifth_is_slow)
         cut = bda.posterior(Bent(), DATA, gold_standard=limited(sampler="hmc"), checkpoint=tmp_path)
     assert not cut.attrs["certified"] and "budget ran out" in cut.attrs["verdict"]
-    assert "max_draws" not in cut.attrs["verdict"]
+    assert "4 chains of 500 draws" in cut.attrs["verdict"] and "max_draws" not in cut.attrs["verdict"]
     xr.testing.assert_identical(cut["posterior"]["x"], whole.head(draw=50))
     monkeypatch.setattr(hmc.SplitHMC, "warm_up", None)
     resumed = bda.posterior(Bent(), DATA, gold_standard=limited(sampler="hmc"), checkpoint=tmp_path)
