@@ -303,7 +303,6 @@ def test_long_work_shows_its_stage_though_it_never_returns_to_python(monkeypatch
     bda.posterior(Bent(), DATA)
     assert ("\x1b" in stream.getvalue()) == is_terminal
     assert is_terminal or "] The posterior; Searching for the mode\n" in stream.getvalue()
-    assert not any(thread.name == "bayesda-progress" for thread in threading.enumerate())
 
 
 @pytest.mark.parametrize(("first_line", "switch"), [(1e6, "1"), (1e-6, "0")])

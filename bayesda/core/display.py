@@ -39,9 +39,12 @@ class _Watcher(threading.Thread):
         super().__init__(name="bayesda-progress", daemon=True)
         self.tasks: list[Task] = []
         self.finished, self._began = threading.Event(), time.monotonic()
+        self.may_write = False
 
     def run(self) -> None:
-        if self.finished.wait(min(_BARS_AFTER, _FIRST_LINE)) or sys.stderr is None:
+        self.finished.wait(min(_BARS_AFTER, _FIRST_LINE))
+        self.may_write = True
+        if self.finished.is_set() or sys.stderr is None:
             return
         # A closed or broken stream must not disturb the work.
         with contextlib.suppress(OSError, ValueError):
@@ -118,5 +121,6 @@ def shown(task: Task) -> Iterator[None]:
             watcher.tasks.remove(task)
             if not watcher.tasks:
                 _watchers.pop().finished.set()
-                # The bars must be gone before the caller prints.
-                watcher.join()
+                # The bars must be gone before the caller prints. Short work need not wait for the thread.
+                if watcher.may_write:
+                    watcher.join()
