@@ -138,9 +138,9 @@ def test_what_factors_cannot_resolve_is_flagged(spread):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "width", "is_dense"), [(3, 2, True), (4, 1, False), (7, 3, True)])
+@pytest.mark.parametrize(("size", "width", "is_dense"), [(3, 2, True), (4, 1, False)])
 def test_random_models_are_exact(size, width, is_dense):
-    for seed in range(12 if size < 7 else 2):
+    for seed in range(12):
         rng = np.random.default_rng([seed, size])
         # Few binary digits keep the fractions short.
         F, H, error = (

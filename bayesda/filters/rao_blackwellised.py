@@ -1,7 +1,7 @@
 """The Rao-Blackwellised particle filter (Doucet, de Freitas, Murphy and Russell 2000)."""
 
 import dataclasses
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import equinox as eqx
 import jax
@@ -95,7 +95,8 @@ class RaoBlackwellised(Filter):
 
     def _factored(self, key: Array, model: Model, state: Mixture | None) -> Mixture:
         state = self.initialise(key, model) if state is None else state
-        return dataclasses.replace(state, linear=bank.each(Factored.of)(*state.linear))
+        linear: Any = bank.each(Factored.of)(*state.linear)
+        return dataclasses.replace(state, linear=linear)
 
     def forecast(self, key: Array, model: Model, state: Mixture, gap: Gap) -> Mixture:
         resample_key, key = jax.random.split(key)

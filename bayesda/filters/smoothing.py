@@ -158,7 +158,7 @@ def _sweep_back(key: Array, laws: Affine, state: Any, kept: tuple[int, ...], dra
         noise = jax.random.normal(jax.random.fold_in(key, position), (draws, len(root)))
         return noise @ root.T if draws else noise
 
-    def step(later: tuple[Gaussian, Array], inputs: tuple[Array, Affine]) -> tuple[tuple, tuple]:
+    def step(later: tuple[Any, Array], inputs: tuple[Array, Affine]) -> tuple[tuple, tuple]:
         (now, paths), (position, law) = later, inputs
         earlier = (
             law.push(now),

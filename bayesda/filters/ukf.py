@@ -105,7 +105,8 @@ class UKF(GaussianFilter):
 def _updated_factors(state: Factored, law: Affine, observation: Observation) -> tuple[Any, Array]:
     """The law is that of the observation given the whitened state."""
     (_, y, seen), zero, noise = observation, jnp.zeros_like(state.mean), diagonal(law.cov)
-    white, log_likelihood = condition(Factored(zero, *[jnp.eye(zero.size)] * 2, zero + 1), law, y, seen)
+    identity = jnp.eye(zero.size)
+    white, log_likelihood = condition(Factored(zero, identity, identity, zero + 1), law, y, seen)
     # Points this far out have rounded the mean away.
     is_lost = seen & (noise > 0) & (RESOLVED * (law.matrix**2).sum(axis=1) > noise + y**2)
     mean = jnp.where(is_lost.any(), jnp.nan, state.mean + matmul(state.root, white.mean))
