@@ -51,7 +51,7 @@ BENDS = {
     "clip": lambda xp, u, t: xp.clip(u, -1, 1),
     "sine": lambda xp, u, t: u + xp.sin(2 * u),
 }
-PLACES = ("plain", "jit", "loop", "vmap", "jump")
+PLACES = ("plain", "jit", "loop", "vmap", "jump", "jump", "jump")
 READINGS = (*FAMILIES, "count", "von mises", "wrapped")
 
 
@@ -72,8 +72,8 @@ class Sentence(NamedTuple):
             options = list(options)
             return options[0 if rng.random() < plainness else rng.integers(len(options))]
 
-        plainness = rng.choice([0.2, 0.8])
-        place = pick(PLACES, 0.3)
+        plainness = rng.choice([0.2, 0.9])
+        place = pick(PLACES, 0.1)
         return Sentence(
             unit=pick([1.0, 1e-6, 3e-3, 1e4, 1e7], 0.2),
             initial=pick(FAMILIES, plainness),

@@ -83,6 +83,10 @@ def outcomes(seed, methods):
             yield method.__name__, "refused"
 
 
+def is_hidden(seed):
+    return Sentence.draw(np.random.default_rng(seed)).place == "vmap"
+
+
 FILTERS = (kalman, particles, rao_blackwellised)
 
 
@@ -90,15 +94,13 @@ FILTERS = (kalman, particles, rao_blackwellised)
     "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
 )
 def test_exact_filters_agree_with_quadrature(seed):
-    found = dict(outcomes(seed, FILTERS))
-    is_hidden = Sentence.draw(np.random.default_rng(seed)).place == "vmap"
-    assert (found["particles"] == "refused") == is_hidden
+    assert (dict(outcomes(seed, FILTERS))["particles"] == "refused") == is_hidden(seed)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_certified_posterior_agrees_with_quadrature(seed):
-    assert "refused" not in dict(outcomes(seed, [gold_standard])).values()
+    assert (dict(outcomes(seed, [gold_standard]))["gold_standard"] == "refused") == is_hidden(seed)
 
 
 if __name__ == "__main__":

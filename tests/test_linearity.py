@@ -129,10 +129,28 @@ def test_linear_operations_are_known_to_be_so():
     assert degree(linear) == AFFINE
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, t: jnp.interp(jnp.array([0.5, 1.7]), jnp.arange(3.0), x),
+        lambda x, t: jnp.interp(jnp.array([0.5, 1.7]) + t, jnp.arange(3.0), x, period=3),
+        lambda x, t: jnp.polyval(x, t),
+        lambda x, t: x.at[1].multiply(t).at[0].subtract(x[1]),
+        lambda x, t: jax.scipy.linalg.cho_solve((MATRIX * t, True), jnp.gradient(x)),
+    ],
+)
+def test_so_are_those_of_the_libraries(function):
+    assert degree(function) == AFFINE
+
+
 def test_other_operations_are_not():
     functions = [
         lambda x, t: jnp.sort(x),
         lambda x, t: x.max(),
+        lambda x, t: x.prod(),
+        lambda x, t: jnp.polyval(MATRIX[0], x),
+        lambda x, t: jnp.linalg.cholesky(jnp.diag(x)),
+        lambda x, t: x.at[0].max(2.0),
         lambda x, t: x @ x,
         lambda x, t: 1 / x,
         lambda x, t: x.astype(int) * 1.0,
@@ -156,6 +174,7 @@ OPERATIONS = [
     lambda a, b: abs(a - 1.5),
     lambda a, b: jnp.where(a > 2.0, b, 3 * a),
     lambda a, b: jnp.clip(a, -4.0, 6.0),
+    lambda a, b: jnp.where((a > 0.9) & (b < 0.5) | (a > 9.0), a, b),
     lambda a, b: jnp.exp(-((a - 40) ** 2)),
     lambda a, b: a / (2 + b**2),
     lambda a, b: jnp.floor(a / 8)[::-1],

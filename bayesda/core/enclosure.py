@@ -9,12 +9,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .operations import evaluate, is_key
+from .operations import evaluate, has_constant_slope, is_key
 from .unstable import inner_programs, is_literal
 
 # A radius this large means that nothing is known. Unlike infinity, it gives zero when multiplied by zero.
@@ -24,7 +23,7 @@ CONSTANT, AFFINE, NONLINEAR = 0.0, 1.0, 1e30
 
 # Operations that only move or add their operands' entries, and for some the positions of their indices.
 _INDICES = {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}
-_INDICES |= dict.fromkeys(("gather", "scatter", "scatter-add", "scatter_add"), slice(1, 2))
+_INDICES |= dict.fromkeys(("gather", "scatter", "scatter-add", "scatter-sub"), slice(1, 2))
 _SUMS = {*_INDICES, "broadcast_in_dim", "concatenate", "cumsum", "pad", "reduce_sum", "reshape", "rev"}
 _SUMS |= {"slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"}
 _ADDITIONS = {"add", "add_any", "complex", "conj", "copy", "imag", "name", "neg", "real", "sub"}
@@ -117,6 +116,10 @@ def _apply(equation: Any, args: list[Enclosure]) -> list[Enclosure]:
     if name == "cond":
         branches = [enclose(branch, args[1:]) for branch in inner_programs(equation)]
         return [_select(args[0], cases) for cases in zip(*branches, strict=True)]
+    if name == "stop_gradient" and not args[0].degree.any():
+        return args
+    if name == "sort" and not any(key.degree.any() for key in args[: equation.params["num_keys"]]):
+        return _sorted(equation, args)
     if name == "select_n":
         return [_select(args[0], args[1:])]
     if name in _SUMS:
@@ -146,6 +149,11 @@ def _arithmetic(equation: Any, args: list[Enclosure], centre: np.ndarray) -> Enc
         spread = np.where(size > radius, radius / (size * (size - radius)), WIDE)
         inverse = Enclosure.of(1 / args[1].centre, spread, NONLINEAR * args[1].degree)
         return _product(np.multiply, first, inverse, centre=centre)
+    if name == "scatter-mul" and not any(arg.degree.any() for arg in args[1:]):
+        return Enclosure.of(centre, WIDE, first.degree)
+    if name in ("and", "or") and centre.dtype == bool:
+        is_settled = first.equals(name == "or") | args[1].equals(name == "or")
+        return _pointwise(np.where(is_settled, name == "or", centre), args, ~is_settled)
     if name == "fft":
         axes = range(-len(equation.params["fft_lengths"]), 0)
         return Enclosure.of(centre, *(2 * part.sum(tuple(axes), keepdims=True) for part in first[1:]))
@@ -230,7 +238,19 @@ def _sum(equation: Any, args: list[Enclosure], centres: list[np.ndarray]) -> lis
     ]
 
 
+def _sorted(equation: Any, args: list[Enclosure]) -> list[Enclosure]:
+    """By keys that do not depend on the chosen arguments, which only rearranges the other operands."""
+    is_open = any(key.radius.any() for key in args[: equation.params["num_keys"]])
+    centres = evaluate(equation, *(arg.centre for arg in args))
+    pairs = zip(centres, args, strict=True)
+    return [
+        Enclosure.of(centre, WIDE * is_open + arg.radius.max(), arg.degree.max()) for centre, arg in pairs
+    ]
+
+
 def _select(which: Enclosure, cases: Sequence[Enclosure]) -> Enclosure:
+    if all(case is cases[0] for case in cases):
+        return cases[0]
     shape = np.broadcast_shapes(which.centre.shape, *(case.centre.shape for case in cases))
     index, is_open = (
         np.broadcast_to(which.centre.astype(int).clip(0, len(cases) - 1), shape),
@@ -252,27 +272,10 @@ def _select(which: Enclosure, cases: Sequence[Enclosure]) -> Enclosure:
 
 
 def _unknown(equation: Any, args: list[Enclosure], centres: list[np.ndarray]) -> list[Enclosure]:
-    """Any result may depend on any input. JAX can transpose an operation only in an input that is linear."""
-
-    def is_linear(place: int) -> bool:
-        def function(value: Any) -> list[Any]:
-            inputs = (value if own == place else arg.centre for own, arg in enumerate(args))
-            return jax.tree.leaves(equation.primitive.bind(*inputs, **equation.params))
-
-        if not args[place].degree.any() or not all(
-            jnp.issubdtype(part.dtype, np.inexact) for part in (args[place].centre, *centres)
-        ):
-            return False
-        try:
-            jax.eval_shape(lambda out: jax.linear_transpose(function, args[place].centre)(out), centres)
-        except Exception:  # noqa: BLE001  Each operation refuses in its own way.
-            return False
-        return True
-
-    degrees = np.stack(
-        [arg.degree.sum() * (1.0 if is_linear(i) else NONLINEAR) for i, arg in enumerate(args)]
-    )
-    degree = degrees.sum() + NONLINEAR * (np.count_nonzero(degrees) > 1)
+    """Any result may depend on any input."""
+    varied = [place for place, arg in enumerate(args) if arg.degree.any()]
+    is_affine = not varied or has_constant_slope(equation, [arg.centre for arg in args], varied)
+    degree = sum(arg.degree.sum() for arg in args) * (1.0 if is_affine else NONLINEAR)
     radius = WIDE * (sum(arg.radius.sum() for arg in args) > 0)
     return [Enclosure.of(centre, radius, degree) for centre in centres]
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from .compiling import jit_for_one_use
 from .model import Model
 from .observation import observation_site
-from .unstable import is_literal
+from .operations import reaches
 
 SEVERAL, NONE = -1, -2
 
@@ -35,11 +35,7 @@ def reads_time(model: Model, x: Array, t: Array) -> bool:
         program = jax.make_jaxpr(lambda t: observation_site(model, x, t).mean())(t).jaxpr
     except NotImplementedError:
         return False
-    reached = {program.invars[-1]}
-    for equation in program.eqns:
-        if any(not is_literal(value) and value in reached for value in equation.invars):
-            reached.update(equation.outvars)
-    return not is_literal(program.outvars[0]) and program.outvars[0] in reached
+    return reaches(program, program.invars[-1:])
 
 
 @jit_for_one_use

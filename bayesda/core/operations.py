@@ -1,6 +1,6 @@
-"""One equation of a traced program, evaluated on NumPy arrays.
+"""One equation of a traced program: its value on NumPy arrays, and whether it is affine.
 
-JAX would compile each by itself, which takes a thousand times as long, so the common ones are spelt out.
+JAX would compile each equation by itself, which takes far longer, so the common ones are spelt out.
 """
 
 from collections.abc import Callable
@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from .unstable import is_literal
 
 
 def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> np.ndarray:
@@ -63,3 +65,34 @@ def evaluate(equation: Any, *args: Any, **changes: Any) -> list[Any]:
 def is_key(value: Any) -> bool:
     """Whether it is a random key, for which NumPy has no type."""
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def has_constant_slope(equation: Any, args: list[Any], varied: list[int]) -> bool:
+    """Whether JAX's own derivative in the inputs at these places uses none of them, and is not zero."""
+    if not all(
+        jnp.issubdtype(part.dtype, jnp.inexact)
+        for part in (*(args[i] for i in varied), *(out.aval for out in equation.outvars))
+    ):
+        return False
+
+    def function(*values: Any) -> Any:
+        given = dict(zip(varied, values, strict=True))
+        return equation.primitive.bind(*(given.get(i, arg) for i, arg in enumerate(args)), **equation.params)
+
+    at = [args[place] for place in varied]
+    try:
+        program = jax.make_jaxpr(lambda at, push: jax.jvp(function, at, push)[1])(at, at).jaxpr
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return not reaches(program, program.invars[-2 * len(at) : -len(at)]) and reaches(
+        program, program.invars[-len(at) :]
+    )
+
+
+def reaches(program: Any, inputs: list[Any]) -> bool:
+    """Whether any result of a traced function is computed from any of these inputs."""
+    reached = set(inputs)
+    for equation in program.eqns:
+        if any(not is_literal(value) and value in reached for value in equation.invars):
+            reached.update(equation.outvars)
+    return any(not is_literal(value) and value in reached for value in program.outvars)
