@@ -1,3 +1,7 @@
+import re
+from collections import Counter
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +11,8 @@ from test_cli import bayesda
 from bayesda.experiments.study import Study
 from bayesda.experiments.verdicts import judge_number, judge_statement, sampling_band
 
+ROOT = Path(__file__).parents[1]
+VERDICTS = ["reproduced", "same order", "own check", "differs", "new"]
 TIGHT = np.array([0.98, 0.99, 1.0, 1.01, 1.02])
 
 
@@ -91,6 +97,36 @@ def test_only_the_source_s_own_claims_are_reproduced(tmp_path):
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "2 reproduced, 2 same order, 4 own check, 2 differs, 1 new." in report
     assert "<b>" not in report and (tmp_path / "empty.pdf").exists()
+
+
+@pytest.fixture(scope="module")
+def page():
+    text = (ROOT / "docs" / "claims.md").read_text(encoding="utf-8")
+    rows = [line[2:-2].replace("**", "").split(" | ") for line in text.splitlines() if line.startswith("| ")]
+    claims = [row for row in rows if len(row) == 5 and row[0] not in ("claim", "---")]
+    return text, pd.DataFrame(claims, columns=["claim", "published", "measured", "verdict", "band"])
+
+
+def test_the_readme_and_the_page_count_each_verdict(page):
+    text, claims = page
+    counts, readme = Counter(claims["verdict"]), (ROOT / "README.md").read_text(encoding="utf-8")
+    assert set(counts) == set(VERDICTS)
+    for verdict in VERDICTS:
+        assert re.findall(rf"(\d+)\s+`{verdict}`", readme) == [str(counts[verdict])]
+        assert f"| `{verdict}` | {counts[verdict]} |" in text
+
+
+def test_every_reproduced_row_on_the_page_shows_its_evidence(page):
+    claims = page[1]
+    for row in claims[claims["verdict"] == "reproduced"].itertuples():
+        assert row.published != "–" and "our own" not in row.band, row.claim
+        assert re.search(r"^inside |holds in \d+ of \d+ runs$", row.band), row.claim
+        assert not re.search("factor|outside|too wide", row.band), row.claim
+
+
+def test_the_page_has_a_range_for_each_error_of_law_and_stuart_s_table_2(page):
+    rows = page[1][page[1]["claim"].str.match(r"\w+, chaotic, h = [\d.]+, T = 0.2:")]
+    assert len(rows) == 15 and (rows["measured"].str.count(r"\(\S+ to \S+\)") == 2).all()
 
 
 def test_a_finished_part_is_not_redone_or_mixed_with_another_size(tmp_path):
