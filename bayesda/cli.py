@@ -70,9 +70,6 @@ def _reporting_bad_input() -> Iterator[None]:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    progress, handler = logging.getLogger("bayesda.core.execution"), logging.StreamHandler()
-    progress.setLevel(logging.INFO)
-    progress.addHandler(handler)
     # The commands print the verdict themselves.
     logging.getLogger("bayesda").addHandler(logging.NullHandler())
     try:
@@ -83,8 +80,6 @@ def _reporting_bad_input() -> Iterator[None]:
     except KeyboardInterrupt:
         _console(stderr=True).print("Interrupted. Run the same command again to resume.")
         raise typer.Exit(INTERRUPTED) from None
-    finally:
-        progress.removeHandler(handler)
 
 
 @app.command("list")

@@ -30,7 +30,7 @@ from ..io.read import as_data
 from ..samplers.choice import discrete_site
 from ..samplers.gold_standard import Plan
 from ..samplers.lines import draw_line
-from ..samplers.settings import GoldStandard, settings_or_default
+from ..samplers.settings import GoldStandard, seconds_allowed, settings_or_default
 from ..samplers.targets import FreeCoordinates, Target
 from . import cost
 from .calibration import calibrate as calibrated
@@ -109,7 +109,9 @@ def check(
         findings.append(_gold_standard(Plan(problem, settings, seed, smoothing), settings, gradient_seconds))
     if calibrate is not None:
         with testing("calibration"):
-            ranks = calibrated(model, record.times[:_SHORT_WINDOW], calibrate, seed, sampler=settings.sampler)
+            minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
+            times = record.times[:_SHORT_WINDOW]
+            ranks = calibrated(model, times, calibrate, seed, sampler=settings.sampler, max_minutes=minutes)
             findings.append(Finding("calibration", "ok" if ranks.calibrated else "failed", ranks.verdict))
     return Review(tuple(findings), ranks)
 

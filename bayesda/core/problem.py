@@ -23,6 +23,7 @@ from .priors import at_prior_quantile, unknowns
 from .programs import Run, zeros
 from .time_series import require_covered
 from .timeline import Steps, substep_counts
+from .validation import check_data, check_programs
 
 _log = logging.getLogger(__name__)
 # One product of two such matrices takes about a minute of a core.
@@ -115,9 +116,10 @@ class Problem:
         self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
         self._probe = probe
         self._is_noiseless = has_values and bool(probe.is_noiseless)
-        self._check_programs(probe)
+        check_programs(self.name, probe, has_values)
         if has_data:
-            self._check_data(probe)
+            require_components(model, self.obs_size, record)
+            check_data(self.name, probe, record.y)
 
     @staticmethod
     def without_data(model: Model, times: np.ndarray, clock: Clock | None = None) -> "Problem":
@@ -145,19 +147,21 @@ class Problem:
     @functools.cached_property
     def linear_split(self) -> Split | None:
         """The whole state as one linear-Gaussian part, or None unless the model is that in every state."""
-        return self._proof.split(()) if self._is_gaussian and not self._probe.is_periodic else None
+        return self.split_given(())
+
+    def split_given(self, names: tuple[str, ...]) -> Split | None:
+        """The part that is linear-Gaussian given these sites, if that can be proved."""
+        rest = [site for site in self.sites if site.method == "observe" or site.name not in names]
+        is_gaussian = all(site.is_gaussian for site in rest) and not self._probe.is_periodic
+        return self._proof.split(names) if is_gaussian else None
 
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether the Kalman filter is exact: the model is linear-Gaussian wherever this record takes it."""
-        if self.linear_split is not None or not self._is_gaussian:
+        if self.linear_split is not None or not all(site.is_gaussian for site in self.sites):
             return self.linear_split is not None
         start = self._start if self._start and self._start.mean.size == self.state_size else None
         return self._proof.holds_on_run(self.aligned, start)
-
-    @property
-    def _is_gaussian(self) -> bool:
-        return all(site.is_gaussian for site in self.sites)
 
     @functools.cached_property
     def _proof(self) -> Proof:
@@ -175,9 +179,7 @@ class Problem:
         for name in names:
             if name not in known:
                 raise InputError(unknown_name(f"site in {self.name}.conditioning_sites", name, known))
-        rest = [site for site in self.sites if site.method == "observe" or site.name not in names]
-        split = self._proof.split(names) if all(site.is_gaussian for site in rest) else None
-        if split is None:
+        if (split := self.split_given(names)) is None:
             raise InputError(
                 f"{self.name} is not linear-Gaussian given its conditioning_sites {names}. "
                 "Add the sites that enter nonlinearly, or remove the declaration."
@@ -295,47 +297,3 @@ class Problem:
                 f"{self.name}.state_names must list {self.state_size} distinct names: {declared!r}."
             )
         return names
-
-    def _check_programs(self, probe: probes.Probe) -> None:
-        if probe.stepped.shape != probe.initial.shape:
-            raise InputError(
-                f"{self.name}.step must return the shape that `initial` does, {probe.initial.shape}; "
-                f"got {probe.stepped.shape}."
-            )
-        if not self._has_values:
-            return
-        for site in self.sites:
-            for parameter in (name for name, valid in site.valid.items() if not valid):
-                raise InputError(
-                    f"In {self.name}, {site} has an invalid {parameter}. Check the parameters that set it: "
-                    "values must be finite, variances and scales not negative, and covariances symmetric "
-                    "and positive semi-definite."
-                )
-        if probe.is_too_wide_to_wrap:
-            raise InputError(
-                f"{self.name} has an obs_period, which allows correlated noise only if that is Gaussian and "
-                "under an eighth of the period. Use independent noise, or observe a sine and a cosine."
-            )
-        for method, state in (("initial", probe.initial), ("step", probe.stepped)):
-            if not np.isfinite(state).all():
-                raise InputError(
-                    f"{self.name}.{method} returned a state that is not finite on a trial step. "
-                    "Check for a negative variance or a division by zero, or lower max_dt."
-                )
-
-    def _check_data(self, probe: probes.Probe) -> None:
-        require_components(self.model, self.obs_size, self.record)
-        site, missing = self.sites[-1], np.isnan(self.record.y)
-        with np.errstate(invalid="ignore"):
-            possible = missing | (probe.support is None or np.asarray(probe.support(self.record.y)))
-        if not possible.all():
-            row, column = np.argwhere(~possible)[0]
-            raise InputError(
-                f"y[{row}, {column}] = {self.record.y[row, column]:g} is impossible under {site} of "
-                f"{self.name}. Correct it, or mark it missing with NaN."
-            )
-        if not site.has_marginals and (missing.any(axis=1) != missing.all(axis=1)).any():
-            raise InputError(
-                f"Some rows of y are partly missing, and {site} has no known marginals. "
-                "Mark those whole rows as missing, or use independent or Gaussian components."
-            )

@@ -9,7 +9,6 @@ import xarray as xr
 
 from ..core.data import model_times, observations, time_axis
 from ..core.errors import InputError, unknown_name
-from ..core.execution import progress
 from ..core.keys import key_for
 from ..core.model import Model
 from ..core.priors import parameter_program, unknowns, with_values
@@ -17,7 +16,7 @@ from ..core.problem import Problem
 from ..core.programs import sample
 from ..core.simulation import simulate
 from ..filters import Filter
-from ..filters.fitting import fit
+from ..filters.fitting import fit_with_warning
 from ..io import dates
 from ..io.projection import project_tracks
 from ..io.read import read
@@ -40,8 +39,11 @@ def set_up(experiment: Experiment) -> SetUp:
     model, data = model_and_data(experiment)
     times, fitted = _scored_times(data, experiment.spin_up), model
     if experiment.fit is not None and unknowns(model):
-        with progress("Fitting the parameters", None):
-            fitted = fit(model, data, build_methods(experiment, model, data)[experiment.fit], experiment.seed)
+        method = build_methods(experiment, model, data)[experiment.fit]
+        fitted, warning = fit_with_warning(model, data, method, experiment.seed)
+        if warning:
+            # The data's notes reach the verdict and the report.
+            data = data.assign_attrs(notes=f"{data.attrs.get('notes', '')} {warning}".strip())
     return SetUp(fitted, data, build_methods(experiment, fitted, data), times, model)
 
 

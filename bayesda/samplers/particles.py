@@ -51,15 +51,13 @@ def stretch_of(schedule: Schedule, index: int, length: int) -> Schedule:
 
 def possible_conditioning_sites(problem: Problem) -> tuple[str, ...] | None:
     """Sites that the model could declare, so that particles need not carry some linear-Gaussian variable."""
-    *hidden, observed = problem.sites
-    if not observed.is_gaussian or problem._probe.is_periodic:
-        return None
+    hidden = problem.sites[:-1]
     names = list(dict.fromkeys(site.name for site in hidden))
     gaussian = [name for name in names if all(site.is_gaussian for site in hidden if site.name == name)]
     # One variable's noise is one site, or one each of `initial` and `step`.
     for linear in itertools.chain(*(itertools.combinations(gaussian[:_MOST_SITES], size) for size in (2, 1))):
         sites = tuple(name for name in names if name not in linear)
-        if sites and (split := problem._proof.split(sites)) and split.linear:
+        if sites and (split := problem.split_given(sites)) and split.linear:
             return sites
     return None
 
