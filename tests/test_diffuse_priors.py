@@ -15,6 +15,9 @@ from numpy.testing import assert_allclose
 
 import bayesda as bda
 from bayesda import filters
+from bayesda.core.data import Record
+from bayesda.core.problem import Problem
+from bayesda.samplers.targets import Target
 
 NAN = np.nan
 
@@ -259,3 +262,24 @@ def test_weak_four_d_var_has_the_smoothers_variances():
     model, y = line(3e7, noise=0.25), [1, 3, 2, 5]
     estimate = bda.assimilate(model, observed(y), filters.WeakFourDVar())
     assert_allclose(estimate["variance"], exact(model, y)[1][1], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_collapsed_target_has_the_exact_density_and_draws():
+    model, y = line(1e8), np.array([[1.0], [3], [2], [5]])
+    record = Record(np.arange(4.0), y)
+    target = Target.of(model, record, Problem(model, record).linear_split)
+    keys, (_, (mean, variance), total) = jax.random.split(jax.random.key(0), 4000), exact(model, y)
+    paths, _, density = jax.jit(jax.vmap(lambda key: target.values(key, target.origin())))(keys)
+    assert_allclose(density, total, atol=1e-9)
+    assert (abs(paths.mean(axis=0) - mean) < 4 * np.sqrt(variance / 4000)).all()
+    assert_allclose(paths.var(axis=0), variance, rtol=4 * np.sqrt(2 / 4000))
+
+
+@pytest.mark.slow
+def test_the_certified_reference_and_a_compared_filter_are_exact():
+    model, y = line(1e8), [1, 3, 2, 5]
+    comparison = bda.compare(model, observed(y), {"ekf": filters.EKF()})
+    assert comparison.certified
+    assert_allclose(comparison.results["reference"]["variance"], exact(model, y)[0][1], rtol=1e-9)
+    assert_matches(comparison.estimates["ekf"], exact(model, y)[0])

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import bank
+from ..core.compiling import jit_for_one_use
 from ..core.conditional import Split
 from ..core.data import Record
-from ..core.gaussian import Affine, Gaussian, condition, draw, reverse
+from ..core.factored import Factored
+from ..core.gaussian import Affine, Gaussian, condition, draw, is_sharp, reverse
 from ..core.history import aligned
 from ..core.linalg import matmul
 from ..core.model import Model
 from ..core.observation import Observation
-from ..core.priors import parameter_program, unknowns
+from ..core.priors import at_prior_quantile, parameter_program, unknowns
 from ..core.programs import (
     Run,
+    Sampled,
     Unconstrained,
     noise_size,
 )
@@ -30,6 +33,15 @@ class FreeCoordinates(NamedTuple):
     steps: Array
 
 
+@jit_for_one_use
+def _is_diffuse(model: Model, split: Split, observations: Observation) -> Array:
+    """Whether the prior's widest variable, wherever the steps take it, is far wider than the noise."""
+    model = at_prior_quantile(model, 0.5)
+    sampled, prior = split.initial(model, Sampled(jax.random.key(0), jnp.zeros(noise_size(model.initial))))
+    widest = jnp.full_like(prior.mean, prior.variance.max())
+    return jax.vmap(lambda y: is_sharp(split.observation(model, sampled, y), widest))(observations).any()
+
+
 class Target(eqx.Module):
     """With no split, every site has coordinates. With one, only the conditioning sites do, and a Kalman
     filter integrates out the rest."""
@@ -40,12 +52,17 @@ class Target(eqx.Module):
     steps_by_gap: Any
     split: Split | None
     even_dt: Any = None
+    in_factors: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(model: Model, record: Record, split: Split | None) -> "Target":
         steps = Steps.between(record.times, model.max_dt)
         model, (times, y, *_) = aligned(model, record)
-        return Target(model, Observation.of(times, y), steps, steps.by_gap(), split, steps.even_dt())
+        observations = Observation.of(times, y)
+        in_factors = (
+            split is not None and len(split.linear) > 1 and bool(_is_diffuse(model, split, observations))
+        )
+        return Target(model, observations, steps, steps.by_gap(), split, steps.even_dt(), in_factors)
 
     def origin(self) -> FreeCoordinates:
         """All zeros, for a collapsed target with Gaussian sites and no unknown parameter."""
@@ -132,7 +149,8 @@ class Target(eqx.Module):
             return state, (state, log_likelihood)
 
         reading, steps = Unconstrained(free.initial), (free.steps, self.steps.t, self.steps.dt)
-        first, prior = split.initial(model, reading)
+        first, law = split.initial(model, reading)
+        prior = Factored.of(*law) if self.in_factors else law
         later = lax.scan(lambda s, step: (split.sampled_part(advance(s, *step)[0].state),) * 2, first, steps)[
             1
         ]
