@@ -152,5 +152,6 @@ def _moments(model: TurbulentTracer, mean: Array, cov: Array, dt: Array) -> tupl
 
     responses = jax.vmap(jax.vmap(from_noise, (None, 0)), (0, None))(model._rates, dt * nodes)
     power = 2 * model.wave_damping * model._energy * dt
-    noise = jnp.einsum("k,n,knij,kl->ikjl", power, weights, responses, np.eye(count)).reshape(2 * count, -1)
+    each = (power[:, None, None, None] * weights[:, None, None] * responses).sum(axis=1)
+    noise = (each.transpose(1, 0, 2)[..., None] * np.eye(count)[:, None]).reshape(2 * count, -1)
     return real_moments(new, plain, conjugate.at[1:, 1:].add(noise))

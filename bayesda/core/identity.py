@@ -94,13 +94,16 @@ def identified[T](owner: T, computations: Callable[..., Iterator[Any]], *args: A
         # JAX would remember the trace of a function that it has seen.
         return _digest(jax.make_jaxpr(lambda arrays: traced(arrays))(arrays))
 
-    if (found := digest()).has_helpers:
-        forget_traces()
-        found = digest()
-    if isinstance(owner, Model) and found.code not in _repeatable:
+    def afresh() -> _Digest:
         if found.has_helpers:
             forget_traces()
-        if digest().numbers != found.numbers:
+        return digest()
+
+    if (found := digest()).has_helpers:
+        found = afresh()
+    if isinstance(owner, Model) and found.code not in _repeatable:
+        # A first run may differ from the rest by filling a cache.
+        if afresh().numbers != found.numbers and afresh().numbers != afresh().numbers:
             raise InputError(
                 f"{type(owner).__name__} computes with other numbers each time that it is run, as "
                 "numpy.random does, and compiling would freeze them. Draw all noise with numpyro.sample."
@@ -129,7 +132,7 @@ def priors_code(model: Model) -> str:
     return identified(model, lambda own: (_law(Site(*pair)) for pair in unknowns(own).items()))._code or ""
 
 
-def _programs(model: Any, t: Array, dt: Array) -> Iterator[Any]:
+def _programs(model: Any, t: Array, dt: Array, is_block: bool = False) -> Iterator[Any]:
     """All of a model's arithmetic that a kernel can hold."""
     if model.observes_next:
         yield from _attempt(lambda: _read(Run(zeros, model.first_observation)))
@@ -138,7 +141,7 @@ def _programs(model: Any, t: Array, dt: Array) -> Iterator[Any]:
     observed = Run(zeros, model.observe, x, t)
     yield [_read(run) for run in (initial, Run(zeros, model.step, x, t, dt), observed)]
     hooks: dict[str, Callable[[], Any]] = {
-        "block": lambda: list(_programs(model.block(t.astype(int)), t, dt)),
+        "block": lambda: None if is_block else list(_programs(model.block(t.astype(int)), t, dt, True)),
         "block_observations": lambda: model.block_observations(t + observed.observation),
         "from_points": lambda: model.from_points(model.to_points(x)),
         "moments": lambda: model.moments(x, t + jnp.eye(x.size), t, dt),
