@@ -81,7 +81,7 @@ def _chaos(study: Any, forcing: float, seed: int) -> dict[str, float]:
         abs(covariance) / covariance[0], dx=_INTERVAL
     )
     return dict(
-        zip(MEASURES, [exponents[0], (others > 0).sum(), others[others > 0].sum(), time], strict=True)
+        zip(MEASURES, [exponents[0], int((others > 0).sum()), others[others > 0].sum(), time], strict=True)
     )
 
 

@@ -119,7 +119,8 @@ def _squared_errors(study: Any, regime: int, changes: dict, names: Any = None) -
 def _hidden_variables(study: Any, seed: int) -> dict[str, float]:
     """Regime II at its default interval and noise, with the times split by the true state."""
     truth, squares = _squared_errors(study, 2, {"seed": seed, "data.count": 1000})
-    size, scores = np.hypot(truth[:, 0], truth[:, 1]), {}
+    size = np.hypot(truth[:, 0], truth[:, 1])
+    scores: dict[str, float] = {}
     for name, (u, gamma, b) in squares.items():
         parts = {
             "u in bursts": u[size > BURST] / 0.05,
@@ -247,6 +248,7 @@ def _parameter_claims(
             f"Regime III, Figure 23: {name}'s errors of gamma / b",
             [(gamma, laminar["gamma"][name]), (b, laminar["b"][name])],
             1.15,
+            ours="interval and r",
         )
 
 
