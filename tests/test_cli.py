@@ -66,6 +66,18 @@ def test_check_reports_each_topic_and_fails_on_a_method_that_does_not_apply(expe
     assert result.exit_code == 2 and re.search("method kalman +failed +IEnKS needs", result.output)
 
 
+@pytest.mark.slow
+def test_a_doubtful_fit_is_called_so_in_the_verdict(experiment):
+    changes = ["model.r={prior='Uniform', low=50, high=60}", "fit=kalman", "score_parameters=false"]
+    changes += ["gold_standard.reference=none"]
+    path = experiment.with_name("doubtful.toml")
+    path.write_text(EXPERIMENT.replace("{ interval = 1.0, count = 12 }", "{ path = 'still.csv' }"))
+    path.with_name("still.csv").write_text("time,y\n" + "".join(f"{time},0\n" for time in range(12)))
+    options = [part for change in changes for part in ("--set", change)]
+    result = bayesda("run", path, *options, "--out", path.with_suffix(""))
+    assert "This fit by Kalman is not to be trusted" in " ".join(result.output.split())
+
+
 def test_help_and_list_import_no_jax():
     code = "import sys; from bayesda.cli import app\n"
     code += "for a in ['--help', 'list']: app([a], standalone_mode=False)\n"
