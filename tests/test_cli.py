@@ -148,6 +148,7 @@ def test_results_are_not_overwritten_unasked(experiment, out):
     )
 
 
+@pytest.mark.slow
 def test_a_starved_sampler_on_real_data_gives_status_3(experiment, tmp_path):
     days = pd.date_range("2024-01-01", periods=12, name="date")
     pd.Series(np.sin(np.arange(12)), days, name="level").to_csv(tmp_path / "data.csv")

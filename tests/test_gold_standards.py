@@ -32,6 +32,7 @@ def test_everything_agrees_with_kalman_on_an_ornstein_uhlenbeck_mode():
     )
 
 
+@pytest.mark.slow
 def test_collapsed_nuts_samples_an_unknown_parameter_and_the_path():
     data, one = bda.simulate(Walk(q=2), np.arange(8)), np.eye(1)
     grid = np.exp(np.linspace(-4, 4, 400))
@@ -50,6 +51,7 @@ def test_collapsed_nuts_samples_an_unknown_parameter_and_the_path():
         assert_draws_match(draws, mean, np.sqrt(np.average((value - mean) ** 2 + variance, 0, weights)))
 
 
+@pytest.mark.slow
 def test_separate_modes_and_constrained_noise_get_their_right_weights():
     class TwoModes(bda.Model):
         def initial(self):
@@ -247,6 +249,7 @@ def test_collapsed_hmc_is_exact_with_and_without_its_fitted_gaussian(warmup):
     assert_draws_match(tree["posterior"]["x"], exact["mean"].values, np.sqrt(exact["variance"].values))
 
 
+@pytest.mark.slow
 def test_collapsed_hmc_gives_way_to_nuts_when_it_hardly_mixes(monkeypatch):
     # Steps this short move a chain by a hundredth of its range, with no divergence.
     monkeypatch.setattr(hmc, "_LONGEST_STEP", 0.01)

@@ -131,6 +131,7 @@ def test_without_the_nonlinearity_4dvar_matches_the_closed_form(stokes):
         assert_allclose([last["mean"], last["variance"]], [mean[-1], variance[-1]], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_small_twin_experiment_is_certified_and_drawn():
     model, truth = NavierStokes(resolution=12, forcing_wavenumber=(2, 2), spin_up=1.0).twin_experiment(0)
     data = bda.simulate(model, [0, 0.02, 0.04], initial=truth)

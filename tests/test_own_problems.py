@@ -38,6 +38,7 @@ def walk_likelihood(y, q, inflation=1.0):
     return total
 
 
+@pytest.mark.slow
 def test_a_report_on_real_data_with_an_unknown_parameter(tmp_path):
     y, prior = bda.simulate(Walk(), np.arange(20))["y"].to_numpy()[:, 0], dist.LogNormal(0.0, 0.7)
     table = pd.DataFrame({HOSTILE: y}, pd.date_range("2024-01-01", periods=20))

@@ -138,6 +138,7 @@ def random_pairs(count):
     return ModePairs(mean=c[:, 0], root=np.linalg.cholesky(np.eye(2) + c @ c.conj().mT) / 4, rate=rate)
 
 
+@pytest.mark.slow
 def test_calibration_recovers_known_blocks():
     pairs, interval = random_pairs(4), 0.1
     model = LinearQG(pairs=pairs, top=1, observed=3, obs_variance=1.0)
@@ -187,6 +188,7 @@ def test_interpolation_passes_through_the_observations_less_their_mean():
     assert not mean[model.state_wavenumbers > 1.5].any()
 
 
+@pytest.mark.slow
 def test_the_block_diagonal_filter_drops_covariances_after_each_update():
     model = LinearQGTracers(pairs=random_pairs(4), top=1, shear=1.0, tracers=5)
     data, dt = bda.simulate(model, 0.05 * np.arange(5)), 0.05

@@ -130,6 +130,7 @@ def killed_then_resumed(command, pieces, count):
     return before, damaged
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(experiment, tmp_path):
     arguments = ["sweep", str(experiment), "--seeds", "100", "--no-gold-standard", "--out", str(tmp_path)]
     command = [sys.executable, "-c", "from bayesda.cli import app; app()", *arguments]
@@ -169,6 +170,7 @@ def cluster():
             yield local
 
 
+@pytest.mark.slow
 def test_workers_give_the_in_process_numbers_when_one_is_killed(experiment, cluster, tmp_path):
     victim = next(iter(cluster.workers.values())).pid
 

@@ -190,6 +190,7 @@ def test_carrying_on_keeps_each_tracers_last_fix(fast, gappy):
     assert_allclose(rest["mean"], whole["mean"][16:], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_the_filter():
     model = ShallowWater(tracer_noise=0.05)
     data = bda.simulate(model, DT * np.arange(8))
