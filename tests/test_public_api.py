@@ -1,6 +1,7 @@
-"""What a release promises. Lines of the pinned file may be added, or gain optional arguments, and no more."""
+"""What a release promises. Lines are only added to the pinned file, also when a call gains an option."""
 
 import inspect
+import re
 import runpy
 from pathlib import Path
 
@@ -39,7 +40,11 @@ def public_surface():
 
 
 def test_the_public_names_and_signatures_are_as_pinned():
-    assert set(public_surface()) == set(PINNED.read_text(encoding="utf-8").splitlines())
+    surface, pinned = set(public_surface()), set(PINNED.read_text(encoding="utf-8").splitlines())
+    assert surface <= pinned
+    for line in pinned - surface:
+        extended = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)+\)"
+        assert any(re.fullmatch(extended, own) for own in surface), line
 
 
 def test_the_reference_is_that_of_the_docstrings():
