@@ -98,9 +98,13 @@ def test_exact_filters_agree_with_quadrature(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_certified_posterior_agrees_with_quadrature(seed):
-    assert (dict(outcomes(seed, [gold_standard]))["gold_standard"] == "refused") == is_hidden(seed)
+    own = Sentence.draw(np.random.default_rng(seed))
+    is_bent = not {own.bend, own.lens} <= {"none", "switched off", "by time"}
+    is_misdeclared = is_bent and bool(own.model().conditioning_sites)
+    is_refused = dict(outcomes(seed, [gold_standard]))["gold_standard"] == "refused"
+    assert is_refused == (is_hidden(seed) or is_misdeclared)
 
 
 if __name__ == "__main__":
