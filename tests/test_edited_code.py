@@ -96,6 +96,45 @@ def test_every_verb_follows_an_edit(monkeypatch):
         assert start.var().item() == pytest.approx(1 - 1 / (2 + noise**2), rel=4 * np.sqrt(2 / 400))
 
 
+def test_an_edit_to_plain_code_is_noticed_without_tracing_it_each_time(monkeypatch):
+    from bayesda.core.identity import identified_model
+    from bayesda.core.reach import reach
+
+    table, options, shift = np.ones(1), {"gain": 1.0}, 0.0
+
+    class Simple(bda.Model):
+        bias = 0.0
+
+        def initial(self):
+            return numpyro.sample("x0", dist.Normal(self.bias, 1.0))
+
+        def step(self, x, t, dt):
+            return helper(x) * table * options["gain"] + shift
+
+        def observe(self, x, t):
+            return numpyro.sample("y", dist.Normal(x, max(NOISE * own for own in (1,))))
+
+    def shifted():
+        nonlocal shift
+        shift = 1.0
+
+    edits = [
+        shifted,
+        lambda: table.fill(2.0),
+        lambda: options.update(gain=2.0),
+        lambda: setattr(Simple, "bias", 1.0),
+        lambda: monkeypatch.setattr(HERE, "NOISE", 2.0),
+        lambda: monkeypatch.setattr(HERE, "helper", lambda x: -x),
+    ]
+    codes = {identified_model(Simple())._code}
+    for edit in edits:
+        edit()
+        assert reach(Simple()) is not None and reach(Simple()) == reach(Simple())
+        codes.add(identified_model(Simple())._code)
+    assert len(codes) == len(edits) + 1
+    assert reach(Plain()) is None
+
+
 def test_an_unchanged_model_compiles_nothing(caplog):
     last("mean", Pushing())
     with jax.log_compiles():

@@ -110,6 +110,10 @@ class _Rewriter:
         return program.replace(eqns=[self._marked_equation(equation) for equation in program.eqns])
 
     def _marked_equation(self, equation: Any) -> Any:
+        if equation.primitive.name == "concatenate" and equation.outvars[0].aval.size > _TRIVIAL_ARRAY:
+            # From JAX 0.12.2, XLA fuses it into its uses, whose loops then branch and do not vectorise.
+            joined = functools.partial(equation.primitive.bind, **equation.params)
+            return replaced(equation, lambda *parts: [lax.optimization_barrier(joined(*parts))])
         if equation.primitive.name not in ("scan", "while") or not all(
             map(self.is_tiny, inner_programs(equation))
         ):

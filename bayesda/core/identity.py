@@ -1,8 +1,8 @@
 """Telling whether a model or a method still computes what it did when it was compiled.
 
 JAX reuses compiled code for any object of the same class, though a global that it reads may have changed, or
-a helper or a method may have been replaced. So a user's code is traced afresh in each call, and a digest of
-the trace goes into a static field, which JAX does look at.
+a helper or a method may have been replaced. So a user's code is traced afresh whenever it may have changed,
+and a digest of the trace goes into a static field, which JAX does look at.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ import dataclasses
 import hashlib
 import re
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,21 +28,11 @@ from .model import SDE, Model
 from .operations import is_key
 from .priors import unknowns
 from .programs import Run
+from .reach import is_outside, reach
 from .sites import Site
 from .unstable import inner_programs, is_literal, is_program, is_tracer, source_file
 
-_LIBRARIES = {
-    "bayesda",
-    "equinox",
-    "jax",
-    "jaxlib",
-    "numpy",
-    "numpyro",
-    "abc",
-    "builtins",
-    "collections",
-    "typing",
-}
+_MOST_REMEMBERED = 64
 _ARRAY_PROPERTIES = ("blocks", "damping_rates", "obs_period", "resolved")
 _LIBRARY_FILE = re.compile(r"[\\/](jax|numpyro|equinox)[\\/]")
 
@@ -65,6 +55,7 @@ class _Digest(NamedTuple):
 # Inner programs are mostly JAX's own functions, which it shares between traces.
 _digests: weakref.WeakKeyDictionary[Any, _Digest] = weakref.WeakKeyDictionary()
 _repeatable: set[bytes] = set()
+_codes: dict[Hashable, str] = {}
 
 
 def with_code[T](owner: T, code: str | None) -> T:
@@ -77,7 +68,20 @@ def identified[T](owner: T, computations: Callable[..., Iterator[Any]], *args: A
     """The model or method, marked with a digest of all that `computations(owner, *args)` yields."""
     if not _has_outside_code(owner):
         return with_code(owner, None)
-    arrays, rest = eqx.partition((with_code(owner, None), *args), eqx.is_array)
+    owner = with_code(owner, None)
+    known = reach(owner, *args)
+    key = None if known is None else (computations, known)
+    if (code := _codes.get(key)) is None:
+        code = _traced_code(owner, computations, *args)
+        if len(_codes) >= _MOST_REMEMBERED:
+            _codes.clear()
+        if key is not None:
+            _codes[key] = code
+    return with_code(owner, code)
+
+
+def _traced_code(owner: Any, computations: Callable[..., Iterator[Any]], *args: Any) -> str:
+    arrays, rest = eqx.partition((owner, *args), eqx.is_array)
     notes = []
 
     def traced(arrays: Any) -> list[Any]:
@@ -118,7 +122,7 @@ def identified[T](owner: T, computations: Callable[..., Iterator[Any]], *args: A
                 lambda own: jax.jvp(lambda own: traced(eqx.combine(own, fixed)), (own,), (own,))
             )
             code += _digest(derivative(varied)).code
-    return with_code(owner, hashlib.sha256(code + notes[0].encode()).hexdigest())
+    return hashlib.sha256(code + notes[0].encode()).hexdigest()
 
 
 def identified_model[M: Model](model: M) -> M:
@@ -129,7 +133,7 @@ def priors_code(model: Model) -> str:
     """The digest of its priors alone, if a user wrote any part of them."""
     if not _has_outside_code(list(unknowns(model).values())):
         return ""
-    return identified(model, lambda own: (_law(Site(*pair)) for pair in unknowns(own).items()))._code or ""
+    return _traced_code(model, lambda own: (_law(Site(*pair)) for pair in unknowns(own).items()))
 
 
 def _programs(model: Any, t: Array, dt: Array, is_block: bool = False) -> Iterator[Any]:
@@ -196,11 +200,7 @@ def _has_outside_code(value: Any) -> bool:
 
 
 def _has_outside_class(kind: type) -> bool:
-    members = (
-        getattr(member, "fget", member) for base in kind.__mro__ for member in (base, *vars(base).values())
-    )
-    homes = (getattr(member, "__module__", None) for member in members if callable(member))
-    return any(home is not None and home.partition(".")[0] not in _LIBRARIES for home in homes)
+    return any(is_outside(member) for base in kind.__mro__ for member in (base, *vars(base).values()))
 
 
 def _digest(program: Any) -> _Digest:
