@@ -115,12 +115,14 @@ CASES = {
         tracking,
         within(1e-7),
         [Peer("dynamax", "by_dynamax", "jax", 10)],
+        repeats=40,
     ),
     "dense_kalman": Case(
         "The same, with dense F, Q, H and R",
         dense_tracking,
         within(1e-7),
         [Peer("dynamax", "by_dynamax", "jax", 10)],
+        repeats=40,
     ),
     "noisy_ekf": Case(
         "EKF, Lorenz-96 with noise",
