@@ -48,7 +48,7 @@ class _Walk:
     def __init__(self) -> None:
         self._seen: set[int] = set()
 
-    def value(self, value: Any, is_argument: bool = False) -> Iterator[Hashable]:
+    def value(self, value: Any, is_argument: bool = False) -> Iterator[Any]:
         yield type(value)
         if value is None or type(value) in (bool, int, float, complex, str):
             yield repr(value)
@@ -79,7 +79,7 @@ class _Walk:
         else:
             raise _Opaque
 
-    def _kind(self, kind: type) -> Iterator[Hashable]:
+    def _kind(self, kind: type) -> Iterator[Any]:
         for base in kind.__mro__:
             yield base
             if id(base) in self._seen:
@@ -92,7 +92,7 @@ class _Walk:
                     yield name
                     yield from self.value(member)
 
-    def _function(self, function: types.FunctionType) -> Iterator[Hashable]:
+    def _function(self, function: types.FunctionType) -> Iterator[Any]:
         yield function.__code__
         if id(function) in self._seen:
             return
