@@ -135,6 +135,17 @@ def test_an_edit_to_plain_code_is_noticed_without_tracing_it_each_time(monkeypat
     assert reach(Plain()) is None
 
 
+def test_a_model_with_no_module_of_its_own_is_still_the_users():
+    from bayesda.core.identity import identified_model
+
+    scope = {"Lorenz63": bda.models.Lorenz63, "GAIN": 1.0}
+    exec("class Scaled(Lorenz63):\n    def step(self, x, t, dt): return GAIN * x", scope)  # noqa: S102
+    before = identified_model(scope["Scaled"]())._code
+    scope["GAIN"] = 2.0
+    assert identified_model(scope["Scaled"]())._code != before
+    assert identified_model(bda.models.Lorenz63())._code is None
+
+
 def test_an_unchanged_model_compiles_nothing(caplog):
     last("mean", Pushing())
     with jax.log_compiles():

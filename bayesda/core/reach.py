@@ -7,6 +7,8 @@ known only for plain code: functions, classes, numbers and arrays that use the n
 import dataclasses
 import dis
 import functools
+import hashlib
+import sys
 import types
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -41,7 +43,16 @@ def is_outside(member: Any) -> bool:
     """Whether it is a function, class or property that was written outside the libraries."""
     member = getattr(member, "fget", member)
     home = getattr(member, "__module__", None)
-    return callable(member) and home is not None and home.partition(".")[0] not in LIBRARIES
+    # What `exec`, `type` or `functools.wraps` made can carry a library's name.
+    if isinstance(member, type) and getattr(sys.modules.get(home or ""), member.__name__, None) is not member:
+        return True
+    if isinstance(member, types.FunctionType) and not _is_library(member.__globals__.get("__name__", "")):
+        return True
+    return callable(member) and home is not None and not _is_library(home)
+
+
+def _is_library(module: str) -> bool:
+    return module.partition(".")[0] in LIBRARIES
 
 
 class _Walk:
@@ -55,7 +66,11 @@ class _Walk:
         elif eqx.is_array(value):
             if not is_argument and (is_tracer(value) or is_key(value) or value.dtype == object):
                 raise _Opaque
-            yield value.shape, value.dtype, None if is_argument else np.asarray(value).tobytes()
+            yield (
+                value.shape,
+                value.dtype,
+                is_argument or hashlib.sha256(np.asarray(value).tobytes()).digest(),
+            )
         elif isinstance(value, tuple | list) or type(value) is dict:
             yield len(value)
             yield from self._kind(type(value))
@@ -66,7 +81,7 @@ class _Walk:
             for field in dataclasses.fields(value):
                 is_traced = is_argument and not field.metadata.get("static")
                 yield from self.value(getattr(value, field.name), is_traced)
-        elif isinstance(value, types.ModuleType) and value.__name__.partition(".")[0] in LIBRARIES:
+        elif isinstance(value, types.ModuleType) and _is_library(value.__name__):
             if _OPENINGS & set(value.__name__.split(".")):
                 raise _Opaque
             yield value
@@ -98,7 +113,7 @@ class _Walk:
             return
         self._seen.add(id(function))
         names, scope = _names(function.__code__), function.__globals__
-        if names is None or scope.get("__name__", "").partition(".")[0] in LIBRARIES:
+        if names is None or _is_library(scope.get("__name__", "")):
             # A library's function may wrap a user's, or be one of the openings.
             raise _Opaque
         try:
