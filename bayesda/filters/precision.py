@@ -28,7 +28,7 @@ _NUDGE = 2.0**-10
 _STEPS = {"initialise", "forecast", "update", "backward", "_factored"}
 WARNING = (
     "its spread was over a million times the observations' noise, so rounding may have spoilt its estimate. "
-    "Narrow the prior, or use Kalman(), EKF() or UKF(), which then hold their covariance in factors."
+    "Either it ran away, or the prior is that wide. Kalman(), EKF() and UKF() can hold such a covariance."
 )
 
 
