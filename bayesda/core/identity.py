@@ -66,9 +66,9 @@ def with_code[T](owner: T, code: str | None) -> T:
 
 def identified[T](owner: T, computations: Callable[..., Iterator[Any]], *args: Any) -> T:
     """The model or method, marked with a digest of all that `computations(owner, *args)` yields."""
-    if not _has_outside_code(owner):
-        return with_code(owner, None)
     owner = with_code(owner, None)
+    if not _has_outside_code(owner):
+        return owner
     known = reach(owner, *args)
     key = None if known is None else (computations, known)
     if (code := _codes.get(key)) is None:
@@ -171,9 +171,9 @@ def _read(run: Run) -> list[Any]:
 
 
 def _law(site: Site) -> list[Any]:
-    law, parts = site.law, list(supports.parts(site.law))
+    law, parts = site.law, supports.parts(site.law)
     found = [site.name, site.shape, [type(part).__qualname__ for part in parts], jax.tree.leaves(law)]
-    if any(supports.is_transformed(part) or _has_outside_class(type(part)) for part in parts):
+    if _has_outside_code(law):
         value = zeros(site)
         for hook in (
             lambda: law.sample(jax.random.key(0)),
