@@ -16,33 +16,33 @@ if "jax" in sys.modules:
 
 # Names load on first use, so that `bayesda --help` imports no JAX.
 _HOMES = {
-    "Comparison": "comparison",
-    "Coordinates": "core.coordinates",
-    "Flow": "core.flow",
-    "GoldStandard": "samplers.settings",
-    "InputError": "core.errors",
-    "Model": "core.model",
-    "NonNegative": "core.fields",
-    "Positive": "core.fields",
-    "SDE": "core.model",
-    "TimeSeries": "core.time_series",
-    "assimilate": "filters.estimates",
-    "calibrate": "checking.calibration",
-    "check": "checking.check",
+    "Comparison": "comparing.comparison",
+    "Coordinates": "model.coordinates",
+    "Flow": "model.flow",
+    "GoldStandard": "mcmc.settings",
+    "InputError": "runtime.errors",
+    "Model": "model.contract",
+    "NonNegative": "model.fields",
+    "Positive": "model.fields",
+    "SDE": "model.contract",
+    "TimeSeries": "model.time_series",
+    "assimilate": "inference.estimates",
+    "calibrate": "diagnostics.calibration",
+    "check": "diagnostics.check",
     "compare": "comparing.compare",
-    "fit": "filters.fitting",
-    "forecast": "filters.predicting",
-    "free_run": "core.free_run",
-    "is_concrete": "core.fields",
-    "load": "comparison",
-    "log_likelihood": "filters.likelihood",
-    "observations": "core.data",
-    "posterior": "samplers.posterior",
-    "project_tracks": "io.projection",
+    "fit": "inference.fitting",
+    "forecast": "inference.predicting",
+    "free_run": "problem.free_run",
+    "is_concrete": "model.fields",
+    "load": "comparing.comparison",
+    "log_likelihood": "inference.likelihood",
+    "observations": "model.data",
+    "posterior": "mcmc.posterior",
+    "project_tracks": "io.tracks.projection",
     "read": "io.read",
-    "read_tracks": "io.tracks",
-    "simulate": "core.simulation",
-    "smooth": "filters.smoothing",
+    "read_tracks": "io.tracks.reading",
+    "simulate": "problem.simulation",
+    "smooth": "inference.smoothing",
     "sweep": "experiments.sweeping",
 }
 _PACKAGES = ("filters", "metrics", "models")
@@ -51,34 +51,34 @@ __all__ = sorted([*_HOMES, *_PACKAGES])  # noqa: PLE0605
 if TYPE_CHECKING:
     from . import filters as filters
     from . import metrics as metrics
-    from .checking.calibration import calibrate as calibrate
-    from .checking.check import check as check
     from .comparing.compare import compare as compare
-    from .comparison import Comparison as Comparison
-    from .comparison import load as load
-    from .core.coordinates import Coordinates as Coordinates
-    from .core.data import observations as observations
-    from .core.errors import InputError as InputError
-    from .core.fields import NonNegative as NonNegative
-    from .core.fields import Positive as Positive
-    from .core.fields import is_concrete as is_concrete
-    from .core.flow import Flow as Flow
-    from .core.free_run import free_run as free_run
-    from .core.model import SDE as SDE
-    from .core.model import Model as Model
-    from .core.simulation import simulate as simulate
-    from .core.time_series import TimeSeries as TimeSeries
+    from .comparing.comparison import Comparison as Comparison
+    from .comparing.comparison import load as load
+    from .diagnostics.calibration import calibrate as calibrate
+    from .diagnostics.check import check as check
     from .experiments.sweeping import sweep as sweep
-    from .filters.estimates import assimilate as assimilate
-    from .filters.fitting import fit as fit
-    from .filters.likelihood import log_likelihood as log_likelihood
-    from .filters.predicting import forecast as forecast
-    from .filters.smoothing import smooth as smooth
-    from .io.projection import project_tracks as project_tracks
+    from .inference.estimates import assimilate as assimilate
+    from .inference.fitting import fit as fit
+    from .inference.likelihood import log_likelihood as log_likelihood
+    from .inference.predicting import forecast as forecast
+    from .inference.smoothing import smooth as smooth
     from .io.read import read as read
-    from .io.tracks import read_tracks as read_tracks
-    from .samplers.posterior import posterior as posterior
-    from .samplers.settings import GoldStandard as GoldStandard
+    from .io.tracks.projection import project_tracks as project_tracks
+    from .io.tracks.reading import read_tracks as read_tracks
+    from .mcmc.posterior import posterior as posterior
+    from .mcmc.settings import GoldStandard as GoldStandard
+    from .model.contract import SDE as SDE
+    from .model.contract import Model as Model
+    from .model.coordinates import Coordinates as Coordinates
+    from .model.data import observations as observations
+    from .model.fields import NonNegative as NonNegative
+    from .model.fields import Positive as Positive
+    from .model.fields import is_concrete as is_concrete
+    from .model.flow import Flow as Flow
+    from .model.time_series import TimeSeries as TimeSeries
+    from .problem.free_run import free_run as free_run
+    from .problem.simulation import simulate as simulate
+    from .runtime.errors import InputError as InputError
 
 
 def __getattr__(name: str) -> Any:

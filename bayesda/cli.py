@@ -18,13 +18,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from .core.errors import InputError
 from .experiments import catalogue
+from .runtime.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .comparison import Comparison
+    from .comparing.comparison import Comparison
 
 BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
 _SHOWN_ROWS = 20
@@ -202,8 +202,8 @@ def reproduce(
 ) -> None:
     """Run a paper's study, and set its published claims beside the measured ones. It can be resumed."""
     with _reporting_bad_input():
-        from .core.locks import holding
         from .experiments import running, study
+        from .runtime.locks import holding
 
         folder = out or Path("results") / (source + "-quick" * quick)
         running.use_compilation_cache()
@@ -227,9 +227,9 @@ def report(
 ) -> None:
     """Rebuild the report from stored results."""
     with _reporting_bad_input(), contextlib.ExitStack() as stack:
-        from .comparison import Comparison, load
-        from .core.locks import holding
+        from .comparing.comparison import Comparison, load
         from .experiments.sweeping import write_report
+        from .runtime.locks import holding
 
         stack.enter_context(holding(folder if folder.is_dir() else None))
         result = load(folder)
@@ -262,8 +262,8 @@ def _table(header: list[str], rows: list[list[str]]) -> Table:
 
 
 def _conclude_sweep(result: "xr.Dataset", report: Path) -> None:
-    from .metrics.sweeps import main_scores, shortfalls
     from .report.sweep_page import medians
+    from .scoring.sweeps import main_scores, shortfalls
 
     console = _console()
     for score in main_scores(result)[:1]:

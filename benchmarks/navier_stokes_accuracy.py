@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 import bayesda as bda
-from bayesda.metrics.skill import relative_error, whole_variances
 from bayesda.models import NavierStokes
+from bayesda.scoring.skill import relative_error, whole_variances
 
 model, truth = NavierStokes().twin_experiment(0)
 data = bda.simulate(model, 0.02 * np.arange(11), initial=truth)

@@ -8,12 +8,12 @@ import textwrap
 from pathlib import Path
 
 import bayesda as bda
-from bayesda.checking.finding import Review
-from bayesda.core.observation import Observation
-from bayesda.core.problem import Problem
-from bayesda.core.timeline import Gap
-from bayesda.filters.ensemble import Gain
-from bayesda.samplers.certificate import Certificate
+from bayesda.diagnostics.finding import Review
+from bayesda.filters.ensemble.base import Gain
+from bayesda.mcmc.certificate import Certificate
+from bayesda.model.observation import Observation
+from bayesda.model.timeline import Gap
+from bayesda.problem.problem import Problem
 
 MODULES = (bda, bda.filters, bda.metrics, bda.models)
 # Users are handed these and never make them, so only the listed members are public.

@@ -4,12 +4,12 @@ from .advection import Advection
 from .lorenz import Lorenz63, Lorenz96
 from .navier_stokes import NavierStokes
 from .ocean_flow import OceanFlow
-from .ornstein_uhlenbeck import OrnsteinUhlenbeck
-from .qg import QGTracers, TwoLayerQG
+from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
+from .qg.model import QGTracers, TwoLayerQG
 from .rossby import Rossby
 from .shallow_water import ShallowWater
 from .slow_fast import SlowFast
-from .spekf import SPEKF
+from .spekf.model import SPEKF
 from .switching import Switching
 from .turbulent_tracer import TurbulentTracer
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesda import InputError, NonNegative, is_concrete
 
-from ._mode_field import ModeField, each
-from .ornstein_uhlenbeck import OrnsteinUhlenbeck
+from .ornstein_uhlenbeck.mode_field import ModeField, each
+from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
 
 
 class Advection(ModeField):

@@ -12,7 +12,7 @@ from jax import Array
 
 from bayesda import Coordinates, InputError, Model, NonNegative, Positive, free_run
 
-from .ornstein_uhlenbeck import OrnsteinUhlenbeck
+from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
 
 
 def runge_kutta(tendency: Callable[[Array], Array], x: Array, dt: Array) -> Array:

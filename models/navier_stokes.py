@@ -13,8 +13,8 @@ from jax import Array
 
 from bayesda import InputError, Model, NonNegative, Positive, simulate
 
-from ._modes import mode_names
-from ._spectral import Grid, etdrk4_step, grid
+from ._fourier.modes import mode_names
+from ._fourier.spectral import Grid, etdrk4_step, grid
 
 _MAX_RESOLUTION = 512
 _LARGE_SCALE = 2

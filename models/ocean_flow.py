@@ -13,7 +13,7 @@ from jax import Array
 
 from bayesda import Flow, InputError, Positive
 
-from ._modes import as_complex, as_real, mode_names, superposition
+from ._fourier.modes import as_complex, as_real, mode_names, superposition
 
 _EARTH_ROTATION, _HOUR, _KILOMETRE = 7.2921e-5, 3600.0, 1000.0
 # The box is periodic, so a margin keeps the opposite ends of the cloud from being neighbours.

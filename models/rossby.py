@@ -10,8 +10,8 @@ from jax import Array
 
 from bayesda import InputError, NonNegative
 
-from ._mode_field import ModeField, StochasticField, each
-from .ornstein_uhlenbeck import OrnsteinUhlenbeck
+from .ornstein_uhlenbeck.mode_field import ModeField, StochasticField, each
+from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
 from .switching import SPEKF_SETTINGS, Switching
 
 _MEAN_DAMPING, _FORCED_MODES = 1.5, 7

@@ -11,7 +11,7 @@ from jax import Array
 
 from bayesda import Flow, InputError, NonNegative, Positive, is_concrete
 
-from ._modes import as_complex, as_real, mode_names, superposition
+from ._fourier.modes import as_complex, as_real, mode_names, superposition
 
 _BALANCED_FIELDS = ("balanced_energy", "balanced_damping", "balanced_forcing", "steady_forcing")
 _WAVE_FIELDS = ("wave_energy", "wave_damping", "wave_forcing")

@@ -10,8 +10,8 @@ from jax import Array
 
 from bayesda import SDE, InputError, NonNegative, Positive, is_concrete
 
-from ._modes import complex_noise, decay_integral, parts, with_integral
-from ._tilting import Driven, Terms, complex_rows, joined, quadrature, real_moments, require_nodes
+from ._fourier.modes import complex_noise, decay_integral, parts, with_integral
+from ._fourier.tilting import Driven, Terms, complex_rows, joined, quadrature, real_moments, require_nodes
 
 
 class SlowFast(SDE):

@@ -13,8 +13,8 @@ from jax import Array
 
 from bayesda import InputError, Model, NonNegative, Positive, is_concrete
 
-from .ornstein_uhlenbeck import OrnsteinUhlenbeck
-from .spekf import SPEKF
+from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
+from .spekf.model import SPEKF
 
 SPEKF_SETTINGS = {"d_gamma": 0.015, "sigma_gamma": 0.7745, "gamma_b": 0.15, "sigma_b": 0.7745}
 

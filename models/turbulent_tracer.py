@@ -11,8 +11,8 @@ from jax import Array
 
 from bayesda import SDE, InputError, NonNegative, Positive, is_concrete
 
-from ._modes import as_complex, as_real, complex_noise, mode_names, with_integral
-from ._tilting import Driven, Terms, complex_rows, joined, quadrature, real_moments, require_nodes
+from ._fourier.modes import as_complex, as_real, complex_noise, mode_names, with_integral
+from ._fourier.tilting import Driven, Terms, complex_rows, joined, quadrature, real_moments, require_nodes
 
 
 class TurbulentTracer(SDE):

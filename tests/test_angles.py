@@ -9,7 +9,7 @@ import scipy.stats
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core.sites import Site
+from bayesda.programs.sites import Site
 
 
 class Compass(bda.Model):

@@ -22,22 +22,14 @@ from typer.testing import CliRunner
 
 import bayesda as bda
 from bayesda import cli, filters
-from bayesda.checking import calibration
-from bayesda.core import display, execution, laplace, mode
+from bayesda.diagnostics import calibration, through_filter
 from bayesda.experiments import cluster
-from bayesda.samplers import (
-    chains,
-    choice,
-    gold_standard,
-    hmc,
-    nuts,
-    pacing,
-    particles,
-    pcn,
-    through_filter,
-    venue,
-)
-from bayesda.samplers.settings import seconds_allowed
+from bayesda.mcmc import chains, choice, venue
+from bayesda.mcmc.samplers import hmc, nuts, pacing, pcn
+from bayesda.mcmc.settings import seconds_allowed
+from bayesda.problem import laplace, mode
+from bayesda.references import gold_standard, particles
+from bayesda.runtime import display, execution
 
 DATA = bda.observations(range(3), [0.5, 1.0, 0.2])
 EKF = {"ekf": filters.EKF()}

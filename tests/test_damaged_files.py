@@ -13,9 +13,9 @@ from numpy.testing import assert_array_equal
 from systems import Walk
 
 import bayesda as bda
-from bayesda.core import free_run
-from bayesda.core.checkpoints import Checkpoints
 from bayesda.io import results
+from bayesda.problem import free_run
+from bayesda.runtime.checkpoints import Checkpoints
 
 DATA = Path(__file__).parent / "data"
 

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core.data import Record
-from bayesda.core.problem import Problem
-from bayesda.samplers.targets import Target
+from bayesda.mcmc.targets import Target
+from bayesda.model.data import Record
+from bayesda.problem.problem import Problem
 
 NAN = np.nan
 

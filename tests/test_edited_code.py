@@ -97,8 +97,8 @@ def test_every_verb_follows_an_edit(monkeypatch):
 
 
 def test_an_edit_to_plain_code_is_noticed_without_tracing_it_each_time(monkeypatch):
-    from bayesda.core.identity import identified_model
-    from bayesda.core.reach import reach
+    from bayesda.problem.identity import identified_model
+    from bayesda.programs.reach import reach
 
     table, options, shift = np.ones(1), {"gain": 1.0}, 0.0
 
@@ -136,7 +136,7 @@ def test_an_edit_to_plain_code_is_noticed_without_tracing_it_each_time(monkeypat
 
 
 def test_a_model_with_no_module_of_its_own_is_still_the_users():
-    from bayesda.core.identity import identified_model
+    from bayesda.problem.identity import identified_model
 
     scope = {"Lorenz63": bda.models.Lorenz63, "GAIN": 1.0}
     exec("class Scaled(Lorenz63):\n    def step(self, x, t, dt): return GAIN * x", scope)  # noqa: S102

@@ -12,22 +12,13 @@ from numpy.testing import assert_allclose
 from systems import Walk
 
 import bayesda as bda
-from bayesda.core.data import Record
-from bayesda.core.observation import Observation
-from bayesda.core.problem import Problem
-from bayesda.filters import (
-    EAKF,
-    EKF,
-    ETKF,
-    LETKF,
-    Ensemble,
-    IEnKS,
-    OptimalInterpolation,
-    RegularisedParticle,
-    letkf,
-)
-from bayesda.filters.localisation import gaspari_cohn
+from bayesda.filters import EAKF, EKF, ETKF, LETKF, Ensemble, IEnKS, OptimalInterpolation, RegularisedParticle
+from bayesda.filters.ensemble import letkf
+from bayesda.filters.ensemble.localisation import gaspari_cohn
+from bayesda.model.data import Record
+from bayesda.model.observation import Observation
 from bayesda.models import Lorenz63, Lorenz96, OrnsteinUhlenbeck
+from bayesda.problem.problem import Problem
 
 RING, KEY = Lorenz96(size=12, observe_every=2, obs_variance=0.5), jax.random.key(0)
 RNG = np.random.default_rng(0)

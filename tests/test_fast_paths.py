@@ -20,20 +20,21 @@ from systems import Pendulum
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core import fusion
-from bayesda.core.data import Record
-from bayesda.core.execution import parallel_map
-from bayesda.core.gaussian import Affine, Gaussian, condition
-from bayesda.core.linalg import inverse_root
-from bayesda.core.problem import Problem
-from bayesda.core.programs import as_selection
-from bayesda.core.window import Window
-from bayesda.filters import driver, kalman
-from bayesda.filters.ensemble import _rotated
-from bayesda.samplers import hmc
-from bayesda.samplers.diagnostics import rhat_and_ess
-from bayesda.samplers.low_rank import LowRank
-from bayesda.samplers.targets import Target
+from bayesda.algebra.gaussian import Affine, Gaussian, condition
+from bayesda.algebra.linalg import inverse_root
+from bayesda.filters import driver
+from bayesda.filters.ensemble.base import _rotated
+from bayesda.filters.gaussian import kalman
+from bayesda.mcmc.diagnostics import rhat_and_ess
+from bayesda.mcmc.samplers import hmc
+from bayesda.mcmc.samplers.low_rank import LowRank
+from bayesda.mcmc.targets import Target
+from bayesda.model.data import Record
+from bayesda.problem.problem import Problem
+from bayesda.problem.window import Window
+from bayesda.programs.readings import as_selection
+from bayesda.runtime import fusion
+from bayesda.runtime.execution import parallel_map
 
 seeds = st.integers(0, 2**31)
 

@@ -13,8 +13,8 @@ from systems import Counts, Pendulum, Walk, assert_draws_match
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core.priors import Parameters
-from bayesda.filters.fit_checks import Evaluation, doubts_about_mode
+from bayesda.inference.fit_checks import Evaluation, doubts_about_mode
+from bayesda.model.priors import Parameters
 
 slow = pytest.mark.slow
 NARROW = dist.TransformedDistribution(dist.Uniform(0, 1), transforms.AffineTransform(0.8, 0.2))

@@ -17,10 +17,10 @@ from test_cli import bayesda
 from test_sweeps import stamps, wait_for_pieces
 
 import bayesda as bda
-from bayesda.core.checkpoints import Checkpoints
 from bayesda.experiments import cluster, running, study, sweeping
+from bayesda.mcmc.venue import Venue
 from bayesda.report import page
-from bayesda.samplers.venue import Venue
+from bayesda.runtime.checkpoints import Checkpoints
 
 EXPERIMENT = """
 model = { class = "systems.py:Walk" }

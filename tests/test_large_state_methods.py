@@ -15,10 +15,10 @@ from systems import Pendulum, Walk, condition_in_one_batch, random_linear
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core.data import Record
-from bayesda.core.problem import Problem
 from bayesda.filters import driver
-from bayesda.filters.surrogate import fit_surrogate
+from bayesda.filters.gaussian.surrogate import fit_surrogate
+from bayesda.model.data import Record
+from bayesda.problem.problem import Problem
 
 SIZE = 6
 RNG = np.random.default_rng(0)

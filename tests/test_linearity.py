@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core.data import Record
-from bayesda.core.enclosure import AFFINE, WIDE, Enclosure, enclose
-from bayesda.core.problem import Problem
+from bayesda.model.data import Record
+from bayesda.problem.problem import Problem
+from bayesda.programs.enclosure import AFFINE, WIDE, Enclosure, enclose
 
 MATRIX = np.array([[2.0, 1.0, 0.0], [0.0, 3.0, 1.0], [1.0, 0.0, 4.0]])
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bayesda import metrics
-from bayesda.metrics.scores import Candidate, Scorer
-from bayesda.metrics.skill import against_truth
-from bayesda.samplers.reference import Moments, Reference
+from bayesda.mcmc.replicates import Moments, Reference
+from bayesda.scoring.scores import Candidate, Scorer
+from bayesda.scoring.skill import against_truth
 
 
 def test_closed_forms():

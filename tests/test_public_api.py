@@ -8,10 +8,10 @@ from pathlib import Path
 import typer
 
 from bayesda.cli import app
-from bayesda.comparison import TABLES
+from bayesda.comparing.comparison import TABLES
 from bayesda.experiments import catalogue, settings
-from bayesda.metrics.scores import DISTANCES, SKILL
-from bayesda.report.catalogue import FIGURES
+from bayesda.report.figures.catalogue import FIGURES
+from bayesda.scoring.scores import DISTANCES, SKILL
 
 ROOT = Path(__file__).parents[1]
 PINNED = ROOT / "tests" / "data" / "public-api.txt"

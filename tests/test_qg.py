@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesda as bda
-from bayesda.core.programs import linearise, moments
 from bayesda.filters import BlockDiagonalKalman, FourierInterpolation, FourierKalman, Kalman
 from bayesda.models import QGTracers, TwoLayerQG
-from bayesda.models._linear_qg import LinearQG, LinearQGTracers
-from bayesda.models._mode_pairs import ModePairs
+from bayesda.models.qg.linear import LinearQG, LinearQGTracers
+from bayesda.models.qg.mode_pairs import ModePairs
+from bayesda.programs.readings import linearise, moments
 
 SIZE = 16
 X, Y = 2 * np.pi * np.indices((SIZE, SIZE))[::-1] / SIZE
@@ -214,7 +214,7 @@ def test_runs_are_cached_by_their_settings(monkeypatch):
     assert not np.allclose(
         bda.free_run(dataclasses.replace(FLOW, topography=-HILLS), 0.1, 0.02)[-1], first[-1]
     )
-    monkeypatch.setattr("bayesda.core.free_run._run", None)
+    monkeypatch.setattr("bayesda.problem.free_run._run", None)
     assert bda.free_run(FLOW, 0.1, 0.02).equals(first)
 
 

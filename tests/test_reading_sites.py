@@ -12,8 +12,8 @@ from numpyro.distributions.transforms import AffineTransform, ExpTransform
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.core import supports
-from bayesda.core.sites import Site
+from bayesda.programs import supports
+from bayesda.programs.sites import Site
 
 UNSEEN = bda.observations([0, 1], np.full((2, 2), np.nan))
 

@@ -9,7 +9,7 @@ from systems import Walk
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.report.catalogue import available
+from bayesda.report.figures.catalogue import available
 from bayesda.report.sweep_page import page
 
 DATA = Path(__file__).parent / "data"

@@ -19,7 +19,7 @@ from systems import Pendulum, Walk
 from test_cli import bayesda
 
 import bayesda as bda
-from bayesda.metrics.sweeps import over_seeds
+from bayesda.scoring.sweeps import over_seeds
 
 NO_GOLD = {"gold_standard.reference": "none"}
 VARY = {"filter_model.q": [0.1, 1.0, 1e300], "model.r": [1.0, -1.0]}

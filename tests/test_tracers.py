@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from systems import assert_draws_match
 
 import bayesda as bda
-from bayesda.core import bank, gaussian
+from bayesda.algebra import bank, gaussian
 from bayesda.filters import EKF, ConditionalGaussian, DiagonalKalman, Idealised, Kalman, RaoBlackwellised
 from bayesda.models import ShallowWater
 

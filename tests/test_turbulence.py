@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesda as bda
-from bayesda.core.programs import sample_columns
 from bayesda.filters import ExactMoments, FourierKalman, Kalman
 from bayesda.models import Advection, OrnsteinUhlenbeck, Rossby, SlowFast, Switching, TurbulentTracer
-from bayesda.models._aliasing import Aliasing, on_grid
+from bayesda.models._fourier.aliasing import Aliasing, on_grid
+from bayesda.programs.readings import sample_columns
 
 
 @given(st.integers(1, 6), st.integers(1, 2), st.integers(1, 14))

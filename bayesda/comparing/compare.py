@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..comparison import Comparison
-from ..core.execution import parallel_map, progress, time_limit
-from ..core.locks import holds
-from ..core.model import Model
-from ..core.priors import unknowns
+from ..diagnostics.leads import require_leads, skill_by_lead
+from ..diagnostics.parameters import ParameterStudy
 from ..filters import Filter
 from ..filters.driver import Entrant
 from ..io import results
 from ..io.read import as_data
-from ..metrics.leads import require_leads, skill_by_lead
-from ..metrics.parameters import ParameterStudy
-from ..metrics.scope import truth_of
-from ..metrics.scores import Candidate
-from ..samplers.certificate import Certificate
-from ..samplers.posterior import arviz_groups, certificate_attributes
-from ..samplers.settings import GoldStandard, seconds_allowed, settings_or_default
-from ..samplers.venue import Venue
+from ..mcmc.certificate import Certificate
+from ..mcmc.posterior import arviz_groups, certificate_attributes
+from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
+from ..mcmc.venue import Venue
+from ..model.contract import Model
+from ..model.priors import unknowns
+from ..runtime.execution import parallel_map, progress, time_limit
+from ..runtime.locks import holds
+from ..scoring.scope import truth_of
+from ..scoring.scores import Candidate
+from .comparison import Comparison
 from .contest import Contest
 from .groups import flow_group, model_check_groups, physical_groups, reference_group
 from .scoring import run_entrant, scores_group

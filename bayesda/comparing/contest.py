@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.data import Record
-from ..core.errors import InputError
-from ..core.memory import require_memory
-from ..core.model import Model, require_known
-from ..core.problem import Problem
 from ..filters import Filter, driver
 from ..filters.base import WindowMethod
-from ..filters.smoothing import require_smoother
-from ..metrics.scope import scored_names, scored_times
-from ..samplers.gold_standard import Plan, Scope
-from ..samplers.settings import GoldStandard
+from ..inference.smoothing import require_smoother
+from ..mcmc.settings import GoldStandard
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..problem.problem import Problem
+from ..references.gold_standard import Plan, Scope
+from ..runtime.errors import InputError
+from ..runtime.memory import require_memory
+from ..scoring.scope import scored_names, scored_times
 
 _DENSITIES = 200
 _JOINT_NUMBERS, _JOINT_SIZE = 2**23, 100

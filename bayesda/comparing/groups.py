@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from ..core.execution import parallel_map
-from ..core.flow import Flow, grid, velocity_basis
-from ..core.linalg import LARGE
-from ..core.problem import Problem
+from ..algebra.linalg import LARGE
+from ..diagnostics.innovations import of_prepared
 from ..filters.base import WindowMethod
-from ..filters.predicting import can_predict
 from ..filters.quantities import quantity_names, quantity_values
-from ..metrics.innovations import of_prepared
-from ..samplers.gold_standard import Gold
-from ..samplers.predictive import WINDOW, posterior_groups, prior_groups
-from ..samplers.reference import Reference
+from ..inference.predicting import can_predict
+from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
+from ..mcmc.replicates import Reference
+from ..model.flow import Flow, grid, velocity_basis
+from ..problem.problem import Problem
+from ..references.gold_standard import Gold
+from ..runtime.execution import parallel_map
 from .contest import Contest
 
 _FLOW_GRID = 48

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.keys import key_for
-from ..core.problem import Problem
 from ..filters import driver
 from ..filters.base import WindowMethod
 from ..filters.driver import Entrant, Keep, Schedule
-from ..filters.estimates import as_estimate
 from ..filters.failure import cause
-from ..filters.smoothing import smoothed
-from ..metrics.scope import truth_of
-from ..metrics.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
-from ..samplers.gold_standard import Gold, Scope
-from ..samplers.reference import Moments
+from ..inference.estimates import as_estimate
+from ..inference.smoothing import smoothed
+from ..mcmc.replicates import Moments
+from ..problem.problem import Problem
+from ..references.gold_standard import Gold, Scope
+from ..runtime.keys import key_for
+from ..scoring.scope import truth_of
+from ..scoring.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
 from .contest import Contest
 
 _METHOD_DRAWS = 2048

@@ -17,11 +17,11 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from .. import filters
-from ..core.errors import InputError, SettingError, unknown_name
-from ..core.flow import Flow
-from ..core.model import SDE, Model
-from ..core.time_series import TimeSeries
-from ..samplers.settings import GoldStandard
+from ..mcmc.settings import GoldStandard
+from ..model.contract import SDE, Model
+from ..model.flow import Flow
+from ..model.time_series import TimeSeries
+from ..runtime.errors import InputError, SettingError, unknown_name
 from .settings import Experiment
 
 # On a worker: where each of the user's files was copied to.

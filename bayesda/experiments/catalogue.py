@@ -4,7 +4,7 @@ import importlib.metadata
 import importlib.util
 from pathlib import Path
 
-from ..core.errors import InputError, unknown_name
+from ..runtime.errors import InputError, unknown_name
 
 
 def installed() -> dict[str, Path]:

@@ -7,10 +7,10 @@ import pandas as pd
 
 from ..comparing.contest import Contest
 from ..comparing.scoring import skill_only
-from ..core.errors import InputError
 from ..filters.base import WindowMethod
-from ..metrics.scores import SKILL
-from ..metrics.sweeps import Cell
+from ..runtime.errors import InputError
+from ..scoring.scores import SKILL
+from ..scoring.sweeps import Cell
 from . import running
 from .building import build_gold_standard
 from .setting_up import set_up

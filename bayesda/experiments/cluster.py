@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
+from ..runtime.errors import InputError
 from . import building
 from .settings import Experiment
 

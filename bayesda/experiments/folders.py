@@ -8,9 +8,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..comparison import Comparison, load
-from ..core.errors import ExistingResultsError, InputError
-from ..core.locks import FolderInUseError, holding
+from ..comparing.comparison import Comparison, load
+from ..runtime.errors import ExistingResultsError, InputError
+from ..runtime.locks import FolderInUseError, holding
 from . import cluster, running
 from .running import CHECKPOINT, REPORT
 from .settings import Experiment

@@ -6,18 +6,18 @@ from typing import Any
 
 import jax
 
-from ..checking.check import check
-from ..checking.finding import Review
 from ..comparing.compare import compare
+from ..comparing.comparison import TABLES, Comparison
 from ..comparing.contest import Contest
-from ..comparison import TABLES, Comparison
-from ..core.caches import cache_folder, heal_kernels, limit_kernels
-from ..core.checkpoints import MANIFEST
-from ..core.errors import ExistingResultsError
-from ..core.files import discard, replacing, write_csv, write_text
-from ..core.priors import at_prior_quantile, unknowns
+from ..diagnostics.check import check
+from ..diagnostics.finding import Review
+from ..diagnostics.hold_out import TooFewTracersError, hold_out
 from ..io.results import FILE_NAME
-from ..metrics.hold_out import TooFewTracersError, hold_out
+from ..model.priors import at_prior_quantile, unknowns
+from ..runtime.caches import cache_folder, heal_kernels, limit_kernels
+from ..runtime.checkpoints import MANIFEST
+from ..runtime.errors import ExistingResultsError
+from ..runtime.files import discard, replacing, write_csv, write_text
 from .building import build_gold_standard, build_methods, build_model
 from .setting_up import blank_data, listed, model_and_data, set_up
 from .settings import Experiment, SimulatedData

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..core.data import model_times, observations, time_axis
-from ..core.errors import InputError, unknown_name
-from ..core.keys import key_for
-from ..core.model import Model
-from ..core.priors import parameter_program, unknowns, with_values
-from ..core.problem import Problem
-from ..core.programs import sample
-from ..core.simulation import simulate
 from ..filters import Filter
-from ..filters.fitting import fit_with_warning
+from ..inference.fitting import fit_with_warning
 from ..io import dates
-from ..io.projection import project_tracks
 from ..io.read import read
-from ..io.tracks import read_tracks
+from ..io.tracks.projection import project_tracks
+from ..io.tracks.reading import read_tracks
+from ..model.contract import Model
+from ..model.data import model_times, observations, time_axis
+from ..model.priors import parameter_program, unknowns, with_values
+from ..problem.problem import Problem
+from ..problem.simulation import simulate
+from ..programs.readings import sample
+from ..runtime.errors import InputError, unknown_name
+from ..runtime.keys import key_for
 from .building import COPIES, build_methods, build_model
 from .settings import Experiment, FileData, SimulatedData, TrackData
 

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import pydantic
 import tomli_w
 
-from ..core.errors import InputError, SettingError, unknown_name
+from ..runtime.errors import InputError, SettingError, unknown_name
 
 Column = str | int
 Moment = float | str | datetime.datetime | datetime.date

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..comparison import Comparison
-from ..core.checkpoints import MANIFEST, Checkpoints
-from ..core.errors import ExistingResultsError, InputError, unknown_name
-from ..core.files import discard, write_csv, write_file, write_text
-from ..core.model import Model
+from ..comparing.comparison import Comparison
 from ..filters import Filter
-from ..metrics.sweeps import shortfalls
+from ..model.contract import Model
+from ..runtime.checkpoints import MANIFEST, Checkpoints
+from ..runtime.errors import ExistingResultsError, InputError, unknown_name
+from ..runtime.files import discard, write_csv, write_file, write_text
+from ..scoring.sweeps import shortfalls
 from . import catalogue, running, settings, verdicts
 from .setting_up import set_up
 from .sweeping import sweep
@@ -167,7 +167,7 @@ def reproduce(source: str, folder: Path, quick: bool) -> tuple[pd.DataFrame, lis
     """The claims, and the doubts."""
     import matplotlib as mpl
 
-    from ..report.style import SETTINGS
+    from ..report.figures.style import SETTINGS
 
     entries = {entry.name: entry for entry in importlib.metadata.entry_points(group="bayesda.studies")}
     if source not in entries:

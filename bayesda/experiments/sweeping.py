@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.checkpoints import MANIFEST, Checkpoints, digest
-from ..core.errors import ExistingResultsError, InputError, SettingError
-from ..core.execution import parallel_map, progress
-from ..core.files import replacing, write_csv, write_text
-from ..core.locks import holds
 from ..io import results
-from ..metrics.sweeps import Cell, CellTable, labels, shortfalls, tidy
+from ..runtime.checkpoints import MANIFEST, Checkpoints, digest
+from ..runtime.errors import ExistingResultsError, InputError, SettingError
+from ..runtime.execution import parallel_map, progress
+from ..runtime.files import replacing, write_csv, write_text
+from ..runtime.locks import holds
+from ..scoring.sweeps import Cell, CellTable, labels, shortfalls, tidy
 from . import catalogue, cluster, running
 from . import settings as schema
 from .building import build_gold_standard, build_methods, build_model

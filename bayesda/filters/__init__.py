@@ -1,29 +1,29 @@
 """Filtering methods, and the pieces for writing one."""
 
-from ..core.gaussian import Gaussian
-from .analytic_enkf import AnalyticEnKF
+from ..algebra.gaussian import Gaussian
 from .base import Filter, GaussianFilter
-from .block_diagonal import BlockDiagonalKalman
-from .climatology import Climatology, OptimalInterpolation
-from .closures import DMF, GCF, SDMF, TEKF
-from .conditional_gaussian import ConditionalGaussian, Idealised
-from .diagonal_kalman import DiagonalKalman
-from .eakf import EAKF
-from .enkf import EnKF
-from .ensemble import Ensemble, EnsembleFilter
-from .etkf import ETKF
-from .exact_moments import ExactMoments
-from .fourier import FourierInterpolation, FourierKalman
-from .fourier_diagonal import FourierDiagonal
-from .iterative import IEnKS
-from .kalman import EKF, Kalman
-from .letkf import LETKF
-from .low_rank_ekf import LowRankEKF
-from .particle import Particle, RegularisedParticle
-from .rao_blackwellised import RaoBlackwellised
-from .three_d_var import ThreeDVar
-from .ukf import UKF
-from .variational import FourDVar, WeakFourDVar
+from .ensemble.analytic_enkf import AnalyticEnKF
+from .ensemble.base import Ensemble, EnsembleFilter
+from .ensemble.eakf import EAKF
+from .ensemble.enkf import EnKF
+from .ensemble.etkf import ETKF
+from .ensemble.iterative import IEnKS
+from .ensemble.letkf import LETKF
+from .gaussian.climatology import Climatology, OptimalInterpolation
+from .gaussian.closures import DMF, GCF, SDMF, TEKF
+from .gaussian.conditional_gaussian import ConditionalGaussian, Idealised
+from .gaussian.diagonal_kalman import DiagonalKalman
+from .gaussian.exact_moments import ExactMoments
+from .gaussian.kalman import EKF, Kalman
+from .gaussian.low_rank_ekf import LowRankEKF
+from .gaussian.ukf import UKF
+from .particle.bootstrap import Particle, RegularisedParticle
+from .particle.rao_blackwellised import RaoBlackwellised
+from .spectral.block_diagonal import BlockDiagonalKalman
+from .spectral.fourier import FourierInterpolation, FourierKalman
+from .spectral.fourier_diagonal import FourierDiagonal
+from .variational.four_d_var import FourDVar, WeakFourDVar
+from .variational.three_d_var import ThreeDVar
 
 __all__ = [
     "DMF",

@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..core.data import Record
-from ..core.errors import InputError
-from ..core.fields import Settings, require_single_numbers
-from ..core.gaussian import Gaussian, condition
-from ..core.linalg import SMALL, dense
-from ..core.mode import Mode
-from ..core.model import Model
-from ..core.observation import Observation
-from ..core.problem import Problem
-from ..core.programs import as_selection, linearise, moments
-from ..core.timeline import Gap
+from ..algebra.gaussian import Gaussian, condition
+from ..algebra.linalg import SMALL, dense
+from ..model.contract import Model
+from ..model.data import Record
+from ..model.fields import Settings, require_single_numbers
+from ..model.observation import Observation
+from ..model.timeline import Gap
+from ..problem.mode import Mode
+from ..problem.problem import Problem
+from ..programs.readings import as_selection, linearise, moments
+from ..runtime.errors import InputError
 
 
 class Filter(Settings):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.data import Record
-from ..core.errors import InputError
-from ..core.model import Model
-from ..core.observation import Observation
-from ..core.problem import Problem
-from ..core.timeline import Gap
+from ..model.contract import Model
+from ..model.data import Record
+from ..model.observation import Observation
+from ..model.timeline import Gap
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
 from .base import Filter
 
 

@@ -12,17 +12,17 @@ import numpyro
 import xarray as xr
 from jax import Array, lax
 
-from ..core.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
-from ..core.data import Record
-from ..core.errors import InputError
-from ..core.handler import HANDLER_STACK
-from ..core.history import aligned
-from ..core.identity import identified, with_code
-from ..core.model import Model, require_known
-from ..core.observation import Observation
-from ..core.problem import Problem
-from ..core.timeline import Gap, gaps_before
-from ..core.unstable import is_tracer
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..model.history import aligned
+from ..model.observation import Observation
+from ..model.timeline import Gap, gaps_before
+from ..problem.identity import identified, with_code
+from ..problem.problem import Problem
+from ..programs.handler import HANDLER_STACK
+from ..runtime.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
+from ..runtime.errors import InputError
+from ..runtime.unstable import is_tracer
 from . import precision
 from .base import Filter
 from .quantities import quantity_statistics

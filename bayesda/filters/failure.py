@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.domain import REMEDY, domain_fault
-from ..core.linalg import LARGE
-from ..core.problem import Problem
+from ..algebra.linalg import LARGE
+from ..problem.domain import REMEDY, domain_fault
+from ..problem.problem import Problem
 from . import driver
 from .base import Filter
 from .driver import Keep, Schedule, Track
-from .ensemble import EnsembleFilter
+from .ensemble.base import EnsembleFilter
 
 
 def general_hint(problem: Problem, method: Filter) -> str:

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.factored import STRAINED, Factored
-from ..core.gaussian import Gaussian
-from ..core.linalg import SMALL, cholesky, diagonal, matmul
-from ..core.model import Model
-from ..core.programs import Run, means
+from ..algebra.factored import STRAINED, Factored
+from ..algebra.gaussian import Gaussian
+from ..algebra.linalg import SMALL, cholesky, diagonal, matmul
+from ..model.contract import Model
+from ..programs.readings import Run, means
 from .base import Filter
 from .blockwise import Blockwise
-from .kalman import EKF
+from .gaussian.kalman import EKF
 
 # At this ratio of variances, a plain covariance keeps about four digits.
 _SPOILT = 1e12

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.errors import InputError
-from ..core.model import Model
+from ..model.contract import Model
+from ..runtime.errors import InputError
 from .blockwise import Blocked
 
 STATISTICS = ("mean", "variance", "at_mean")

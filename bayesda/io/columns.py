@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError, unknown_name
+from ..runtime.errors import InputError, unknown_name
 from . import headings, tables, times
 from .tables import Table
 

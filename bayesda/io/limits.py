@@ -1,6 +1,6 @@
 """How large a file may be. docs/data.md has the time and memory that each limit stands for."""
 
-from ..core.errors import InputError
+from ..runtime.errors import InputError
 
 TEXT_BYTES = 250 * 10**6
 WORKBOOK_BYTES = 500 * 10**6

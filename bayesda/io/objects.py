@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.errors import InputError
+from ..runtime.errors import InputError
 from . import columns, headings, text, times
 from .columns import Column
 from .tables import TEXT, Layout, Table

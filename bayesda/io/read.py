@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.data import SECONDS, mark_missing, observations, stray_codes
-from ..core.errors import InputError, unknown_name
+from ..model.data import SECONDS, mark_missing, observations, stray_codes
+from ..runtime.errors import InputError, unknown_name
 from . import columns as choose
 from . import objects, sources, times
 from .columns import Column

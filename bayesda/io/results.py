@@ -10,9 +10,9 @@ from urllib.parse import quote
 import numpy as np
 import xarray as xr
 
-from ..core.description import described
-from ..core.errors import InputError
-from ..core.seals import SEAL_BYTES, is_intact, write_sealed
+from ..problem.description import described
+from ..runtime.errors import InputError
+from ..runtime.seals import SEAL_BYTES, is_intact, write_sealed
 
 FORMAT_VERSION = 1
 FILE_NAME = "results.nc"

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..core.errors import InputError
+from ..runtime.errors import InputError
 from . import limits, text, workbooks
 from .tables import MISSING, Layout, Table
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..runtime.errors import InputError
 from . import headings, numerals
 
 Row = tuple[int, list[str]]

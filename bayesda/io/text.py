@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..core.errors import InputError
+from ..runtime.errors import InputError
 from . import numerals, tables
 from .tables import Layout, Row, Table
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.data import looks_like_fill
-from ..core.errors import InputError
+from ..model.data import looks_like_fill
+from ..runtime.errors import InputError
 from . import dates, headings
 from .headings import PARTS
 from .tables import Table

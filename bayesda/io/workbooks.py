@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from ..core.errors import InputError, unknown_name
+from ..runtime.errors import InputError, unknown_name
 from . import headings, limits, tables, text
 from .tables import Layout, Row, Table
 

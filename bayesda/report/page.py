@@ -10,16 +10,16 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..core.execution import progress
-from ..metrics.scores import DISTANCES, SKILL
-from ..metrics.tables import RESOLVED
+from ..runtime.execution import progress
+from ..scoring.scores import DISTANCES, SKILL
+from ..scoring.tables import RESOLVED
 from . import verdict
-from .catalogue import FIGURES, available, draw
-from .sampler_figures import arviz_summary
-from .style import SETTINGS, colours
+from .figures.catalogue import FIGURES, available, draw
+from .figures.sampler_figures import arviz_summary
+from .figures.style import SETTINGS, colours
 
 if TYPE_CHECKING:
-    from ..comparison import Comparison
+    from ..comparing.comparison import Comparison
 
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("bayesda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined

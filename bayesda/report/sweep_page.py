@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..metrics.sweeps import main_scores, over_seeds, shortfalls
+from ..scoring.sweeps import main_scores, over_seeds, shortfalls
+from .figures.style import SETTINGS, legend, method_colours, panel_for_each, plain
 from .page import TEMPLATES, as_data_url
-from .style import SETTINGS, legend, method_colours, panel_for_each, plain
 from .verdict import MEANINGS, number
 
 _PANELS, _ROWS, _DECADES = 12, 400, 2

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..metrics.parameters import unreliable
-from .style import moment
+from ..diagnostics.parameters import unreliable
+from .figures.style import moment
 
 if TYPE_CHECKING:
-    from ..comparison import Comparison
+    from ..comparing.comparison import Comparison
 
 _SHOWN_COLUMNS = 10
 _CAPTIONS = {

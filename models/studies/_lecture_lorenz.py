@@ -9,8 +9,8 @@ import pandas as pd
 
 import bayesda as bda
 
-from .._climate import autocovariance
 from ..lorenz import Lorenz96
+from ..ornstein_uhlenbeck.climate import autocovariance
 from ._running import listed, over_seeds
 
 MEASURES = ("largest exponent", "positive exponents", "Kolmogorov-Sinai entropy", "correlation time")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import bayesda as bda
 
-from ..spekf import SPEKF
+from ..spekf.model import SPEKF
 from ._running import beats, over_seeds, rising
 
 NUMERALS = {1: "I", 2: "II", 3: "III"}

@@ -10,7 +10,7 @@ from figure_faults import faults
 from playwright.sync_api import sync_playwright
 
 import bayesda as bda
-from bayesda.report.style import SETTINGS, colours
+from bayesda.report.figures.style import SETTINGS, colours
 
 FOLDER = os.environ.get("BAYESDA_RESULTS")
 STORED = sorted(Path(FOLDER).glob("*/results.nc") if FOLDER else Path(__file__).parents[1].glob("data/*.nc"))

@@ -1,0 +1,1 @@
+"""Gaussians, weights and small linear algebra."""

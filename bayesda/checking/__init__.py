@@ -1,1 +1,0 @@
-"""Testing a model, and a sampler on it, before a long run."""

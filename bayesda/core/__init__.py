@@ -1,1 +1,0 @@
-"""The model contract, programs as functions of noise, and Gaussian algebra."""

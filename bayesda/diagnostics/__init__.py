@@ -1,0 +1,1 @@
+"""Checks of a model or a method that run it again."""

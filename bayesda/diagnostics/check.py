@@ -1,0 +1,217 @@
+"""`check`: the tests that are worth making before a long run."""
+
+import collections
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .. import filters
+from ..filters import Filter, driver
+from ..filters.base import WindowMethod
+from ..inference.smoothing import require_smoother
+from ..io.read import as_data
+from ..mcmc.choice import discrete_site
+from ..mcmc.samplers.lines import draw_line
+from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
+from ..mcmc.targets import FreeCoordinates, Target
+from ..model.contract import Model, require_model
+from ..model.data import Record
+from ..model.priors import unknowns
+from ..model.timeline import Steps
+from ..problem.problem import Problem
+from ..problem.simulation import prior_draws
+from ..programs.readings import sample_initial
+from ..references.gold_standard import Plan
+from ..runtime.errors import InputError, require_count
+from ..runtime.execution import cores, progress
+from ..runtime.keys import key_for
+from . import cost
+from .calibration import calibrate as calibrated
+from .finding import Finding, Review
+from .step_size import sensitivity
+from .structure import declarations
+
+_SIMULATIONS, _SIMULATED_NUMBERS, _SHORT_WINDOW, _STARTS, _POINTS = 8, 2e6, 10, 4, 24
+# A first round of NUTS: its draws and warm-up, a usual number of steps for each, and its compilation.
+_GRADIENTS_A_CHAIN, _COMPILING = 700 * 40, 15
+_BUILT_IN = (
+    "Kalman ConditionalGaussian FourierKalman EKF UKF ExactMoments GCF EnKF ETKF EAKF IEnKS Particle "
+    "RaoBlackwellised FourDVar"
+)
+
+
+@progress("Checking the model")
+def check(
+    model: Model,
+    data: xr.Dataset,
+    methods: Mapping[str, Filter] | None = None,
+    seed: int = 0,
+    *,
+    smoothing: bool = False,
+    gold_standard: GoldStandard | None = None,
+    calibrate: int | None = None,
+) -> Review:
+    """Test a model before a long run. What is wrong with it is reported, and not raised.
+
+    Args:
+        model: The model. Unknown parameters are drawn for the simulations, and otherwise at their medians.
+        data, methods, seed, smoothing, gold_standard: As for `compare`. The methods are tried and timed.
+        calibrate: Also run `calibrate` with this many data sets, on the first ten times.
+    """
+    require_model(model)
+    if methods:
+        driver.require_named(methods)
+    if calibrate is not None:
+        require_count("calibrate", calibrate, least=20)
+    data, settings = as_data(data), settings_or_default(gold_standard)
+    record, findings, ranks = Record.of(data), list[Finding](), None
+
+    @contextlib.contextmanager
+    def testing(topic: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            findings.append(Finding(topic, "failed", str(error)))
+
+    with testing("shapes"):
+        problem = Problem.with_unknowns(model, record)
+        findings.append(_shapes(model := problem.given, problem))
+        findings += [Finding("shapes", "warning", text) for text in problem.model.cautions(record.times)]
+    if not Review(tuple(findings)).passed:
+        return Review(tuple(findings))
+    states, gradient_seconds = np.zeros((0, 0)), 0.0
+    with testing("simulation"):
+        finding, states = _simulation(key_for(seed, "check"), model, problem)
+        findings.append(finding)
+    with testing("gradients"):
+        finding, gradient_seconds = _gradients(key_for(seed, "check"), model, problem)
+        findings.append(finding)
+    if len(states) and len(record.times) > 1:
+        gap = float(np.median(np.diff(record.times)))
+        with testing("structure"):
+            findings.extend(declarations(problem, states[-1], gap))
+        with testing("step"):
+            findings.append(sensitivity(problem, states, gap))
+    findings.append(_applicable(problem))
+    for name, method in (methods or {}).items():
+        with testing(f"method {name}"):
+            findings.append(
+                _tried(name, *driver.prepare(problem, method, data, smoothing=smoothing), smoothing)
+            )
+    with testing("gold standard"):
+        findings.append(_gold_standard(Plan(problem, settings, seed, smoothing), settings, gradient_seconds))
+    if calibrate is not None:
+        with testing("calibration"):
+            minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
+            times = record.times[:_SHORT_WINDOW]
+            ranks = calibrated(model, times, calibrate, seed, sampler=settings.sampler, max_minutes=minutes)
+            findings.append(Finding("calibration", "ok" if ranks.calibrated else "failed", ranks.verdict))
+    return Review(tuple(findings), ranks)
+
+
+def _shapes(model: Model, problem: Problem) -> Finding:
+    families = collections.defaultdict(list)
+    for site in problem.sites:
+        families[site.method].append(site.family)
+    noise = "; ".join(f"{', '.join(dict.fromkeys(found))} in `{name}`" for name, found in families.items())
+    y, unknown = problem.record.y, f" Unknown: {', '.join(unknowns(model))}." * bool(unknowns(model))
+    return Finding(
+        "shapes",
+        "ok",
+        f"{problem.state_size:,} variables, {problem.obs_size:,} observed, {len(y):,} times, "
+        f"{len(problem.steps.t):,} steps, {np.isnan(y).mean():.0%} missing. Noise: {noise}.{unknown}",
+    )
+
+
+def _simulation(key: Array, model: Model, problem: Problem) -> tuple[Finding, np.ndarray]:
+    """With a few typical states."""
+    if model.observes_next and type(model).first_observation is Model.first_observation:
+        states = np.asarray(sample_initial(key, problem.model.initial, _STARTS))
+        return Finding("simulation", "warning", "It has no `first_observation`, so none was made."), states
+    affordable = problem.steps.done * problem.state_size <= _SIMULATED_NUMBERS
+    times = problem.record.times[: max(affordable.sum(), 2)]
+    keys, steps = jax.random.split(key, _SIMULATIONS), Steps.between(times, model.max_dt)
+    _, paths, y = jax.device_get(prior_draws(keys, model, times, steps))
+    finite = np.isfinite(paths).all(axis=2) & np.isfinite(y).all(axis=2)
+    whole = finite.all(axis=1)
+    states = paths[whole][:_STARTS, len(times) // 2]
+    if whole.all():
+        text = f"{_SIMULATIONS} runs to time {times[-1]:g} stayed finite, within ±{abs(paths).max():.3g}."
+        return Finding("simulation", "ok", text), states
+    context = f"In {(~whole).sum()} of {_SIMULATIONS} runs, "
+    text = str(problem.blow_up(context, times[finite.all(axis=0).argmin()]))
+    return Finding("simulation", "warning" if whole.any() else "failed", text), states
+
+
+def _gradients(key: Array, model: Model, problem: Problem) -> tuple[Finding, float]:
+    """With the seconds that the gradient takes for each step."""
+    if site := discrete_site(model, problem):
+        return Finding("gradients", "ok", f"None are needed, as {site} is discrete."), 0.0
+    target = Target.of(model, problem.record.first(_SHORT_WINDOW), None)
+    shapes = eqx.filter_eval_shape(draw_line, key, target)
+    rng, scales = np.random.default_rng(0), np.linspace(0, 1, _POINTS)
+    points = jax.tree.map(lambda part: (scales * rng.normal(size=(*part.shape[::-1], _POINTS))).T, shapes)
+    (has_value, has_gradient), _, seconds = cost.timed(lambda: _are_finite(target, points))
+    seconds /= _POINTS * (len(target.steps.t) + 1)
+    if not has_value.any():
+        text = "The data had no finite density at any point tried. Is a noise zero, or the prior far off?"
+        return Finding("gradients", "warning", text), seconds
+    if (has_value & ~has_gradient).any():
+        text = (
+            "The log density is finite where its gradient is not. Look for a root, norm or logarithm of "
+            "zero, or a jnp.where whose other branch is not finite."
+        )
+        return Finding("gradients", "failed", text), seconds
+    text = f"Finite, for the log density of the first {len(target.steps.done)} times."
+    return Finding("gradients", "ok", text), seconds
+
+
+@eqx.filter_jit
+def _are_finite(target: Target, points: FreeCoordinates) -> tuple[Array, Array]:
+    def one(free: FreeCoordinates) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(target.log_density)(free)
+        return jnp.isfinite(value), jnp.isfinite(ravel_pytree(gradient)[0]).all()
+
+    return jax.lax.map(one, points)
+
+
+def _applicable(problem: Problem) -> Finding:
+    names = []
+    for name in _BUILT_IN.split():
+        with contextlib.suppress(InputError):
+            getattr(filters, name)().prepare(problem)
+            names.append(name)
+    names += ["LETKF"] * (problem.model.coordinates is not None and not problem.model.observes_next)
+    return Finding("methods", "ok", f"These apply, among others: {', '.join(names)}.")
+
+
+def _tried(name: str, method: Filter, problem: Problem, smoothing: bool) -> Finding:
+    if smoothing:
+        require_smoother(method, problem)
+    if isinstance(method, WindowMethod):
+        return Finding(f"method {name}", "ok", "It applies. Its cost depends on its optimiser.")
+    seconds, diverged = cost.trial(method, problem)
+    if diverged:
+        return Finding(f"method {name}", "warning", "It diverged within the first few times.")
+    return Finding(f"method {name}", "ok", f"It would filter the data in about {cost.duration(seconds)}.")
+
+
+def _gold_standard(plan: Plan, settings: GoldStandard, gradient_seconds: float) -> Finding:
+    if plan.kind == "none":
+        return Finding("gold standard", "ok", "None, as set.")
+    seconds = 0.0
+    if plan.kind != "mcmc":
+        method, runs = plan.reference_filter
+        seconds += cost.trial(method, plan.problem, max(runs / cores(), 1))[0]
+    if plan.checked_times:
+        gradients = _GRADIENTS_A_CHAIN * max(settings.chains / cores(), 1)
+        seconds += _COMPILING + gradients * gradient_seconds * plan.problem.steps.done[plan.checked_times[0]]
+    text = f"{plan.caveat}It is {plan}. Expect about {cost.duration(seconds)}, and more if it must repeat."
+    return Finding("gold standard", "ok", text)

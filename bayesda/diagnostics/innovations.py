@@ -1,0 +1,91 @@
+"""Checking a model against the observations alone: how each one differs from its prediction."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+from scipy.special import ndtri
+
+from ..algebra.angles import nearest
+from ..filters import Filter, driver
+from ..filters.base import WindowMethod
+from ..filters.driver import Cycle, Keep, Schedule
+from ..inference.predicting import prediction, prior_of, require_prediction, state_draws
+from ..io.read import as_data
+from ..model.contract import Model, require_known
+from ..model.data import Record, clock_attributes
+from ..model.observation import observation_site
+from ..problem.problem import Problem
+from ..programs.readings import sample_columns
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from ..scoring.skill import COVERAGE
+
+
+@progress("The innovations")
+def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -> xr.Dataset:
+    """Each observation against what the filter expected before seeing it. No truth is needed.
+
+    Returns:
+        Over (time, obs): the predicted `y_mean` and `y_variance`; the `innovation`, y less that mean;
+        the same `standardised`; and `pit`, the randomised rank of y among draws from the prediction. If the
+        model and the filter are right, `standardised` is white with unit variance, and `pit` is uniform,
+        also for counts and heavy tails. `log_likelihood(time)` is the filter's.
+    """
+    require_known(model, "check")
+    data = as_data(data)
+    method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
+    if isinstance(method, WindowMethod):
+        raise InputError(f"{type(method).__name__} makes no predictions. Use a filter, like EKF().")
+    require_prediction(method, problem)
+    return of_prepared(method, problem, data, seed)
+
+
+def of_prepared(method: Filter, problem: Problem, data: xr.Dataset, seed: int) -> xr.Dataset:
+    schedule, keep = Schedule.of(problem.record, problem.model), Keep(probe=_against_prediction)
+    track = jax.device_get(driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep)[0])
+    ((mean, variance), pit), (_, y, seen) = track.probed, schedule.observation
+    innovation = np.where(seen, y - mean, np.nan)
+    with np.errstate(all="ignore"):
+        standardised = np.where(np.isfinite(variance), innovation / np.sqrt(variance), np.nan)
+    parts = {"y_mean": mean, "y_variance": variance, "innovation": innovation, "standardised": standardised}
+    variables: dict[str, Any] = {name: (("time", "obs"), value) for name, value in parts.items()}
+    variables["pit"] = (("time", "obs"), np.where(seen, pit, np.nan))
+    variables["log_likelihood"] = ("time", track.log_likelihood)
+    times = ("time", data["time"].to_numpy(), clock_attributes(data))
+    return xr.Dataset(variables, {"time": times, "obs": data["obs"].to_numpy()})
+
+
+def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
+    """For each method, over all components. The scores of the ranks also suit counts and heavy tails."""
+    pit, axes = checks["pit"], ("time", "obs")
+    scores = xr.apply_ufunc(ndtri, pit)
+    # The sums run over the same pairs, which bounds the correlation also when there are gaps.
+    earlier = scores.shift(time=1).where(scores.notnull())
+    later = scores.where(earlier.notnull())
+    scale = np.sqrt((earlier**2).sum(axes) * (later**2).sum(axes))
+    columns = {
+        "mean": scores.mean(axes),
+        "sd": np.sqrt(((scores - scores.mean(axes)) ** 2).mean(axes)),
+        "autocorrelation": ((earlier * later).sum(axes) / scale.where(scale > 0)).clip(-1, 1),
+        "coverage": (abs(pit - 0.5) < COVERAGE / 2).where(pit.notnull()).mean(axes),
+        "error": 1 / np.sqrt(pit.count(axes).where(lambda count: count > 0)),
+    }
+    return xr.Dataset(columns).to_dataframe()
+
+
+def _against_prediction(method: Filter, model: Model, cycle: Cycle) -> tuple[Any, Array]:
+    state_key, noise_key, tie_key = jax.random.split(cycle.key, 3)
+    states, (t, y, _) = state_draws(state_key, prior_of(method, cycle)), cycle.observation
+    draws = sample_columns(noise_key, model.observe, states.T, t).T
+    if (period := observation_site(model, states[0], t).period) is not None:
+        # Angles are ranked on the circle, cut opposite the prediction.
+        draws = nearest(draws, prediction(method, model, cycle).mean, period)
+    below, equal, usable = (draws < y).sum(axis=0), (draws == y).sum(axis=0), (~jnp.isnan(draws)).sum(axis=0)
+    rank = below + (equal + 1) * jax.random.uniform(tie_key, y.shape)
+    return prediction(method, model, cycle), rank / (usable + 1)

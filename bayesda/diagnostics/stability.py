@@ -1,0 +1,120 @@
+"""The stability diagnostic of Law and Stuart (2012), section 5."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..algebra.linalg import apply_factor, cholesky, diagonal
+from ..filters import Filter, driver
+from ..filters.base import WindowMethod
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..model.observation import Observation
+from ..model.timeline import Gap
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.execution import parallel_map, progress
+from ..runtime.keys import key_for
+
+
+class _Watched(NamedTuple):
+    inner: Any
+    diagnostics: dict[str, Array]
+
+    @property
+    def mean(self) -> Array:
+        return self.inner.mean
+
+    @property
+    def variance(self) -> Array:
+        return self.inner.variance
+
+
+class _Watcher(Filter):
+    """Runs a method, and reads its gain K from how its mean responds to the observation."""
+
+    method: Filter
+    true_model: Model
+
+    def initialise(self, key: Array, model: Model) -> _Watched:
+        return _Watched(
+            self.method.initialise(key, model), dict.fromkeys(("lower_bound", "upper_bound"), jnp.zeros(()))
+        )
+
+    def forecast(self, key: Array, model: Model, state: _Watched, gap: Gap) -> _Watched:
+        return _Watched(self.method.forecast(key, model, state.inner, gap), state.diagnostics)
+
+    def update(
+        self, key: Array, model: Model, state: _Watched, observation: Observation
+    ) -> tuple[_Watched, Array]:
+        def mean(y: Array) -> tuple[Array, tuple]:
+            result = self.method.update(key, model, state.inner, observation._replace(y=y))
+            return result[0].mean, result
+
+        _, gain, (inner, log_likelihood) = jax.linearize(mean, observation.y, has_aux=True)
+        noise = observation.moments(self.true_model, state.mean).cov
+        factor, origin = cholesky(noise), jnp.zeros_like(observation.y)
+
+        def injected(index: Array) -> Array:
+            return jnp.sum(gain(apply_factor(factor, origin.at[index].set(1))) ** 2)
+
+        lower = lax.map(injected, jnp.arange(origin.size), batch_size=64).sum()
+        return _Watched(inner, {"lower_bound": lower, "upper_bound": diagonal(noise).sum()}), log_likelihood
+
+
+@progress("The stability of the filters")
+def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], seed: int = 0) -> xr.Dataset:
+    """Each filter's squared error from the truth over a long run, between two bounds on its expectation.
+
+    The lower, tr(K Γ Kᵀ), is the noise Γ that the gain K lets in. The upper, tr Γ, is the error of taking the
+    observations as they are, so the whole state must be observed. A filter above it is unstable.
+
+    Returns:
+        `squared_error`, `lower_bound` and `upper_bound` over (method, time), and `unstable` for each method:
+        whether it diverged, or its mean squared error over the second half of the run is above the bound.
+        Pick a method with `.sel({"method": name})`: the keyword `method=` is xarray's own,
+        and picks nothing.
+    """
+    require_known(model, "filter")
+    problem = Problem(model, Record.of(data))
+    if (
+        "truth" not in data
+        or data["y"].isnull().any()
+        or sorted(problem.observed_names) != sorted(problem.state_names)
+    ):
+        raise InputError(
+            "The stability bounds need a truth, and every variable observed directly at every time."
+        )
+    prepared = driver.prepare_each(problem, methods, data)
+    for name, (method, own) in prepared.items():
+        if isinstance(method, WindowMethod) or own.state_names != problem.state_names:
+            raise InputError(
+                f"Method {name!r} has no gain on the whole state, so it has no bounds. Leave it out."
+            )
+
+    def run(entrant: driver.Entrant) -> xr.Dataset:
+        method, own = entrant
+        schedule = driver.Schedule.of(own.record, own.model)
+        track = driver.run(
+            key_for(seed, "filter"),
+            _Watcher(method=method, true_model=problem.model),
+            own.model,
+            schedule,
+            driver.Keep(),
+        )[0]
+        with np.errstate(over="ignore"):
+            error = ((data["truth"].sel(state=own.state_names) - np.asarray(track.mean)) ** 2).sum(
+                "state", skipna=False
+            )
+        return xr.Dataset(
+            {"squared_error": error, **{name: ("time", np.array(v)) for name, v in track.diagnostics.items()}}
+        )
+
+    result = xr.concat(parallel_map(run, prepared.values()), "method").assign_coords(method=list(prepared))
+    late = result.isel(time=slice(result.sizes["time"] // 2, None)).mean("time", skipna=False)
+    return result.assign(unstable=~(late["squared_error"] <= late["upper_bound"]))

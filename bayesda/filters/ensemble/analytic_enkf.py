@@ -1,0 +1,73 @@
+"""The ensemble Kalman filter as Law and Stuart (2012) define it, and its stabilised form."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...algebra.linalg import apply_factor, cholesky
+from ...model.contract import Model
+from ...model.fields import NonNegative, Positive
+from ...model.observation import Observation
+from ...model.timeline import Gap
+from ...problem.problem import Problem
+from ...programs.readings import sample_initial
+from ...runtime.errors import InputError
+from ..gaussian.structured import Structured, StructuredFilter
+from .base import forecast_members
+
+
+class AnalyticEnKF(StructuredFilter):
+    """A perturbed-observation filter that reports the Kalman formula's covariance, not its members' scatter.
+
+    With C₀ the prior covariance times `prior_scale`, the members start from C₀. The forecast covariance is
+    `covariance_inflation` times theirs (over N, not N - 1) plus `prior_weight` times C₀. The paper stabilises
+    the filter with 1e4, 1.1 and 0.01.
+    """
+
+    members: int = 100
+    _: dataclasses.KW_ONLY
+    prior_scale: Positive = 1.0
+    covariance_inflation: Positive = 1.0
+    prior_weight: NonNegative = 0.0
+
+    def __check_init__(self) -> None:
+        if self.members < 2:
+            raise InputError(f"AnalyticEnKF needs at least 2 members, got {self.members}.")
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.require_observation_noise("AnalyticEnKF")
+        return super().prepare(problem)
+
+    def _columns(self, size: int) -> int:
+        return self.members
+
+    def initialise(self, key: Array, model: Model) -> Structured:
+        centre, draws = self._prior(model).mean, sample_initial(key, model.initial, self.members)
+        return self._with_room(
+            self._belief(model, centre + jnp.sqrt(self.prior_scale) * (draws - centre)), model
+        )
+
+    def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
+        return self._belief(model, forecast_members(key, model, state.memory, gap)).widened(len(state.core))
+
+    def update(
+        self, key: Array, model: Model, state: Structured, observation: Observation
+    ) -> tuple[Structured, Array]:
+        analysis = self._analysis(model, state, observation)
+        predicted = jax.vmap(lambda x: observation.moments(model, x).mean)(state.memory)
+        noise = jax.vmap(apply_factor, (None, 0))(
+            cholesky(analysis.noise), jax.random.normal(key, predicted.shape)
+        )
+        offsets = noise - predicted
+        mean = state.mean + analysis.increments((observation.y + offsets.mean(axis=0))[None])[0]
+        members = mean + state.memory - state.mean + analysis.increments(offsets - offsets.mean(axis=0))
+        return analysis.posterior._replace(mean=mean, memory=members), analysis.log_likelihood()
+
+    def _belief(self, model: Model, members: Array) -> Structured:
+        mean = members.mean(axis=0)
+        static = Structured.of(self._prior(model)).scaled(self.prior_weight * self.prior_scale)
+        sampled = jnp.eye(self.members) * self.covariance_inflation / self.members
+        return static.plus((members - mean).T, sampled)._replace(mean=mean, memory=members)

@@ -1,0 +1,18 @@
+"""The ensemble Kalman filter with perturbed observations (Burgers, van Leeuwen and Evensen 1998)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...algebra.linalg import apply_factor, mean_row
+from .base import Ensemble, EnsembleFilter, Gain
+
+
+class EnKF(EnsembleFilter):
+    """The stochastic ensemble Kalman filter. The perturbations are centred, so they leave the mean alone."""
+
+    def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
+        noise = jax.random.normal(key, gain.residuals.shape)
+        perturbations = jax.vmap(apply_factor, (None, 0))(gain.noise_factor, noise - mean_row(noise))
+        residuals = jnp.where(gain.seen, gain.residuals + perturbations, 0.0)
+        return state.members + gain.increments(residuals, state.members - state.mean)

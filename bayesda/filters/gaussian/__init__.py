@@ -1,0 +1,1 @@
+"""Filters whose state is a mean and a covariance."""

@@ -1,0 +1,71 @@
+"""Baselines that know only the model's long-run mean and covariance."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...algebra.gaussian import Gaussian
+from ...model.contract import Model
+from ...model.observation import Observation
+from ...model.timeline import Gap
+from ...problem.problem import Problem
+from ...runtime.errors import InputError
+from ...runtime.keys import key_for
+from ..base import GaussianFilter
+from .surrogate import SurrogateSource
+
+_long_run = eqx.filter_jit(SurrogateSource.long_run)
+
+
+def climate(problem: Problem, steps: int | None) -> Gaussian:
+    """The mean and covariance of a free run. Its seed is fixed, as it describes the model, not a method."""
+    source = SurrogateSource.of(problem, "climatology", steps)
+    run = np.asarray(_long_run(source, key_for(0, "climate"), problem.model))
+    if not np.isfinite(run).all():
+        raise problem.blow_up("The free run of ", source.t + source.steps * source.dt)
+    return Gaussian(jnp.asarray(run.mean(axis=0)), jnp.atleast_2d(np.cov(run.T)))
+
+
+class OptimalInterpolation(GaussianFilter):
+    """Every forecast is the climate, so each estimate uses one time's observations alone.
+
+    Attributes:
+        climatology_steps: The length of the free run; 40,000 steps by default, of which a tenth is spin-up.
+    """
+
+    _: dataclasses.KW_ONLY
+    climatology_steps: int | None = None
+    _climate: Any = None
+
+    @property
+    def freezes_model(self) -> bool:
+        return True
+
+    def prepare(self, problem: Problem) -> Self:
+        if problem.model.observes_next and not isinstance(self, Climatology):
+            raise InputError(
+                f"{problem.name}'s observations tell of the state before each gap, and "
+                "OptimalInterpolation forgets that state. Use DiagonalKalman()."
+            )
+        problem.require_moments(self, ("observe",))
+        problem.require_dense_room(self)
+        return dataclasses.replace(self, _climate=climate(problem, self.climatology_steps))
+
+    def initialise(self, key: Array, model: Model) -> Gaussian:
+        return self._climate
+
+    def forecast(self, key: Array, model: Model, state: Gaussian, gap: Gap) -> Gaussian:
+        return self._climate
+
+
+class Climatology(OptimalInterpolation):
+    """Every estimate is the climate: what is known with no observations."""
+
+    def update(
+        self, key: Array, model: Model, state: Gaussian, observation: Observation
+    ) -> tuple[Gaussian, Array]:
+        return state, super().update(key, model, state, observation)[1]

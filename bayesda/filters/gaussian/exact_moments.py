@@ -1,0 +1,36 @@
+"""The filter whose forecast is the model's own exact mean and covariance."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...algebra.gaussian import Gaussian
+from ...model.timeline import Gap
+from ...problem.problem import Problem
+from ...runtime.errors import InputError
+from ..base import GaussianFilter
+
+
+class ExactMoments(GaussianFilter):
+    """Forecasts with `model.moments(mean, cov, t, dt)`. On the SPEKF model this is the SPEKF filter."""
+
+    def prepare(self, problem: Problem) -> Self:
+        moments = getattr(problem.model, "moments", None)
+        if moments is None:
+            raise InputError(
+                f"ExactMoments needs a `moments(mean, cov, t, dt)` method, and {problem.name} has none. "
+                "Use GCF() for an SDE, or EKF() or UKF() for any model."
+            )
+        problem.require_moments(self, ("initial", "observe"))
+        times, size = problem.record.times, problem.state_size
+        if len(times) > 1:
+            # With concrete values the model can refuse a gap that is too long for it.
+            mean, cov = moments(jnp.zeros(size), jnp.eye(size), times[0], np.diff(times).max())
+            if (np.shape(mean), np.shape(cov)) != ((size,), (size, size)):
+                raise InputError(f"{problem.name}.moments must return shapes ({size},) and ({size}, {size}).")
+        return self
+
+    def forecast(self, key: Array, model: Any, state: Gaussian, gap: Gap) -> Gaussian:
+        return Gaussian(*model.moments(state.mean, state.cov, gap.t, gap.dt))

@@ -1,0 +1,1 @@
+"""Filters that treat Fourier modes, or other blocks of the state, apart."""

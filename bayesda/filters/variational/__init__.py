@@ -1,0 +1,1 @@
+"""3DVAR and 4DVAR."""

@@ -1,0 +1,148 @@
+"""`assimilate`: from a method and data to a labelled estimate."""
+
+import logging
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..algebra.gaussian import Gaussian
+from ..filters import driver, precision
+from ..filters.base import Filter, WindowMethod
+from ..filters.driver import Keep, Schedule, Track
+from ..filters.failure import cause, general_hint
+from ..filters.quantities import STATISTICS, quantity_names
+from ..io.read import as_data
+from ..model.contract import Model, require_known
+from ..model.data import Record, clock_attributes
+from ..problem.problem import Problem
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from ..runtime.memory import require_memory
+from ..runtime.unstable import handed_over
+from .resuming import kept_seed, resumed, with_last_state
+
+_log = logging.getLogger(__name__)
+_SMALL_STATE, _SMALL_BYTES = 64, 2**26
+
+
+@progress("Filtering")
+def assimilate(
+    model: Model,
+    data: xr.Dataset,
+    method: Filter,
+    seed: int = 0,
+    start: xr.Dataset | None = None,
+    *,
+    covariance: bool | None = None,
+) -> xr.Dataset:
+    """Filter the data: estimate the state at each time from the observations up to it.
+
+    Args:
+        model: A model with every parameter known.
+        data: From `observations`, `read` or `simulate`.
+        method: An instance from `bayesda.filters`, or your own.
+        seed: The seed of a random method.
+        start: An earlier estimate by the same method, to carry on from exactly. Its seed is used.
+        covariance: Whether to store the covariance at every time. By default it is stored for up to
+            64 variables and 64 MB.
+
+    Returns:
+        A Dataset with `mean` and `variance` over (time, state), `log_likelihood` and `diverged` over time,
+        perhaps `covariance`, `ess` for weighted methods, and the method's last state as `last_*`.
+    """
+    require_known(model, "filter")
+    data = as_data(data)
+    if start is None:
+        method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
+        schedule, state = Schedule.of(problem.record, problem.model), None
+    else:
+        seed = kept_seed(start, method, seed)
+        method, problem, schedule, state = resumed(model, data, method, start, "start")
+    keep = Keep(stored_coordinates(problem, covariance))
+    problem.warn()
+    if isinstance(method, WindowMethod):
+        return announced(over_window(method, problem, data, keep))
+    key = key_for(seed, "filter")
+    track, last = driver.run(key, method, problem.model, schedule, keep, state)
+    estimate = as_estimate(
+        track, data, problem, method, keep, cause(track, key, method, problem, schedule, keep, state)
+    )
+    return announced(with_last_state(estimate, last, problem, data, seed, start))
+
+
+def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: Keep) -> xr.Dataset:
+    mode, variance, covariance = method.estimate(problem, np.array(keep.covariance, int))
+    count = len(variance)
+    failed = np.logical_or.accumulate(~np.isfinite(mode.path).all(axis=1))
+    failed |= not failed.any() and not np.isfinite(mode.cost + variance.sum())
+    blank = np.nan if failed.any() else 0.0
+    track = Track(mode.path + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
+    estimate = as_estimate(track, data, problem, method, keep).assign(
+        is_smoothed=("time", np.arange(count) < count - 1)
+    )
+    estimate.attrs["converged"] = int(mode.converged)
+    estimate["diverged"][:] = failed.any()
+    if not mode.converged and not failed.any():
+        estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
+    if len(keep.covariance) < problem.state_size:
+        return estimate
+    return with_last_state(estimate, Gaussian(track.mean[-1], track.covariance[-1]), problem, data, 0)
+
+
+def as_estimate(
+    track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep, hint: str = ""
+) -> xr.Dataset:
+    """`hint` says why it diverged, if that is known."""
+    track = jax.tree.map(handed_over, track)
+    variables = {
+        "mean": (("time", "state"), track.mean),
+        "variance": (("time", "state"), track.variance),
+        "log_likelihood": ("time", track.log_likelihood),
+        "diverged": ("time", track.diverged),
+    }
+    coords = {"time": ("time", data["time"].to_numpy(), clock_attributes(data)), "state": problem.state_names}
+    if keep.covariance:
+        names = [problem.state_names[index] for index in keep.covariance]
+        rows = "state" if names == problem.state_names else "state_row"
+        variables["covariance"] = (("time", rows, "state_column"), track.covariance)
+        coords |= {rows: names, "state_column": names}
+    if track.ess is not None:
+        variables["ess"] = ("time", track.ess)
+    variables |= {name: ("time", value) for name, value in (track.diagnostics or {}).items()}
+    if track.quantities is not None:
+        for index, name in enumerate(STATISTICS):
+            variables[f"quantity_{name}"] = (("time", "quantity"), track.quantities[:, index])
+        coords["quantity"] = quantity_names(problem.model, problem.state_size)
+    is_oracle = method.is_oracle or problem.model.is_oracle
+    attrs = {"method": type(method).__name__} | ({"oracle": 1} if is_oracle else {})
+    estimate = xr.Dataset(variables, coords, attrs)
+    if np.any(track.strained) and not track.diverged.any():
+        estimate.attrs["warning"] = precision.WARNING
+    if track.diverged.any():
+        time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
+        estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
+        if hint := hint or general_hint(problem, method):
+            estimate.attrs["hint"] = hint
+    return estimate
+
+
+def announced(estimate: xr.Dataset) -> xr.Dataset:
+    if "warning" in estimate.attrs:
+        _log.warning("%(method)s: %(warning)s", estimate.attrs)
+    if "diverged_at" in estimate.attrs:
+        message = (
+            "%(method)s diverged at time %(diverged_at)s, and is NaN wherever `diverged` is true. %(hint)s"
+        )
+        _log.warning(message, {"hint": ""} | estimate.attrs)
+    return estimate
+
+
+def stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:
+    size, count = problem.state_size, len(problem.record.times)
+    what = f"An estimate of {size:,} variables at {count:,} times" + (", with covariances," if wanted else "")
+    require_memory(
+        2 * count * size * (2 + size * bool(wanted)), what, "Take the record in parts, with start=."
+    )
+    is_small = size <= _SMALL_STATE and 8 * size**2 * len(problem.record.times) <= _SMALL_BYTES
+    return tuple(range(size)) if (is_small if wanted is None else wanted) else ()

@@ -1,0 +1,109 @@
+"""`fit`: the unknown parameters at their posterior mode, through a filter's likelihood."""
+
+import logging
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.optimize
+import xarray as xr
+from jax import Array
+
+from ..filters import driver
+from ..filters.base import Filter
+from ..filters.driver import Keep, Schedule
+from ..io.read import as_data
+from ..model.contract import Model, require_model
+from ..model.data import Record
+from ..model.priors import Parameters, discrete_parameter, unknowns, with_values
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from .fit_checks import Evaluation, doubts_about_filter, doubts_about_mode
+from .likelihood import require_gradient, require_likelihood
+
+_log = logging.getLogger(__name__)
+
+
+def fit[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> M:
+    """The model with its unknown parameters at their posterior mode, through the method's likelihood.
+
+    The search starts from the prior medians, and finds a local mode of the density in the parameters' own
+    units. It raises ValueError if it does not converge. It logs a warning if the fit is not to be trusted:
+    a value is on its prior's bound or is not determined by the data, or the filter does not follow the data.
+    """
+    fitted, warning = fit_with_warning(model, data, method, seed)
+    if warning:
+        _log.warning("%s", warning)
+    return fitted
+
+
+@progress("Fitting the parameters")
+def fit_with_warning[M: Model](model: M, data: xr.Dataset, method: Filter, seed: int = 0) -> tuple[M, str]:
+    """The fitted model, and why it is not to be trusted, or ""."""
+    require_model(model)
+    if not unknowns(model):
+        raise InputError(
+            "fit needs an unknown parameter. Give a field a prior: Model(rate=dist.LogNormal(0, 1))."
+        )
+    require_likelihood(method, "fit", is_varied=True)
+    if name := discrete_parameter(model):
+        raise InputError(
+            f"fit follows gradients, and the prior of {name} is discrete. Compare its values by "
+            "bayesda.log_likelihood instead."
+        )
+    problem = Problem.with_unknowns(model, record := Record.of(as_data(data)))
+    method, typical, name = driver.prepared(method, problem), problem.model, type(method).__name__
+    key, schedule, parameters = key_for(seed, "filter"), Schedule.of(record, model), Parameters.of(model)
+    require_gradient(key, method, typical)
+
+    def evaluate(free: np.ndarray) -> Evaluation:
+        found = jax.device_get(_evaluate(free, parameters, typical, key, method, schedule))
+        # Where the filter diverges, the line search must step back.
+        is_finite = np.isfinite(found.loss) and np.isfinite(found.gradient).all()
+        return found if is_finite else found._replace(loss=np.inf, gradient=np.zeros_like(free))
+
+    start = np.asarray(parameters.free({name: getattr(typical, name) for name in parameters.priors}))
+    if evaluate(start).loss == np.inf:
+        raise InputError(
+            f"{name} has no finite likelihood and gradient at the prior medians. Move the priors, or do "
+            f"without this filter. {_without_this_filter(problem)}"
+        )
+    result = scipy.optimize.minimize(
+        lambda free: evaluate(free)[:2], start, jac=True, method="BFGS", options={"gtol": 1e-6}
+    )
+    values = parameters.values(result.x)
+    of_filter = doubts_about_filter(key, method, with_values(typical, values), problem, schedule)
+    doubts = [*of_filter, *doubts_about_mode(evaluate, parameters, start, result.x)]
+    # Rounding often stops BFGS short of its own test. What matters is how many nats are left to gain.
+    if not (np.isfinite(result.fun) and abs(result.jac @ result.hess_inv @ result.jac) / 2 < 1e-4):
+        reached = {name: np.round(value, 6).tolist() for name, value in values.items()}
+        raise InputError(
+            f"fit did not converge with {name} ({result.message}); it reached {reached}. "
+            + " ".join([*(doubts or ["Narrow the priors."]), _without_this_filter(problem)])
+        )
+    advice = " ".join([*doubts, *[_without_this_filter(problem)] * bool(of_filter)])
+    return with_values(model, values), advice and f"This fit by {name} is not to be trusted. {advice}"
+
+
+@eqx.filter_jit
+def _evaluate(
+    free: Any, parameters: Parameters, model: Model, key: Array, method: Filter, schedule: Schedule
+) -> Evaluation:
+    def terms(free: Array) -> tuple[tuple[Array, Array], Array]:
+        values = parameters.values(free)
+        each = driver.scan_record(key, method, with_values(model, values), schedule, Keep())[0].log_likelihood
+        loss = -parameters.log_prior(values) - each.sum()
+        return (loss, each), loss
+
+    # Filters loop for as long as a gap needs, which only forward differentiation can follow.
+    (gradient, scores), loss = jax.jacfwd(terms, has_aux=True)(free)
+    return Evaluation(loss, gradient, scores)
+
+
+def _without_this_filter(problem: Problem) -> str:
+    if any(site.is_discrete for site in problem.sites[:-1]):
+        return "Compare a few values by bayesda.log_likelihood with Particle(), which suits any distribution."
+    return "bayesda.posterior samples the parameters exactly, with no filter."

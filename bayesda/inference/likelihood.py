@@ -1,0 +1,148 @@
+"""A filter's marginal likelihood as a differentiable function of the model."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..filters import driver
+from ..filters.base import Filter, WindowMethod
+from ..filters.driver import Keep, Schedule
+from ..filters.failure import cause
+from ..io.read import as_data
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..model.fields import is_concrete
+from ..model.history import aligned
+from ..model.priors import with_values
+from ..model.time_series import TimeSeries
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from ..runtime.unstable import outside_traces
+from .estimates import announced, as_estimate
+
+# A Gaussian filter is no safe advice here: some models' observations tell it nothing.
+_WITH_NO_GRADIENT = (
+    "bayesda.log_likelihood can compare a few values with no gradient, and bayesda.posterior samples the "
+    "parameters exactly if no hidden site is discrete."
+)
+
+
+@eqx.filter_custom_jvp
+def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> Array:
+    return driver.scan_record(key, method, model, schedule, Keep())[0].log_likelihood.sum()
+
+
+@_total.def_jvp
+def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, schedule: Schedule) -> tuple:
+    require_gradient(key, method, primals[0])
+    # Filters loop for as long as a gap needs, which only forward differentiation can follow. Taking the
+    # whole gradient that way makes jax.grad work too, in memory that does not grow with the record.
+    is_varied = jax.tree.map(
+        lambda tangent: tangent is not None, tangents[0], is_leaf=lambda leaf: leaf is None
+    )
+    varied, fixed = eqx.partition(primals[0], is_varied, is_leaf=lambda leaf: leaf is None)
+    flat, unflatten = _real_vector(varied)
+
+    def total(flat: Array) -> tuple[Array, Array]:
+        model = eqx.combine(unflatten(flat), fixed)
+        return (driver.scan_record(key, method, model, schedule, Keep())[0].log_likelihood.sum(),) * 2
+
+    gradient, value = jax.jacfwd(total, has_aux=True)(flat)
+    return value, gradient @ _real_vector(tangents[0])[0]
+
+
+def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    flat, unravel = ravel_pytree(
+        [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
+    )
+
+    def unflatten(flat: Array) -> Any:
+        return jax.tree.unflatten(
+            structure, [jax.lax.complex(*p) if isinstance(p, tuple) else p for p in unravel(flat)]
+        )
+
+    return flat, unflatten
+
+
+def require_gradient(key: Array, method: Filter, model: Model) -> None:
+    if hasattr(type(eqx.filter_eval_shape(driver.initial_state, key, method, model)), "ess"):
+        raise InputError(
+            f"{type(method).__name__} resamples, so its likelihood has no true gradient. {_WITH_NO_GRADIENT}"
+        )
+
+
+def require_likelihood(method: Filter, verb: str, *, is_varied: bool) -> None:
+    driver.require_method(method)
+    driver.refuse_smoothing_lag(method)
+    if is_varied and method.freezes_model:
+        raise InputError(
+            f"This {type(method).__name__} takes its statistics from the model once, so they cannot follow "
+            f"the parameters that {verb} varies. Use a filter that forecasts with the model."
+            f" {_WITH_NO_GRADIENT}"
+        )
+    if isinstance(method, WindowMethod):
+        raise InputError(f"{type(method).__name__} gives no likelihood for {verb}. Use a filter that does.")
+    if method.model is not None:
+        raise InputError(
+            f"{verb} would ignore its model, as the method carries its own. Pass that one instead."
+        )
+
+
+def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -> Array:
+    """The method's log p(y), as a JAX scalar that can be differentiated in the model's fields.
+
+    In a NumPyro program of your own: `numpyro.factor("y", bayesda.log_likelihood(model, data, method))`.
+    """
+    require_known(model, "score")
+    require_likelihood(method, "log_likelihood", is_varied=not is_concrete(model))
+    record = Record.of(as_data(data))
+    with outside_traces():
+        known = is_concrete(model)
+        traced = [
+            field.name for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name))
+        ]
+        problem = Problem(
+            model if known else _stand_in(model, record), record, has_values=known, unknown=traced
+        )
+        method = driver.prepared(method, problem)
+        model, schedule = aligned(model, record)[0], Schedule.of(record, model)
+    with progress("The likelihood"):
+        total = _total(model, key=(key := key_for(seed, "filter")), method=method, schedule=schedule)
+        has_failed = is_concrete(total) and not np.isfinite(total)
+    if has_failed:
+        track = driver.run(key, method, problem.model, schedule, Keep())[0]
+        hint = cause(track, key, method, problem, schedule, Keep())
+        announced(as_estimate(track, as_data(data), problem, method, Keep(), hint))
+    return total
+
+
+def _stand_in(model: Model, record: Record) -> Model:
+    """The model with each traced field at some unremarkable value, so that its structure can be checked."""
+
+    def some_value(leaf: Any, default: Any) -> Any:
+        if is_concrete(leaf):
+            return leaf
+        size = 0.83 * default if isinstance(default, float | int | complex) and default != 0 else 0.37
+        is_square = leaf.ndim == 2 and leaf.shape[0] == leaf.shape[1]
+        return (size * (np.eye(len(leaf)) if is_square else np.ones(leaf.shape))).astype(leaf.dtype)
+
+    def replaced(value: Any, default: Any) -> Any:
+        if isinstance(value, TimeSeries) and not is_concrete(value.times):
+            times = jnp.linspace(record.times[0] - 1, record.times[-1] + 1, len(value.times))
+            value = eqx.tree_at(lambda series: series.times, value, times)
+        return jax.tree.map(partial(some_value, default=default), value)
+
+    fields = (field for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name)))
+    return with_values(model, {f.name: replaced(getattr(model, f.name), f.default) for f in fields})

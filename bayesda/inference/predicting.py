@@ -1,0 +1,159 @@
+"""What a filter's state says about an observation, and `forecast`, which carries it to later times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ..algebra.angles import nearest
+from ..algebra.factored import Factored
+from ..algebra.gaussian import Gaussian
+from ..algebra.linalg import LARGE, cholesky, diagonal
+from ..filters import driver
+from ..filters.base import Filter
+from ..filters.driver import Cycle, Keep
+from ..filters.ensemble.base import EnsembleFilter
+from ..filters.failure import cause
+from ..model.contract import Model, require_known
+from ..model.data import clock_attributes, time_axis
+from ..model.observation import Observation, observation_site
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from .estimates import announced, as_estimate, stored_coordinates
+from .resuming import require_start, resumed, with_last_state
+
+_DRAWS = 500
+
+
+def can_predict(method: Filter, problem: Problem) -> bool:
+    """A state without members needs its whole covariance."""
+    return problem.state_size < LARGE or hasattr(method, "analyse") or hasattr(method, "particles")
+
+
+def require_prediction(method: Filter, problem: Problem) -> None:
+    if not can_predict(method, problem):
+        raise InputError(
+            f"{type(method).__name__} predicts observations for under {LARGE} variables, and "
+            f"{problem.name} has {problem.state_size:,}. Use an ensemble filter."
+        )
+
+
+def state_draws(key: Array, state: Any) -> Array:
+    """Equally weighted points, (draw, state)."""
+    if hasattr(state, "sample"):
+        return state.sample(key, _DRAWS)
+    if hasattr(state, "members"):
+        return state.members
+    return state.mean + jax.random.normal(key, (_DRAWS, state.mean.size)) @ _root(state).T
+
+
+def predicted(key: Array, model: Model, state: Any, observation: Observation) -> Gaussian:
+    """The mean and variance of each component of y. For a Gaussian state they are exact if y is linear."""
+    t, y, seen = observation
+    if hasattr(state, "members"):
+        points, count = state.members, len(state.members)
+        weights = jnp.exp(state.log_weights) if hasattr(state, "log_weights") else jnp.full(count, 1 / count)
+        unbiasing = 1.0 if hasattr(state, "log_weights") else count / (count - 1)
+    else:
+        axes = np.sqrt(state.mean.size) * _root(state).T
+        points = (
+            state_draws(key, state) if hasattr(state, "sample") else state.mean + jnp.vstack([axes, -axes])
+        )
+        weights, unbiasing = jnp.full(len(points), 1 / len(points)), 1.0
+
+    def moments(x: Array) -> Gaussian:
+        site = observation_site(model, x, t)
+        try:
+            mean = site.mean()
+            if site.period is not None:
+                mean = nearest(mean, observation_site(model, state.mean, t).mean(), site.period)
+            return Gaussian(mean, diagonal(site.covariance()))
+        except NotImplementedError:
+            return Gaussian(*jnp.full((2, site.size), jnp.nan))
+
+    laws = jax.tree.map(lambda leaf: jnp.where(weights[:, None] > 0, leaf, 0.0), jax.vmap(moments)(points))
+    mean = weights @ laws.mean
+    variance = weights @ (laws.cov + unbiasing * (laws.mean - mean) ** 2)
+    if (period := observation_site(model, state.mean, t).period) is not None:
+        mean = jnp.where(seen, nearest(mean, y, period), mean)
+    return Gaussian(mean, variance)
+
+
+def _root(state: Any) -> Array:
+    if isinstance(state, Factored):
+        return state.root
+    return cholesky(state.covariance(np.arange(state.mean.size)))
+
+
+def prior_of(method: Filter, cycle: Cycle) -> Any:
+    """The state that the update starts from, which adaptive inflation has widened."""
+    if not isinstance(method, EnsembleFilter) or method.adaptive_inflation is None:
+        return cycle.before_update
+    factor = cycle.before_update.diagnostics["covariance_inflation"]
+    return cycle.before_update.widened(jnp.where(cycle.observation.seen.any(), factor, 1.0))
+
+
+def prediction(method: Filter, model: Model, cycle: Cycle) -> Gaussian:
+    """A probe: the observation at each time, as the filter expects it before its update."""
+    return predicted(cycle.key, model, prior_of(method, cycle), cycle.observation)
+
+
+@progress("Forecasting")
+def forecast(
+    model: Model,
+    estimate: xr.Dataset,
+    times: Any,
+    method: Filter,
+    seed: int = 0,
+    *,
+    covariance: bool | None = None,
+) -> xr.Dataset:
+    """Carry an estimate forward, with no further observations.
+
+    Args:
+        model: A model with every parameter known. It may differ from the estimate's, as for a scenario.
+        estimate: From `assimilate`, `smooth` or `forecast`.
+        times: Later numbers or dates.
+        method: The estimate's method, or another with the same kind of state.
+        seed: The seed of a random method's forecast.
+        covariance: See `assimilate`.
+
+    Returns:
+        An estimate at those times, with the coordinate `lead_time` in the model's unit, and the predicted
+        observations `y_mean` and `y_variance` over (time, obs).
+    """
+    require_known(model, "forecast with")
+    require_start(estimate, method, "estimate")
+    data = time_axis(times)
+    if clock_attributes(data):
+        data["time"].attrs |= clock_attributes(estimate)
+    names = _observed_names(model, estimate)
+    nothing = np.full((data.sizes["time"], len(names)), np.nan)
+    data = data.assign(y=(("time", "obs"), nothing)).assign_coords(obs=names)
+    method, problem, schedule, state = resumed(model, data, method, estimate, "estimate", smoothing=True)
+    predicts = can_predict(method, problem) and not problem.model.observes_next
+    keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
+    key = key_for(seed, "filter")
+    track, last = driver.run(key, method, problem.model, schedule, keep, state)
+    hint = cause(track, key, method, problem, schedule, keep, state)
+    result = with_last_state(
+        as_estimate(track, data, problem, method, keep, hint), last, problem, data, seed, estimate
+    )
+    if predicts:
+        for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):
+            result[name] = (("time", "obs"), np.asarray(values))
+    elapsed = problem.record.times[1:] - problem.record.times[0]
+    return announced(result.drop_vars("log_likelihood").assign_coords(lead_time=("time", elapsed)))
+
+
+def _observed_names(model: Model, estimate: xr.Dataset) -> list:
+    """Those of the estimate's data, unless this model observes another number of components."""
+    names, when = estimate["obs"].to_numpy().tolist(), np.array([estimate.attrs["last_time"]])
+    if model.observes_next or (size := Problem.without_data(model, when).obs_size) == len(names):
+        return names
+    return list(model.obs_names or [f"y{i}" for i in range(size)])

@@ -1,0 +1,157 @@
+"""A method's last state, kept in its estimate, so that a later run can carry on from it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+
+from ..algebra.gaussian import Gaussian
+from ..filters import driver, precision
+from ..filters.base import Filter, WindowMethod
+from ..filters.driver import Schedule
+from ..model.contract import Model
+from ..model.data import Clock, Record, clock_attributes, model_times
+from ..model.history import Fixes
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
+
+
+def with_last_state(
+    estimate: xr.Dataset,
+    state: Any,
+    problem: Problem,
+    data: xr.Dataset,
+    seed: int,
+    start: xr.Dataset | None = None,
+) -> xr.Dataset:
+    last = {
+        name: ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
+        for name, leaf in _named_leaves(state).items()
+    }
+    estimate = estimate.assign({"obs": ("obs", data["obs"].to_numpy())} | last)
+    if problem.model.observes_next:
+        fixes = Fixes.of(problem.model, problem.record)
+        estimate = estimate.assign(last_fix=("obs", fixes.values[-1]), last_fix_time=("obs", fixes.times[-1]))
+    done = estimate.sizes["time"] + (0 if start is None else int(start.attrs["times_done"]))
+    estimate.attrs |= {"seed": seed, "times_done": done, "last_time": problem.record.times[-1]}
+    if start is not None:
+        estimate["time"].attrs = clock_attributes(start)
+    return estimate
+
+
+def resumed(
+    model: Model, data: xr.Dataset, method: Filter, start: Any, label: str, *, smoothing: bool = False
+) -> tuple[Filter, Problem, Schedule, Any]:
+    """What the driver needs for the data that follow an estimate. `label` is the user's name for that."""
+    require_start(start, method, label)
+    if clock_attributes(start).get("time_unit") != clock_attributes(data).get("time_unit"):
+        raise InputError(
+            f"{label} and the later times must count time alike: both in numbers, or in dates with one unit."
+        )
+    record = Record.of(data, Clock.of(start))
+    if record.times[0] <= start.attrs["last_time"]:
+        raise InputError(
+            f"The times begin at {data['time'].values[0]}, but {label} reaches {start['time'].values[-1]}. "
+            "Pass only later ones."
+        )
+    before, now = (part["obs"].to_numpy().tolist() for part in (start, data))
+    if len(now) == len(before) and any(a != b and a in before for a, b in zip(now, before, strict=True)):
+        raise InputError(
+            f"{label} observed {before}, and the data have {now}. Put their columns in the same order."
+        )
+    # The gap since the earlier estimate belongs to the problem that the method must accept.
+    mean, variance = (start[name].transpose("time", "state").to_numpy()[-1] for name in ("mean", "variance"))
+    problem = Problem(model, _joined(start, record, label), start=Gaussian(mean, mean.size * variance))
+    method, problem = driver.prepare(problem, method, data, smoothing=smoothing)
+    schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
+    state = _restored(start, method, problem.model, label)
+    return method, problem, jax.tree.map(lambda leaf: leaf[1:], schedule), state
+
+
+def require_start(start: Any, method: Filter, label: str) -> None:
+    driver.require_method(method)
+    if isinstance(method, WindowMethod) or method.is_oracle:
+        raise InputError(
+            f"{type(method).__name__} takes a whole record at once, and cannot carry on. Give it all the "
+            "times, with NaN for those not yet observed, or forecast its estimate with EKF()."
+        )
+    if not isinstance(start, xr.Dataset) or "times_done" not in start.attrs or "obs" not in start.coords:
+        raise InputError(
+            f"{label} must be an estimate from bayesda.assimilate or smooth, with its attributes. "
+            "One from 4DVAR needs covariance=True."
+        )
+    if "diverged_at" in start.attrs:
+        raise InputError(
+            f"{label} diverged at time {start.attrs['diverged_at']}, so there is nothing to carry on from."
+        )
+    if "time" not in start.dims or model_times(start)[-1] != start.attrs["last_time"]:
+        raise InputError(
+            f"{label} has been cut short, but it holds only the state of its last time. Pass it whole."
+        )
+
+
+def kept_seed(start: xr.Dataset, method: Filter, seed: int) -> int:
+    """An unbroken run has one method and one seed."""
+    require_start(start, method, "start")
+    attrs, name = start.attrs, type(method).__name__
+    if attrs["method"] != name:
+        raise InputError(
+            f"start comes from {attrs['method']}, so {name} cannot carry it on. Use the same method."
+        )
+    if seed not in (0, attrs["seed"]):
+        raise InputError(f"A run carried on keeps its first seed, {attrs['seed']}. Leave out seed={seed}.")
+    return int(attrs["seed"])
+
+
+def _named_leaves(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {"last_" + jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in leaves}
+
+
+def _joined(start: xr.Dataset, record: Record, label: str) -> Record:
+    """The record with the earlier estimate's last time before it, and there its last fixes if it has any."""
+    last, when = np.full_like(record.y[0], np.nan), None
+    if "last_fix" in start:
+        last, when = start["last_fix"].to_numpy(), start["last_fix_time"].to_numpy()
+        if last.shape != record.y[0].shape:
+            raise InputError(
+                f"{label} observed {last.size} components, and the data have {record.y[0].size}. "
+                "Keep every column."
+            )
+    times = np.append(float(start.attrs["last_time"]), record.times)
+    return Record(times, np.concatenate([last[None], record.y]), when, record.clock)
+
+
+def _is_factor(name: str) -> bool:
+    return name.startswith("last_") and name.endswith(("_lower", "_pivots"))
+
+
+def _are_factors_current(start: xr.Dataset) -> bool:
+    """False if the user has changed `last_cov`, which then holds."""
+    if "last_lower" not in start:
+        return True
+    cov, lower, pivots = (start[f"last_{name}"].to_numpy() for name in ("cov", "lower", "pivots"))
+    return bool(
+        (abs(lower * pivots @ lower.T - cov) <= 1e-12 * np.sqrt(np.outer(*[cov.diagonal()] * 2))).all()
+    )
+
+
+def _restored(start: xr.Dataset, method: Filter, model: Model, label: str) -> Any:
+    template = eqx.filter_eval_shape(driver.initial_state, jax.random.key(0), method, model)
+    if any(_is_factor(str(name)) for name in {*start} - {*_named_leaves(template)}):
+        if precision.can_factor(method) and _are_factors_current(start):
+            template = eqx.filter_eval_shape(driver.factored_state, jax.random.key(0), method, model, None)
+        else:
+            start = start.drop_vars([name for name in start if _is_factor(str(name))])
+    wanted = _named_leaves(template)
+    for name in sorted({*wanted, *(str(name) for name in start if str(name).startswith("last_"))}):
+        found = start[name].shape if name in start else "nothing"
+        if not name.startswith("last_fix") and found != (wanted[name].shape if name in wanted else None):
+            raise InputError(
+                f"{label} comes from {start.attrs['method']}, and its state does not fit this "
+                f"{type(method).__name__}: {name} holds {found}. Use the same method, settings and model."
+            )
+    leaves = [start[name].to_numpy().astype(leaf.dtype) for name, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)

@@ -1,0 +1,173 @@
+"""`smooth`: the state given all the data, and paths drawn from that law."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..algebra.factored import Factored
+from ..algebra.gaussian import Affine, Gaussian, root_of
+from ..algebra.linalg import cholesky
+from ..filters import driver, precision
+from ..filters.base import Filter, WindowMethod
+from ..filters.driver import Cycle, Keep, Schedule, Track
+from ..filters.ensemble.base import EnsembleFilter
+from ..filters.failure import cause
+from ..io.read import as_data
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..problem.problem import Problem
+from ..runtime.errors import InputError, require_count
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from ..runtime.memory import require_memory
+from . import ensemble_smoothers
+from .estimates import announced, as_estimate, over_window, stored_coordinates
+from .resuming import with_last_state
+
+
+@progress("Smoothing")
+def smooth(
+    model: Model,
+    data: xr.Dataset,
+    method: Filter,
+    seed: int = 0,
+    *,
+    covariance: bool | None = None,
+    draws: int = 0,
+) -> xr.Dataset:
+    """Estimate the state at each time from all the data, by a Kalman, unscented, ensemble or 4DVAR method.
+
+    The arguments and the result are those of `assimilate`, less any quantities. `log_likelihood` is the
+    forward filter's. With `draws`, the result also has that many independent `paths(draw, time, state)`,
+    which are exact if the filter is.
+    """
+    require_known(model, "smooth")
+    require_count("draws", draws, least=0)
+    data = as_data(data)
+    method, problem = driver.prepare(Problem(model, Record.of(data)), method, data, smoothing=True)
+    require_smoother(method, problem, draws)
+    keep = Keep(stored_coordinates(problem, covariance))
+    problem.warn()
+    return announced(smoothed(method, problem, data, keep, seed, int(draws)))
+
+
+def _can_reverse(method: Filter) -> bool:
+    """A subclass with a forecast of its own does not inherit the smoother."""
+    return "backward" in vars(
+        next(cls for cls in type(method).__mro__ if {"forecast", "backward"} & vars(cls).keys())
+    )
+
+
+def require_smoother(method: Filter, problem: Problem, draws: int = 0) -> None:
+    size, count, name = problem.state_size, len(problem.record.times), type(method).__name__
+    if not isinstance(method, WindowMethod | EnsembleFilter) and not _can_reverse(method):
+        raise InputError(
+            f"{name} has no smoother. Use Kalman(), EKF(), UKF(), an ensemble filter, or bayesda.posterior."
+        )
+    lag = ensemble_smoothers.fixed_lag(method, problem)
+    if draws and (lag or isinstance(method, WindowMethod)):
+        raise InputError(
+            f"This {name} cannot draw paths. Use EKF(), UKF(), or an ensemble filter with no localisation, "
+            "no smoothing_lag, and over twice as many members as variables."
+        )
+    held = 4 * lag * getattr(method, "members", 0) * size if lag else 6 * count * size * (size + draws)
+    if not isinstance(method, WindowMethod):
+        what = f"Smoothing {size:,} variables over {count:,} times"
+        require_memory(held, what, "Shorten the record, or use an ensemble with a short smoothing_lag.")
+
+
+def smoothed(
+    method: Filter, problem: Problem, data: xr.Dataset, keep: Keep, seed: int, draws: int = 0
+) -> xr.Dataset:
+    """The estimate of a prepared method. `keep` names the coordinates whose covariance is stored."""
+    if isinstance(method, WindowMethod):
+        return over_window(method, problem, data, keep)
+    track, state = smoothed_track(method, problem, keep.covariance, seed, draws)
+    estimate = as_estimate(track, data, problem, method, keep, _cause(track, method, problem, seed))
+    estimate["diverged"][:] = track.diverged.any()
+    estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
+    if lag := ensemble_smoothers.fixed_lag(method, problem):
+        estimate.attrs["smoothing_lag"] = lag
+    if draws:
+        estimate["paths"] = (("draw", "time", "state"), track.draws.swapaxes(0, 1))
+    return with_last_state(estimate, state, problem, data, seed)
+
+
+def _cause(track: Track, method: Filter, problem: Problem, seed: int) -> str:
+    schedule = Schedule.of(problem.record, problem.model) if track.diverged.any() else None
+    return (
+        "" if schedule is None else cause(track, key_for(seed, "filter"), method, problem, schedule, Keep())
+    )
+
+
+def smoothed_track(
+    method: Filter, problem: Problem, kept: tuple[int, ...], seed: int, draws: int = 0
+) -> tuple[Track, Any]:
+    """With the paths as its `draws`; and the forward filter's last state."""
+    key, model = key_for(seed, "filter"), problem.model
+    schedule, paths = Schedule.of(problem.record, model), np.zeros(0)
+    if lag := ensemble_smoothers.fixed_lag(method, problem):
+        forward, state, moments = ensemble_smoothers.run_with_lag(key, method, model, schedule, lag, kept)
+    else:
+        forward, state = _forward(key, method, model, schedule)
+        moments, paths = jax.device_get(
+            _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
+        )
+    failed = np.array(forward.diverged)
+    failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
+    # A divergence at any time spoils the smoother at every time.
+    mean, variance, cov, paths = (part + (np.nan if failed.any() else 0.0) for part in (*moments, paths))
+    return Track(
+        mean, variance, forward.log_likelihood, failed, cov, draws=paths, strained=forward.strained
+    ), state
+
+
+def _forward(key: Array, method: Filter, model: Model, schedule: Schedule) -> tuple[Track, Any]:
+    """The filter's run, with the smoother's steps as its `probed`."""
+    if isinstance(method, EnsembleFilter):
+        probe = ensemble_smoothers.Regression.of(schedule, model)
+        return driver.run(key, method, model, schedule, Keep(probe=probe))
+    arguments = (key, method, model, schedule, Keep(probe=_backward))
+    track, state = driver.run(*arguments)
+    if track.probed[1] is not None and (np.asarray(track.probed[1]) == 1).any():
+        track, state = driver.run_in_factors(*arguments)
+    return track._replace(probed=track.probed[0]), state
+
+
+def _backward(method: Any, model: Model, cycle: Cycle) -> tuple[Affine, Array | None]:
+    """The smoother's step, and whether it should be taken in factors."""
+    law = lax.cond(
+        cycle.gap.count > 0,
+        lambda: method.backward(model, cycle.before_forecast, cycle.gap),
+        lambda: Affine.identity(cycle.state.mean.size),
+    )
+    if not precision.can_factor(method) or precision.is_factored(cycle.state):
+        return law, None
+    return law, (cycle.gap.count > 0) & precision.is_nearly_singular(cycle.after_forecast)
+
+
+@eqx.filter_jit
+def _sweep_back(key: Array, laws: Affine, state: Any, kept: tuple[int, ...], draws: int) -> tuple:
+    """laws[n] is that of the state at time n - 1, given the state at time n."""
+
+    def scatter(position: Array | int, root: Array) -> Array:
+        noise = jax.random.normal(jax.random.fold_in(key, position), (draws, len(root)))
+        return noise @ root.T if draws else noise
+
+    def step(later: tuple[Any, Array], inputs: tuple[Array, Affine]) -> tuple[tuple, tuple]:
+        (now, paths), (position, law) = later, inputs
+        earlier = (
+            law.push(now),
+            paths @ law.matrix.T + law.offset + scatter(position + 1, cholesky(law.cov)),
+        )
+        return earlier, ((now.mean, now.variance, now.covariance(np.array(kept, int))), paths)
+
+    whole = np.arange(state.mean.size)
+    last = state if isinstance(state, Factored) else Gaussian(state.mean, state.covariance(whole))
+    inputs = (jnp.arange(len(laws.offset)), laws)
+    return lax.scan(step, (last, last.mean + scatter(0, root_of(last))), inputs, reverse=True)[1]

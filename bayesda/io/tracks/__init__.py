@@ -1,0 +1,1 @@
+"""Reading the tracks of drifters, and projecting them on a plane."""

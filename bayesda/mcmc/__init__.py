@@ -1,0 +1,1 @@
+"""Sampling the posterior over a window until its certificate is met."""

@@ -1,0 +1,197 @@
+"""`posterior`: the smoothing distribution over a window, by MCMC."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..io.read import as_data
+from ..model.contract import Model, require_model
+from ..model.data import Record
+from ..model.priors import unknowns
+from ..problem.problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.execution import OutOfTime, progress, seconds_left, time_limit
+from ..runtime.locks import holds
+from .certificate import Certificate, time_check
+from .chains import sample_until_certified
+from .choice import Choice
+from .control_variates import batch_moments, batches
+from .predictive import parameter_variables, posterior_groups, prior_groups
+from .replicates import DRAWS_PER_REPLICATE, Reference
+from .samplers.base import Draws, Sampler
+from .settings import PARTICLE_SETTINGS, GoldStandard, seconds_allowed, settings_or_default
+from .venue import Venue
+
+
+class Posterior(NamedTuple):
+    sampler: Sampler
+    draws: Draws
+    certificate: Certificate
+
+    def reference(
+        self, positions: np.ndarray, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
+    ) -> Reference:
+        """The distribution at these kept times, in batches, with draws at the `snapshots` among them."""
+        moments = [
+            batch_moments(self.sampler.controls(self.draws, position), joint) for position in positions
+        ]
+        replicates = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *moments)
+        kept = batches(self.draws.path[:, :, positions[snapshots]][..., scored]).swapaxes(1, 2)
+        kept = kept[:, :, :: -(-kept.shape[2] // DRAWS_PER_REPLICATE)]
+        starved = np.zeros(len(positions), bool)
+        return Reference(self.sampler.times[positions], scored, joint, replicates, starved, snapshots, kept)
+
+
+@holds("checkpoint")
+@progress("The posterior")
+def posterior(
+    model: Model,
+    data: xr.Dataset,
+    seed: int = 0,
+    window: int | None = None,
+    *,
+    gold_standard: GoldStandard | None = None,
+    checkpoint: str | Path | None = None,
+    client: Any = None,
+) -> xr.DataTree:
+    """Sample the path and the unknown parameters, given all the observations in a window.
+
+    This is the smoothing distribution. It equals the filtering distribution only at the window's last time.
+
+    Args:
+        model: The model. A field given as a distribution is sampled too.
+        data: From `observations`, `read` or `simulate`.
+        seed: The seed of the chains.
+        window: How many of the first times to use; all by default.
+        gold_standard: The sampler and its budget.
+        checkpoint: A folder that keeps the chains' chunks as they finish. The same call again resumes.
+        client: A `dask.distributed.Client` on whose workers the chains run.
+
+    Returns:
+        An ArviZ DataTree. `posterior["x"]` is (chain, draw, time, state); a large deterministic model keeps
+        its first and last times only. The group `moments` has the mean and variance at those two times, with
+        control variates where the sampler has them. With the whole path come `log_likelihood`, `prior`,
+        `prior_predictive` and `posterior_predictive`. The attribute `certified` is 1 or 0, and `verdict`
+        says what was run and why it failed, if it did. If `max_minutes` ran out before the chains had
+        draws, the `posterior` group has none.
+    """
+    settings = settings_or_default(gold_standard)
+    settings.refuse_unused(("reference", *PARTICLE_SETTINGS), "posterior runs MCMC alone")
+    if window is not None:
+        settings.refuse_unused(("window",), "the window is given twice")
+        settings = dataclasses.replace(settings, window=window)
+    require_model(model)
+    if "x" in unknowns(model):
+        raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
+    with time_limit(seconds_allowed(settings)):
+        problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
+        model, window = problem.given, checked_window(settings, problem, len(problem.record.times))
+        venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
+        choice = Choice(seed, model, problem, window, settings, has_window=True)
+        try:
+            result = run_sampler(choice, problem, settings, venue, slice(None), range(problem.state_size))
+        except OutOfTime as cut:
+            certificate = Certificate("MCMC gave no draws.", (time_check(cut.stage, settings.max_minutes),))
+            groups = _groups_with_no_draws(model, data.isel(time=slice(window)), problem, settings.chains)
+        else:
+            certificate, groups = result.certificate, arviz_groups(result, data, problem)
+            record = problem.record.first(window)
+            if checks := posterior_groups(seed, model, record, data, result.draws):
+                # Simulating from the prior can take long.
+                groups |= checks | (prior_groups(seed, model, record, data) if seconds_left() > 0 else {})
+    certificate.announce()
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = certificate_attributes(certificate)
+    return tree
+
+
+def checked_window(settings: GoldStandard, problem: Problem, default: int) -> int:
+    count = len(problem.record.times)
+    if (settings.window or 0) > count:
+        raise InputError(
+            f"The window has {settings.window} times, but the data have only {count}. Shorten it."
+        )
+    return settings.window or min(default, count)
+
+
+def run_sampler(
+    choice: Choice,
+    problem: Problem,
+    settings: GoldStandard,
+    venue: Venue,
+    positions: slice,
+    variables: Sequence[int],
+) -> Posterior:
+    """Sample until the log density, the parameters, and the variables at those of the kept times pass.
+
+    Raises OutOfTime if a limit of time leaves it with no draws.
+    """
+
+    def monitored(sampler: Sampler, draws: Draws) -> tuple[np.ndarray, list[str]]:
+        columns, leading = {"the log density": draws.stats["lp"], **draws.parameters}, draws.path.shape[:2]
+        names = [name for name, value in columns.items() for _ in range(value[0, 0].size)]
+        times = problem.record.times[sampler.times[positions]]
+        names += [f"{problem.state_names[i]} at t = {t:g}" for t in times for i in variables]
+        arrays = [*columns.values(), draws.path[:, :, positions].take(variables, axis=-1)]
+        return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
+
+    first = choice.sampler()
+    sampler, draws, checks, ended_by = sample_until_certified(first, settings, venue, monitored)
+    checks = choice.options.advised([*checks, *first.standing_checks], ended_by)
+    chains, count = draws.path.shape[:2]
+    description = (
+        f"{sampler.name}, on the first {sampler.times[-1] + 1} times, with {chains} chains of {count} draws."
+    )
+    return Posterior(sampler, draws, Certificate(description + sampler.remark, tuple(checks)))
+
+
+def certificate_attributes(certificate: Certificate) -> dict:
+    return {
+        "certified": int(certificate.certified),
+        "verdict": str(certificate),
+        "certificate": certificate.to_json(),
+    }
+
+
+def arviz_groups(result: Posterior, data: xr.Dataset, problem: Problem) -> dict[str, xr.Dataset]:
+    draws, times = result.draws, result.sampler.times
+    leading, coords = (
+        ("chain", "draw"),
+        dict(zip(("chain", "draw"), map(np.arange, draws.path.shape), strict=False)),
+    )
+    variables = {"x": ((*leading, "time", "state"), draws.path)} | parameter_variables(draws.parameters)
+    labels = {"time": data["time"].to_numpy()[times], "state": problem.state_names}
+    return {
+        "posterior": xr.Dataset(variables, coords | labels),
+        "sample_stats": xr.Dataset({name: (leading, value) for name, value in draws.stats.items()}, coords),
+        "observed_data": data[["y"]].isel(time=slice(times[-1] + 1)),
+        "moments": _end_moments(result, labels),
+    }
+
+
+def _groups_with_no_draws(
+    model: Model, data: xr.Dataset, problem: Problem, chains: int
+) -> dict[str, xr.Dataset]:
+    values = {name: np.empty((chains, 0, *prior.shape())) for name, prior in unknowns(model).items()}
+    path = np.empty((chains, 0, data.sizes["time"], problem.state_size))
+    variables = {"x": (("chain", "draw", "time", "state"), path)} | parameter_variables(values)
+    coords = {"chain": np.arange(chains), "time": data["time"].to_numpy(), "state": problem.state_names}
+    return {"posterior": xr.Dataset(variables, coords), "observed_data": data[["y"]]}
+
+
+def _end_moments(result: Posterior, labels: dict) -> xr.Dataset:
+    """The mean and variance at the window's two ends, by the sampler's most accurate estimator."""
+    ends, nothing = np.unique([0, len(result.sampler.times) - 1]), np.zeros(0, int)
+    reference, values = result.reference(ends, nothing, nothing, nothing), {}
+    for name in ("mean", "variance"):
+        values[name], batched = getattr(reference.pooled(), name), getattr(reference.replicates, name)
+        values[f"{name}_error"] = batched.std(axis=0, ddof=1) / np.sqrt(len(batched))
+    if result.sampler.mode is not None:
+        values["mode"] = result.sampler.mode.path[result.sampler.times[ends]]
+    coords = labels | {"time": labels["time"][ends]}
+    return xr.Dataset({name: (("time", "state"), value) for name, value in values.items()}, coords)

@@ -1,0 +1,88 @@
+"""ArviZ's groups for model checking: pointwise log likelihoods, and prior and posterior predictions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..model.contract import Model
+from ..model.data import Record
+from ..model.history import aligned
+from ..model.observation import Observation
+from ..model.priors import can_draw, unknowns, with_values
+from ..model.timeline import Steps
+from ..problem.simulation import prior_draws
+from ..programs.readings import sample_columns
+from ..runtime.compiling import jit_for_one_core
+from ..runtime.keys import key_for
+from .samplers.base import Draws
+
+# In a comparison, the parent of the groups that cover only the first times of the data.
+WINDOW = "window"
+_PRIOR_DRAWS = 200
+# Past this many numbers the groups would outweigh the draws' usefulness.
+_MOST_NUMBERS = 2**24
+
+
+def parameter_variables(parameters: dict[str, np.ndarray]) -> dict[str, tuple]:
+    """Arrays that lead with (chain, draw), under ArviZ's names for their other axes."""
+    return {
+        name: (("chain", "draw", *(f"{name}_dim_{axis}" for axis in range(value.ndim - 2))), value)
+        for name, value in parameters.items()
+    }
+
+
+def prior_groups(seed: int, model: Model, record: Record, data: xr.Dataset) -> dict[str, xr.Dataset]:
+    """`prior` and `prior_predictive`, over the record's times, if the priors can be drawn from."""
+    if not all(map(can_draw, unknowns(model).values())):
+        return {}
+    if model.observes_next or _PRIOR_DRAWS * record.y.size > _MOST_NUMBERS:
+        return {}
+    keys = jax.random.split(key_for(seed, "prior"), _PRIOR_DRAWS)
+    drawn = prior_draws(keys, model, record.times, Steps.between(record.times, model.max_dt))
+    parameters, _, y = jax.tree.map(lambda leaf: np.asarray(leaf)[None], drawn)
+    groups = {"prior_predictive": _labelled(y, data)}
+    if parameters:
+        groups["prior"] = xr.Dataset(parameter_variables(parameters), _numbered(y))
+    return groups
+
+
+def posterior_groups(
+    seed: int, model: Model, record: Record, data: xr.Dataset, draws: Draws
+) -> dict[str, xr.Dataset]:
+    """`log_likelihood` and `posterior_predictive`, if the draws hold the path at all the record's times."""
+    leading = draws.path.shape[:2]
+    if draws.path.shape[2] != len(record.times) or np.prod(leading) * record.y.size > _MOST_NUMBERS:
+        return {}
+    model, (times, y, *_) = aligned(model, record)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (draws.path, draws.parameters))
+    outputs = _given_paths(key_for(seed, "predictive"), model, Observation.of(times, y), *flat)
+    terms, replicas = (np.asarray(leaf).reshape(*leading, *leaf.shape[1:]) for leaf in outputs)
+    # A time with nothing observed is no data point, and ArviZ's cross-validation fails on a constant.
+    used = np.flatnonzero(~np.isnan(y).all(axis=1))
+    coords = _numbered(terms) | {"time": data["time"].to_numpy()[used + model.observes_next]}
+    groups = {"log_likelihood": xr.Dataset({"y": (("chain", "draw", "time"), terms[..., used])}, coords)}
+    return groups if model.observes_next else groups | {"posterior_predictive": _labelled(replicas, data)}
+
+
+@jit_for_one_core
+def _given_paths(key: Array, model: Model, observations: Observation, paths: Array, values: dict) -> tuple:
+    def one(inputs: tuple) -> tuple[Array, Array]:
+        key, path, own = inputs[0], inputs[1], with_values(model, inputs[2])
+        terms = jax.vmap(lambda observation, x: observation.log_prob(own, x))(observations, path)
+        timed = jnp.column_stack([path, observations.t]).T
+        return terms, sample_columns(key, lambda column: own.observe(column[:-1], column[-1]), timed).T
+
+    return lax.map(one, (jax.random.split(key, len(paths)), paths, values))
+
+
+def _numbered(values: np.ndarray) -> dict[str, Any]:
+    return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+
+
+def _labelled(y: np.ndarray, data: xr.Dataset) -> xr.Dataset:
+    labels = {"time": data["time"].to_numpy()[: y.shape[2]], "obs": data["obs"].to_numpy()}
+    return xr.Dataset({"y": (("chain", "draw", "time", "obs"), y)}, _numbered(y) | labels)

@@ -1,0 +1,169 @@
+"""NumPyro's No-U-Turn sampler on a target, in chunks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import NUTS
+from numpyro.infer.util import ParamInfo
+
+from ...runtime.compiling import jit_for_one_core, jit_for_one_use
+from ...runtime.errors import InputError
+from ...runtime.execution import check_in
+from ..targets import FreeCoordinates, Target
+from .base import Draws, Hamiltonian, State
+from .lines import draw_line
+from .pacing import Turn
+
+_CHUNK = 50
+_START_TRIES = 10
+_JUMP_EVERY = 4
+NO_START = (
+    "MCMC found no start with a finite density. Check that the observation noise is not zero, and that the "
+    "model can produce these data."
+)
+
+
+class NoDensityError(InputError):
+    """The posterior has no density that a gradient sampler can follow."""
+
+
+def _kernel(key: Array, target: Target, start: ParamInfo, acceptance: Array, warmup: int) -> tuple[NUTS, Any]:
+    kernel = NUTS(potential_fn=lambda free: -target.log_density(free), target_accept_prob=acceptance)
+    return kernel, kernel.init(key, warmup, start)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _packed(state: Any) -> list:
+    """The position, and then every leaf of NumPyro's state."""
+    return [
+        *state.z,
+        *(
+            jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)
+            for leaf in jax.tree.leaves(state)
+        ),
+    ]
+
+
+def _position(packed: Any) -> FreeCoordinates:
+    return FreeCoordinates(*packed[: len(FreeCoordinates._fields)])
+
+
+@jit_for_one_use
+def _start(key: Array, target: Target) -> FreeCoordinates:
+    return draw_line(key, target)
+
+
+def starts(key: Array, target: Target) -> Iterator[FreeCoordinates]:
+    """A few points at which a chain might begin."""
+    for own in jax.random.split(key, _START_TRIES):
+        check_in()
+        free = jax.device_get(_start(own, target))
+        if sum(leaf.size for leaf in free) == 0:
+            raise NoDensityError(
+                "The model has no noise and no unknown parameter, so there is nothing to sample."
+            )
+        yield free
+
+
+@jit_for_one_use
+def _first_state(
+    key: Array, target: Target, free: FreeCoordinates, lp: Array, acceptance: Array, warmup: int
+) -> Any:
+    # The true gradient would cost a long compilation. The first move of warm-up replaces this zero.
+    start = ParamInfo(free, -lp, jax.tree.map(jnp.zeros_like, free))
+    return _packed(_kernel(key, target, start, acceptance, warmup)[1])
+
+
+@jit_for_one_core
+def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, count: Array, turn: Turn) -> tuple:
+    """The turn's part of a chunk of `count` transitions."""
+    start = ParamInfo(_position(packed), jnp.zeros(()), _position(packed))
+    kernel, template = _kernel(jax.random.key(0), target, start, acceptance, warmup)
+    leaves, structure = jax.tree.flatten(template)
+    pairs = zip(leaves, packed[len(FreeCoordinates._fields) :], strict=True)
+    state = jax.tree.unflatten(
+        structure, [jax.random.wrap_key_data(new) if _is_key(old) else new for old, new in pairs]
+    )
+
+    def jump(state: Any) -> Any:
+        key, line_key = jax.random.split(state.rng_key)
+        free = draw_line(line_key, target, state.z)
+        potential, gradient = jax.value_and_grad(lambda free: -target.log_density(free))(free)
+        return state._replace(z=free, z_grad=gradient, potential_energy=potential, rng_key=key)
+
+    def transition(carry: tuple[Any, Array], index: Array) -> tuple[tuple, tuple]:
+        state, spent = carry
+        is_due = turn.includes(index, spent) & (index < count)
+        if target.split is None:
+            state = lax.cond(is_due & (state.i % _JUMP_EVERY == 0), jump, lambda state: state, state)
+        state = lax.cond(is_due, lambda: kernel.sample(state, (), {}), lambda: state)
+        work = jnp.where(is_due, 1.0 + state.num_steps, 0.0)
+        stats = {
+            "lp": -state.potential_energy,
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+        next_key = jax.random.key_data(jax.random.fold_in(state.rng_key, 2**31))
+        return (state, spent + work), ((next_key, state.z, stats), work)
+
+    (state, _), (outputs, work) = lax.scan(transition, (state, jnp.zeros(())), jnp.arange(_CHUNK))
+    return _packed(state), outputs, work
+
+
+@jit_for_one_use
+def _values(key: Array, target: Target, draws: FreeCoordinates) -> tuple[Array, dict[str, Array], Array]:
+    return lax.map(lambda inputs: target.values(*inputs), (jax.random.split(key, _CHUNK), draws))
+
+
+class NoUTurn(Hamiltonian):
+    acceptances = (0.8, 0.95, 0.99, 0.999)
+    chunk, first_draws, warmup = _CHUNK, 500, 200
+
+    def __init__(self, key: Array, target: Target):
+        self.name = "NUTS with particle jumps" if target.split is None else "Collapsed NUTS"
+        self.times = np.arange(len(target.steps.done))
+        self._key, self._target = key, target
+
+    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
+        state = self._begin(chain, previous)
+        for done in range(0, self.warmup, _CHUNK):
+            state = self._run(state, count := min(_CHUNK, self.warmup - done))[0]
+            advance(count)
+        return state
+
+    def advance(self, state: State) -> tuple[Draws, State]:
+        state, (keys, free, stats) = self._run(state, _CHUNK)
+        key = jax.random.wrap_key_data(keys[-1])
+        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {}))), state
+
+    def _run(self, state: State, count: int) -> tuple[State, tuple]:
+        settings = (self.acceptance, self.warmup, np.asarray(count))
+        return self._pace.run(
+            lambda state, turn: _advance(self._target, state, *settings, turn), state, count
+        )
+
+    def _begin(self, chain: int, previous: State | None) -> State:
+        key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
+        start_key, chain_key = jax.random.split(key)
+        for free in [_position(previous)] if previous else starts(start_key, self._target):
+            check_in()
+            copies = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (_CHUNK, *leaf.shape)), jax.device_get(free)
+            )
+            lp = np.asarray(_values(key, self._target, copies)[2])[0]
+            if np.isfinite(lp):
+                state = _first_state(
+                    chain_key, self._target, free, np.asarray(lp), self.acceptance, self.warmup
+                )
+                return jax.device_get(state)
+        raise NoDensityError(NO_START)

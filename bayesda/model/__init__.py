@@ -1,0 +1,1 @@
+"""The model contract, with its fields, priors, observations and time steps."""

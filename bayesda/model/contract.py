@@ -1,0 +1,225 @@
+"""The model contract."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+from jax import Array
+
+from ..runtime.errors import InputError
+from .coordinates import Coordinates
+from .fields import Settings, TimeLimit
+from .history import History
+from .joint import joint_program
+from .priors import parameter_program, unknowns
+
+
+class Model(Settings):
+    """A state-space model, written as three NumPyro programs. Its fields are its parameters.
+
+    A field given as a distribution is an unknown parameter with that prior. A method `moments(mean, cov, t,
+    dt)`, which returns the exact forecast mean and covariance, allows the filter `ExactMoments`.
+
+    Attributes:
+        max_dt: The longest step. A longer gap is crossed in equal sub-steps; None means one step per gap.
+        has_fixed_step: True refuses gaps that are not whole multiples of `max_dt`.
+        conditioning_sites: Sites of `initial` and `step` given which the model is linear-Gaussian.
+        fix_size: With `observe_next`, how many components in a row make one fix, which evolves apart from
+            the other fixes and counts only when it is whole. None makes the whole observation one fix.
+    """
+
+    _: dataclasses.KW_ONLY
+    max_dt: TimeLimit = None
+    _history: History | None = eqx.field(default=None, repr=False)
+    _code: str | None = eqx.field(default=None, repr=False, static=True)
+    fix_size: ClassVar[int | None] = None
+    has_fixed_step: ClassVar[bool] = False
+    conditioning_sites: ClassVar[Sequence[str]] = ()
+
+    def initial(self) -> Array:
+        """The state at the first time in the data."""
+        raise InputError(f"{type(self).__name__} needs an `initial(self)` method that returns the state.")
+
+    def step(self, x: Array, t: Array, dt: Array) -> Array:
+        """The state at `t + dt`, given the state x at `t`."""
+        raise InputError(f"{type(self).__name__} needs a `step(self, x, t, dt)` method.")
+
+    def observe(self, x: Array, t: Array) -> Array:
+        """One sample statement: the observation given the state."""
+        if self._history is None:
+            raise InputError(f"{type(self).__name__} needs an `observe(self, x, t)` method.")
+        last, span = self._history.at(t)
+        return self.observe_next(x, last, t, span)
+
+    def observe_next(self, x: Array, y: Array, t: Array, dt: Array) -> Array:
+        """In place of `observe`: the observation at `t + dt`, given the state x and observation y at `t`."""
+        raise NotImplementedError
+
+    def first_observation(self) -> Array:
+        """With `observe_next`: the program that starts the observations of a simulation."""
+        raise InputError(f"To be simulated, {type(self).__name__} needs a `first_observation(self)` method.")
+
+    def last_observation(self, t: Array) -> Array:
+        """For the `step` of a model with `observe_next`: the observation at the start of the gap."""
+        if self._history is None or not self._history.is_complete:
+            raise InputError(
+                f"{type(self).__name__}.step uses last_observation, which needs `observe_next`, and data "
+                "with nothing missing. Put that variable in the state, and observe it with little noise."
+            )
+        return self._history.at(t)[0]
+
+    @property
+    def observes_next(self) -> bool:
+        return type(self).observe_next is not Model.observe_next
+
+    @property
+    def obs_period(self) -> np.ndarray | float | None:
+        """The period of each component, if the data may be wrapped, as angles are. Infinity means none."""
+        return None
+
+    @property
+    def obs_names(self) -> Sequence[str] | None:
+        """A name for each component of a simulation's observations."""
+        return None
+
+    @property
+    def state_names(self) -> Sequence[str] | None:
+        """A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`."""
+        return None
+
+    @property
+    def scored_names(self) -> Sequence[str] | None:
+        """The variables that `compare` scores unless it is told others. None means all."""
+        return None
+
+    @property
+    def state_wavenumbers(self) -> np.ndarray | None:
+        """For a spectral model, |k| for each coordinate. It gives the report its spectra."""
+        return None
+
+    @property
+    def large_scale_names(self) -> Sequence[str] | None:
+        """A few variables on which to score the joint KL when the whole state is too large for it."""
+        return None
+
+    @property
+    def damping_rates(self) -> Array | None:
+        """Each coordinate's linear rate of decay, for the Fourier diagonal filter."""
+        return None
+
+    @property
+    def coordinates(self) -> Coordinates | None:
+        """Where the variables and the observations lie, for localisation."""
+        return None
+
+    def to_points(self, x: Array) -> Array:
+        """The values that lie at `coordinates.state`, if the state is not those, as a spectral one is not."""
+        return x
+
+    def from_points(self, values: Array) -> Array:
+        """The inverse of `to_points`. Both must be linear."""
+        return values
+
+    @property
+    def blocks(self) -> np.ndarray | None:
+        """The positions in the state of each independent block, if any: (block, slot), with -1 to pad."""
+        return None
+
+    def block(self, index: Array) -> "Model":
+        """With `blocks`: the model of one block. The index is traced."""
+        raise InputError(f"{type(self).__name__} has `blocks`, so it needs a `block(self, index)` method.")
+
+    def block_observations(self, y: Array) -> Array:
+        """With `blocks`: each one's observations, by an orthogonal map of y. NaN pads (block, component)."""
+        raise InputError(f"{type(self).__name__} has `blocks`, so it needs `block_observations(self, y)`.")
+
+    @property
+    def is_oracle(self) -> bool:
+        """Whether it was told part of a simulation's truth. Reports say so."""
+        return False
+
+    def cautions(self, times: np.ndarray) -> list[str]:
+        """What a user should be warned of before a run with these observation times."""
+        return []
+
+    def path_cautions(self, path: np.ndarray) -> list[str]:
+        """What a user should be warned of in a simulated path, (time, state)."""
+        return []
+
+    def quantities(self, x: Array) -> dict[str, Array]:
+        """Numbers derived from the state, like a flux. Every filter estimates their mean and variance."""
+        return {}
+
+    def climatology(self) -> xr.Dataset | None:
+        """For a spectral model, the long-run `mean` and `variance` over `state`, to set errors against."""
+        return None
+
+    def physical_fields(self, x: np.ndarray) -> xr.Dataset | None:
+        """The fields, in one or two dimensions, that a state stands for. The report draws them."""
+        return None
+
+    def twin_experiment(self, seed: int) -> tuple["Model", np.ndarray | None]:
+        """The model and the true initial state for an experiment's simulated data. None draws it."""
+        return self, None
+
+    def for_data(self, data: xr.Dataset) -> Self:
+        """The model with the fields that depend on the data filled in. Experiments call it on a file's."""
+        return self
+
+    def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
+        """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).
+
+        Its sites are each unknown parameter, `initial/<site>`, `step/<site>`, `observe/<site>` and the
+        path `x`. With `observed=False` the observations are drawn instead, for predictive checks.
+        """
+
+        return joint_program(parameter_program(self)(), data, observed)
+
+
+class SDE(Model):
+    """A model dx = drift dt + diffusion dW, in Itô's sense. The default step is Euler-Maruyama."""
+
+    def drift(self, x: Array, t: Array) -> Array:
+        """Shaped like the state."""
+        raise InputError(f"{type(self).__name__} needs a `drift(self, x, t)` method.")
+
+    def diffusion(self, x: Array, t: Array) -> Array:
+        """A number or a vector for independent noise in each coordinate, or a (state, noise) matrix."""
+        raise InputError(f"{type(self).__name__} needs a `diffusion(self, x, t)` method.")
+
+    def step(self, x: Array, t: Array, dt: Array) -> Array:
+        drift, scale = coefficients(self, x, t)
+        noise = numpyro.sample("noise", dist.Normal().expand(scale.shape[-1:]).to_event(1))
+        return x + dt * drift + jnp.sqrt(dt) * (scale * noise if scale.ndim == 1 else scale @ noise)
+
+
+def coefficients(model: SDE, x: Array, t: Array) -> tuple[Array, Array]:
+    """The drift (state,), and the diffusion as (state,) or (state, noise), with their shapes checked."""
+    drift, scale = jnp.atleast_1d(jnp.asarray(model.drift(x, t))), jnp.asarray(model.diffusion(x, t))
+    scale = jnp.broadcast_to(scale, x.shape) if scale.ndim == 0 else scale
+    if drift.shape != x.shape or scale.ndim > 2 or len(scale) != x.size:
+        raise InputError(
+            f"{type(model).__name__} has {x.size} variables, so its drift must have shape {x.shape} and "
+            f"its diffusion (), {x.shape} or ({x.size}, noise); got {drift.shape} and {scale.shape}."
+        )
+    return drift * 1.0, scale * 1.0
+
+
+def require_model(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be an instance of a bayesda.Model, like Pendulum(); got {model!r}.")
+
+
+def require_known(model: Model, action: str) -> None:
+    require_model(model)
+    if names := list(unknowns(model)):
+        raise InputError(
+            f"Cannot {action} a model with unknown parameters ({', '.join(names)}). Give them values, "
+            "estimate them with bayesda.fit, or sample them with bayesda.posterior."
+        )

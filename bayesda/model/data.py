@@ -1,0 +1,232 @@
+"""Observations as an xarray Dataset, and as the plain arrays that kernels take."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..runtime.errors import InputError, unknown_name
+
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
+# netCDF's default fill is 9.97e36; the codes below are what archives write without declaring them.
+_FILL_CODES = (
+    -999999.0,
+    -99999.0,
+    -9999.0,
+    -999.0,
+    -9999.9,
+    -999.9,
+    -999.99,
+    -32767.0,
+    -32768.0,
+    -1e34,
+    1e20,
+)
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 32767, 65535, 2147483647)
+_NETCDF_FILL = 9.969209968386869e36
+
+
+def observations(
+    times: Any,
+    y: Any,
+    *,
+    names: Sequence[str] | None = None,
+    time_unit: str | None = None,
+    missing: float | Sequence[float] | None = None,
+) -> xr.Dataset:
+    """Make data from arrays.
+
+    Args:
+        times: Increasing numbers or dates, shaped (time,).
+        y: Shaped (time, obs), or (time,) for one component. NaN or a mask marks a missing component.
+        names: A name for each component.
+        time_unit: For dates, the model's unit of time: second, minute, hour, day (the default), week or
+            year. Its clock starts at the first date.
+        missing: Codes that mean missing. Any other apparent code, such as -999999, is an error;
+            an empty list declares that every value is real.
+
+    Returns:
+        A Dataset with `y(time, obs)`.
+    """
+    if names is None and isinstance(y, pd.DataFrame):
+        names = [str(column) for column in y.columns]
+    data = time_axis(times, time_unit)
+    values = _real_array(y, "y")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or len(values) != data.sizes["time"] or values.shape[1] == 0:
+        raise InputError(
+            f"y must have shape ({data.sizes['time']}, components), a row a time; got {np.shape(y)}. "
+            "Keep every row and mark unobserved entries with NaN."
+        )
+    names = [f"y{i}" for i in range(values.shape[1])] if names is None else [str(name) for name in names]
+    if len(names) != values.shape[1]:
+        raise InputError(f"names has {len(names)} entries, but y has {values.shape[1]} components.")
+    values = mark_missing(values, names, missing)
+    return data.assign(y=(("time", "obs"), values)).assign_coords(obs=names)
+
+
+def mark_missing(y: Any, names: Sequence[str], missing: Any, *, strays: bool = False) -> np.ndarray:
+    """A copy of y(time, obs) with NaN for the declared codes. `strays` also refuses `stray_codes`."""
+    values = _real_array(y, "y")
+    codes = _real_array([] if missing is None else missing, "missing").ravel()
+    values[_are_codes(values, codes)] = np.nan
+    if missing is None or codes.size:
+        _refuse_fill_values(values, names, looks_like_fill(values), codes)
+        if strays:
+            _refuse_fill_values(values, names, stray_codes(values), codes)
+    _refuse_infinite(values)
+    return values
+
+
+def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
+    """An empty Dataset with checked times, and for dates the clock that maps them to model time."""
+    if np.ndim(times) != 1 or len(times) == 0:
+        raise InputError(f"times must be a non-empty sequence, got shape {np.shape(times)}.")
+    index = pd.Index(np.ma.filled(times, np.nan) if np.ma.is_masked(times) else np.asarray(times))
+    if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all():
+        index = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.inferred_type in ("datetime64", "datetime", "date"):
+        dates = pd.to_datetime(index, utc=True).tz_localize(None)
+        # The time axis of other data brings their clock.
+        given = times.attrs if isinstance(times, xr.DataArray) else {}
+        if (unit := time_unit or given.get("time_unit", "day")) not in list(SECONDS):
+            raise InputError(unknown_name("time_unit", unit, SECONDS))
+        # On the coordinate, the clock survives selection, arithmetic and netCDF.
+        clock = {"time_unit": unit, "time_origin": given.get("time_origin", dates[0].isoformat())}
+        data = xr.Dataset(coords={"time": ("time", dates.to_numpy(), clock)})
+    elif time_unit is not None:
+        raise InputError(
+            "time_unit applies to dates only, and these times are numbers. Leave it out; or, if they "
+            "stand for dates, read them with a date_format like '%Y' or 'seconds since 1970-01-01'."
+        )
+    else:
+        data = xr.Dataset(coords={"time": _real_array(times, "times")})
+    model_times(data)
+    return data
+
+
+class Clock(NamedTuple):
+    """How dates become the model's time. The fields are attributes of a dated `time` coordinate."""
+
+    time_unit: str
+    time_origin: str
+
+    @staticmethod
+    def of(data: xr.Dataset) -> "Clock | None":
+        """None for numeric times."""
+        if (time := data["time"]).dtype.kind != "M":
+            return None
+        origin = pd.Timestamp(time.attrs.get("time_origin", time.to_numpy()[0]))
+        return Clock(time.attrs.get("time_unit", "day"), origin.isoformat())
+
+    def __str__(self) -> str:
+        return f"{self.time_unit}s since {self.time_origin}"
+
+
+def clock_attributes(data: xr.Dataset) -> dict[str, str]:
+    return {} if (clock := Clock.of(data)) is None else clock._asdict()
+
+
+def model_times(data: xr.Dataset, clock: Clock | None = None) -> np.ndarray:
+    """The times as the model counts them, by their own clock unless another is given."""
+    times = data["time"].to_numpy()
+    if clock := clock or Clock.of(data):
+        numbers = (times - np.datetime64(clock.time_origin)) / np.timedelta64(SECONDS[clock.time_unit], "s")
+    else:
+        numbers = _real_array(times, "times")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"Time {np.argmin(np.isfinite(numbers))} is missing or infinite. Drop that row.")
+    if (np.diff(numbers) <= 0).any():
+        row = np.argmax(np.diff(numbers) <= 0)
+        raise InputError(
+            f"Times must increase, but {times[row]} is followed by {times[row + 1]}. "
+            "Sort the rows, and merge those that share a time."
+        )
+    return numbers
+
+
+class Record(NamedTuple):
+    """Model times (time,) and observations (time, obs), with NaN for missing.
+
+    `first_times` say when each component of the first row was observed, if a run carried on left it there.
+    """
+
+    times: np.ndarray
+    y: np.ndarray
+    first_times: np.ndarray | None = None
+    clock: Clock | None = None
+
+    @staticmethod
+    def of(data: xr.Dataset, clock: Clock | None = None) -> "Record":
+        is_data = isinstance(data, xr.Dataset) and "y" in data and "time" in data.coords
+        if not is_data or set(data["y"].dims) != {"time", "obs"} or data["y"].size == 0:
+            raise InputError(
+                "data must be a Dataset with y(time, obs) and at least one time. "
+                "Make it with bayesda.observations, bayesda.read or bayesda.simulate."
+            )
+        y = _real_array(data["y"].transpose("time", "obs"), "y")
+        _refuse_infinite(y)
+        return Record(model_times(data, clock), y, clock=clock or Clock.of(data))
+
+    def first(self, count: int) -> "Record":
+        return self._replace(times=self.times[:count], y=self.y[:count])
+
+
+def _real_array(values: Any, label: str) -> np.ndarray:
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy(na_value=np.nan)
+        array = np.ma.asarray(values)
+        if array.dtype.kind not in "cmM":
+            return np.array(np.ma.filled(array.astype(float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{label} is complex. Pass its parts as columns: np.column_stack([z.real, z.imag]).")
+    raise InputError(f"{label} holds dates or durations where numbers are needed. Divide by your time unit.")
+
+
+def _refuse_infinite(y: np.ndarray) -> None:
+    if np.isinf(y).any():
+        row, column = np.argwhere(np.isinf(y))[0]
+        raise InputError(f"y is infinite in row {row}, component {column}. Mark missing values with NaN.")
+
+
+def _are_codes(y: np.ndarray, codes: Any) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        # A code stored in single precision differs slightly from its decimal spelling.
+        found = np.isin(y, codes) | np.isin(y, np.asarray(codes, np.float32))
+    for code in (code for code in codes if abs(code) > 1e30):
+        found |= np.isclose(y, code, rtol=1e-3, atol=0)
+    return found
+
+
+def looks_like_fill(values: np.ndarray) -> np.ndarray:
+    return _are_codes(values, (*_FILL_CODES, _NETCDF_FILL, -_NETCDF_FILL))
+
+
+def stray_codes(y: np.ndarray) -> np.ndarray:
+    """Values like -99 or 9999, which may be real, where they lie far outside the rest of their column."""
+    size = np.abs(y)
+    is_code = _are_codes(size, _NINES) | looks_like_fill(y) | (size >= 1e30)
+    if not is_code.any():
+        return is_code
+    is_other = ~is_code & ~np.isnan(y)
+    is_far = size > 3 * np.max(size, axis=0, where=is_other, initial=0)
+    is_far &= (size < 1e30) | (np.max(size, axis=0, where=is_other, initial=0) < 1e20)
+    is_far |= (y < 0) & ~(is_other & (y < 0)).any(axis=0)
+    return is_code & is_far & is_other.any(axis=0)
+
+
+def _refuse_fill_values(y: np.ndarray, names: Sequence[str], suspect: np.ndarray, codes: np.ndarray) -> None:
+    if suspect.any():
+        row, column = np.argwhere(suspect)[0]
+        texts = [repr(float(code)).removesuffix(".0") for code in (*codes, y[row, column])]
+        raise InputError(
+            f"Column {names[column]!r} holds {texts[-1]}, which looks like a code for missing data. "
+            f"List it, as in missing=[{', '.join(texts)}], or set missing=[] if every value is real."
+        )

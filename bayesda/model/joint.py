@@ -1,0 +1,92 @@
+"""A model's three methods, joined into one NumPyro program over a record."""
+
+import math
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+from jax import Array
+from numpyro.contrib.control_flow import scan
+from numpyro.handlers import scope
+
+from ..programs.handler import Program
+from ..programs.readings import as_state, is_unrolled, sample
+from ..runtime.errors import InputError
+from .data import Record
+from .history import aligned
+from .observation import Observation, observation_site
+from .timeline import Steps
+
+if TYPE_CHECKING:
+    from .contract import Model
+
+
+class _Observations(dist.Distribution):
+    """All the observations given the path. Unlike NumPyro's masks, it marginalises correlated noise."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("model", "path", "times")
+
+    def __init__(self, model: "Model", path: Array, times: Array, size: int):
+        self.model, self.path, self.times = model, path, times
+        super().__init__(batch_shape=times.shape, event_shape=(size,), validate_args=False)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def one(key: Array, x: Array, t: Array) -> Array:
+            return sample(key, self.model.observe, x, t).observation
+
+        keys = jax.random.split(key, (math.prod(sample_shape), len(self.times)))
+        draws = jax.vmap(lambda keys: jax.vmap(one)(keys, self.path, self.times))(keys)
+        return draws.reshape(self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        def one(y: Array, x: Array, t: Array) -> Array:
+            return Observation.of(t, y).log_prob(self.model, x)
+
+        return jnp.vectorize(one, signature="(p),(n),()->()")(value, self.path, self.times)
+
+
+def require_components(model: "Model", expected: int, record: Record) -> None:
+    if record.y.shape[1] != expected:
+        raise InputError(
+            f"{type(model).__name__} observes {expected} component(s), so y must have shape "
+            f"(time, {expected}); got {record.y.shape}. Keep every column, with NaN for missing entries."
+        )
+
+
+def _require_plain(program: Program, *args: Array) -> None:
+    if is_unrolled(program, *args):
+        raise InputError(
+            "This model samples inside jit or a loop, which NumPyro's own tools misread. Sample the noise "
+            "first, as one array outside, or use bayesda.posterior and bayesda.simulate."
+        )
+
+
+def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
+    if model.observes_next and not observed:
+        raise InputError(
+            "A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate."
+        )
+    model, record = aligned(model, Record.of(data))
+    steps, times = Steps.between(record.times, model.max_dt), jnp.asarray(record.times)
+
+    def step(x: Array, when: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = as_state(scope(model.step, "step")(x, *when))
+        return x, x
+
+    _require_plain(model.initial)
+    states = as_state(scope(model.initial, "initial")())[None]
+    _require_plain(model.step, states[0], times[0], jnp.ones(()))
+    if len(steps.t):
+        states = jnp.concatenate(
+            [states, scan(step, states[0], (jnp.asarray(steps.t), jnp.asarray(steps.dt)))[1]]
+        )
+    path = numpyro.deterministic("x", states[steps.done])
+    site = observation_site(model, path[0], times[0])
+    require_components(model, site.size, record)
+    law = _Observations(model, path, times, site.size)
+    numpyro.sample(f"observe/{site.name}", law, obs=jnp.asarray(record.y) if observed else None)
+    return path

@@ -1,0 +1,136 @@
+"""A model's unknown parameters: the fields that hold a prior, and their free coordinates."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from ..programs import supports
+from ..runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from .contract import Model
+
+
+def unknowns(model: "Model") -> dict[str, dist.Distribution]:
+    """The prior of each unknown parameter."""
+    values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    return {name: value for name, value in values.items() if isinstance(value, dist.Distribution)}
+
+
+def with_values[M: Model](model: M, values: Mapping[str, Any]) -> M:
+    return dataclasses.replace(model, **values) if values else model
+
+
+def parameter_program(model: "Model") -> Callable[[], "Model"]:
+    """The program that draws the unknown parameters, and returns the model that has them."""
+    priors = {name: _explained(name, prior) for name, prior in unknowns(model).items()}
+    return lambda: with_values(model, {name: numpyro.sample(name, prior) for name, prior in priors.items()})
+
+
+def discrete_parameter(model: "Model") -> str | None:
+    return next((name for name, prior in unknowns(model).items() if supports.is_discrete(prior)), None)
+
+
+def free_shape(prior: dist.Distribution) -> tuple[int, ...]:
+    return tuple(supports.bijection(prior).inverse_shape(prior.shape()))
+
+
+class Parameters(eqx.Module):
+    """The map between the values of continuous parameters and one vector of free coordinates.
+
+    Every real vector gives values inside the priors' supports. The parameters go in the order of their names.
+    """
+
+    priors: dict[str, dist.Distribution]
+
+    @staticmethod
+    def of(model: "Model") -> "Parameters":
+        return Parameters(dict(sorted(unknowns(model).items())))
+
+    def free(self, values: Mapping[str, Any]) -> Array:
+        parts = [supports.bijection(prior).inv(values[name]) for name, prior in self.priors.items()]
+        return jnp.hstack([jnp.ravel(part) for part in parts])
+
+    def values(self, free: Any) -> dict[str, Array]:
+        return {name: supports.bijection(self.priors[name])(part) for name, part in self._parts(free)}
+
+    def log_prior(self, values: Mapping[str, Array]) -> Array:
+        """The density in the parameters' own units."""
+        return jnp.array([supports.log_prob(self.priors[name], values[name]).sum() for name in values]).sum()
+
+    def log_jacobian(self, free: Array) -> Array:
+        """What to add to that for the density of the free coordinates."""
+        total = jnp.zeros(())
+        for name, part in self._parts(free):
+            bijection = supports.bijection(self.priors[name])
+            total += bijection.log_abs_det_jacobian(part, bijection(part)).sum()
+        return total
+
+    def _parts(self, free: Any) -> Iterator[tuple[str, Array]]:
+        used = 0
+        for name, prior in self.priors.items():
+            size = math.prod(shape := free_shape(prior))
+            yield name, jnp.reshape(free[used : used + size], shape)
+            used += size
+
+
+def can_draw(prior: dist.Distribution) -> bool:
+    """False for an improper prior, and for a user's own that has only a density."""
+    try:
+        jax.eval_shape(lambda: prior.sample(jax.random.key(0)))
+    except NotImplementedError:
+        return False
+    return True
+
+
+def drawable[M: Model](model: M) -> M:
+    """The model with a stand-in for each prior that cannot be drawn from: standard normal free coordinates.
+
+    It serves to start a search or a chain, and never gives a density.
+    """
+    stand_ins = {
+        name: dist.TransformedDistribution(dist.Normal().expand(free_shape(prior)), supports.bijection(prior))
+        for name, prior in unknowns(model).items()
+        if not can_draw(prior)
+    }
+    return with_values(model, stand_ins)
+
+
+class _UndrawableError(InputError, NotImplementedError):
+    """NumPyro's own tools expect a NotImplementedError from such a prior."""
+
+
+def _explained(name: str, prior: dist.Distribution) -> dist.Distribution:
+    """The prior, with a message for whatever draws from it in vain. NumPyro's is empty."""
+
+    def refuse(*arguments: Any, **options: Any) -> None:
+        raise _UndrawableError(
+            f"A simulation draws the parameters from their priors, and the {type(prior).__name__} of {name} "
+            "cannot be drawn from. Give it a proper prior with a `sample` method, like LogNormal."
+        )
+
+    if not can_draw(prior):
+        vars(prior := copy.copy(prior))["sample"] = refuse
+    return prior
+
+
+def at_prior_quantile[M: Model](model: M, level: float) -> M:
+    """The model with each unknown parameter near this quantile of its prior, taken in free coordinates."""
+    values = {}
+    for name, prior in unknowns(drawable(model)).items():
+        draws = prior.sample(jax.random.key(0), (101,))
+        if supports.is_discrete(prior):
+            values[name] = jnp.quantile(draws, level, axis=0, method="nearest")
+        else:
+            own = Parameters({name: prior})
+            values |= own.values(jnp.quantile(jax.vmap(own.free)({name: draws}), level, axis=0))
+    return with_values(model, values)

@@ -1,0 +1,83 @@
+"""A known input that varies in time, such as a forcing or a noise level."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from ..runtime.errors import InputError
+from ..runtime.unstable import is_tracer
+from .data import Clock, Record, model_times, time_axis
+
+
+class TimeSeries(eqx.Module):
+    """Values at increasing times, as a function of time that a model can hold in a field and call.
+
+    It is NaN outside its times, and a model whose data reach there is refused.
+
+    Args:
+        times: Numbers in the model's time, or dates.
+        values: Shaped (time, ...), with nothing missing.
+        clock: For dates: the data that the run begins with, which say where its time starts.
+        hold: Whether each value lasts until the next time. By default they are joined by lines.
+    """
+
+    times: Array
+    values: Array
+    hold: bool = eqx.field(static=True)
+    _clock: Clock | None = eqx.field(static=True)
+
+    def __init__(self, times: Any, values: Any, *, clock: xr.Dataset | None = None, hold: bool = False):
+        axis = time_axis(times)
+        is_dated = axis["time"].dtype.kind == "M"
+        if is_dated != (
+            isinstance(clock, xr.Dataset) and "time" in clock and clock["time"].dtype.kind == "M"
+        ):
+            raise InputError("A TimeSeries of dates needs clock=, the dated data. One of numbers takes none.")
+        self._clock = None if clock is None or not is_dated else Clock.of(clock)
+        self.times, self.hold = jnp.asarray(model_times(axis, self._clock)), bool(hold)
+        array = values if isinstance(values, jax.Array) else np.asarray(values)
+        if array.dtype.kind not in "biuf" or array.shape[:1] != self.times.shape or len(array) < 2:
+            raise InputError(
+                f"A TimeSeries needs two times or more, and a real value for each; got {len(self.times)} "
+                f"times, and {array.dtype} values of shape {array.shape}."
+            )
+        if not is_tracer(array) and not np.isfinite(array).all():
+            raise InputError("A TimeSeries has a missing or infinite value. Drop that time, or fill it in.")
+        self.values = jnp.asarray(array, float)
+
+    def __call__(self, t: Array | float) -> Array:
+        """The value at one time."""
+        # A time that sub-steps reach only to within rounding must count as reached.
+        slack = 1e-12 * abs(self.times).max()
+        index = jnp.searchsorted(self.times, t + slack, side="right") - 1
+        if self.hold:
+            value = self.values[index]
+        else:
+            index = jnp.minimum(index, len(self.times) - 2)
+            share = (t - self.times[index]) / (self.times[index + 1] - self.times[index])
+            value = self.values[index] + share * (self.values[index + 1] - self.values[index])
+        return jnp.where((index >= 0) & (t <= self.times[-1] + slack), value, jnp.nan)
+
+
+def require_covered(model: Any, record: Record) -> None:
+    times = record.times
+    for field in dataclasses.fields(model):
+        series = getattr(model, field.name)
+        if isinstance(series, TimeSeries) and record.clock and series._clock not in (None, record.clock):
+            raise InputError(
+                f"{type(model).__name__}.{field.name} counts {series._clock}, and this run counts "
+                f"{record.clock}. Give it clock=, the data that the run began with."
+            )
+        if isinstance(series, TimeSeries) and not is_tracer(series.times):
+            first, last = np.asarray(series.times)[[0, -1]]
+            if times[0] < first - (slack := 1e-12 * max(abs(first), abs(last))) or times[-1] > last + slack:
+                raise InputError(
+                    f"{type(model).__name__}.{field.name} is known from time {first:g} to {last:g}, and is "
+                    f"needed from {times[0]:g} to {times[-1]:g}. Extend it, or shorten the record."
+                )

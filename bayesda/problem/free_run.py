@@ -1,0 +1,115 @@
+"""Long runs of a model with no observations, kept on disk by their settings."""
+
+import logging
+import numbers
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..model.contract import Model, require_known
+from ..model.timeline import Gap, gaps_before
+from ..programs.readings import sample
+from ..runtime.caches import cache_folder, cache_limit, trim
+from ..runtime.checkpoints import Checkpoints, digest
+from ..runtime.compiling import jit_for_speed
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from ..runtime.memory import require_memory
+from .description import program_digest
+from .problem import Problem
+
+_log = logging.getLogger(__name__)
+_CHUNK = 50
+# For when the disk cannot be written, and so that each run's cautions are logged once.
+_latest: dict[str, np.ndarray] = {}
+
+
+def free_run(
+    model: Model, duration: float, interval: float, *, spin_up: float = 0.0, seed: int = 0
+) -> xr.DataArray:
+    """The states of a long run, over (time, state). Unlike `simulate`, it holds nothing between them.
+
+    The run is cached under `~/.cache/bayesda/runs`, by these arguments and by the model's fields and code.
+
+    Args:
+        model: A model with every parameter known.
+        duration: The time from the first state returned to the last. Zero gives one state.
+        interval: The time between the states.
+        spin_up: The time to run before the first, rounded up to a whole number of intervals.
+        seed: The seed of the initial state and the noise.
+    """
+    require_known(model, "run")
+    spans = (duration, interval, spin_up)
+    if not all(isinstance(span, numbers.Real) and 0 <= span < np.inf for span in spans) or not interval:
+        raise InputError(f"interval must be positive, and duration and spin_up not negative; got {spans}.")
+    dropped, kept = int(np.ceil(spin_up / interval - 1e-9)), int(duration / interval + 1e-9) + 1
+    require_memory(8 * (dropped + kept), f"{dropped + kept:,} intervals", "Lengthen the interval.")
+    times, key = float(interval) * np.arange(dropped + kept), key_for(seed, "free run")
+    problem = Problem.without_data(model, times)
+    what = f"Keeping {kept:,} states of {problem.state_size:,} variables"
+    require_memory(3 * kept * problem.state_size, what, "Lengthen the interval, or shorten the run.")
+    settings = (program_digest(model, problem.obs_size), model.max_dt, float(interval), dropped, kept, seed)
+    name = digest(repr(settings).encode())
+    if (states := _latest.get(name)) is None:
+        states = _cached(name, lambda: _run(key, problem.given, problem, dropped))
+        states.flags.writeable = False
+        _latest.clear()
+        _latest[name] = states
+        for caution in model.path_cautions(states):
+            _log.warning("%s", caution)
+    return xr.DataArray(states, {"time": times[dropped:], "state": problem.state_names}, ("time", "state"))
+
+
+def _cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    # A run's name is the digest of its settings, so the folder has none of its own to compare.
+    cache, limit = Checkpoints(cache_folder() / "runs", {"holds": "free runs"}, adopt=True), cache_limit()
+    if (stored := cache.load(name)) is not None:
+        return stored["states"]
+    states = compute()
+    try:
+        if states.nbytes < limit:
+            cache.save(name, {"states": states})
+    except InputError as error:
+        _log.warning("The run is not cached. %s XDG_CACHE_HOME moves the cache.", error)
+    trim(cache.folder, "**/*.npz", limit)
+    return states
+
+
+def _run(key: Array, model: Model, problem: Problem, dropped: int) -> np.ndarray:
+    times, (first_key, key) = problem.record.times, jax.random.split(key)
+    # Gaps of no length fill the last chunk.
+    gaps = gaps_before(np.pad(times, (0, -len(times) % _CHUNK), mode="edge"), model.max_dt)
+    x, pieces = sample(first_key, model.initial).state, []
+    with progress(f"Running {problem.name} to time {times[-1]:g}", len(times)) as advance:
+        for start in range(0, len(times), _CHUNK):
+            part = jax.tree.map(lambda leaf, start=start: leaf[start : start + _CHUNK], gaps)
+            states = np.asarray(_advance(key, model, x, start + np.arange(_CHUNK), part))[
+                : len(times) - start
+            ]
+            if not (is_finite := np.isfinite(states).all(axis=1)).all():
+                raise problem.blow_up("The free run of ", times[start + is_finite.argmin()])
+            x = states[-1]
+            pieces.append(states[max(dropped - start, 0) :].copy())
+            advance(len(states))
+    return np.concatenate(pieces)
+
+
+def states_after(key: Array, model: Model, x: Array, positions: Array, gaps: Gap) -> Array:
+    """The state at the end of each gap. The noise goes by the gaps' positions in the whole run."""
+
+    def cross(x: Array, inputs: tuple[Array, Gap]) -> tuple[Array, Array]:
+        own, gap = jax.random.fold_in(key, inputs[0]), inputs[1]
+
+        def step(x: Array, t: Array, dt: Array, index: Array | int) -> Array:
+            return sample(jax.random.fold_in(own, index), model.step, x, t, dt).state
+
+        return (lax.cond(gap.count > 0, lambda: gap.fold(step, x), lambda: x),) * 2
+
+    return lax.scan(cross, x, (positions, gaps))[1]
+
+
+_advance = jit_for_speed(states_after)

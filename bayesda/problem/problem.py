@@ -1,0 +1,299 @@
+"""A model and a record, checked against each other once, before any long work."""
+
+import functools
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..algebra.gaussian import Gaussian
+from ..model.conditional import Split
+from ..model.contract import Model
+from ..model.data import Clock, Record
+from ..model.history import History, aligned
+from ..model.joint import require_components
+from ..model.priors import at_prior_quantile, unknowns
+from ..model.time_series import require_covered
+from ..model.timeline import Steps, substep_counts
+from ..programs.readings import Run, zeros
+from ..runtime.errors import InputError, unknown_name
+from ..runtime.memory import require_memory
+from . import observed, probes
+from .identity import identified_model, priors_code, with_code
+from .linearity import Proof
+from .validation import check_data, check_programs
+
+_log = logging.getLogger(__name__)
+# One product of two such matrices takes about a minute of a core.
+MAX_DENSE = 10_000
+
+
+def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tuple[Model, Record]:
+    name = type(model).__name__
+    if not model.observes_next:
+        return model, record
+    if type(model).observe is not Model.observe:
+        raise InputError(f"{name} has both `observe` and `observe_next`. Keep one.")
+    if not has_data or type(model).first_observation is not Model.first_observation:
+        first = jax.eval_shape(lambda: Run(zeros, model.first_observation).state)
+        if not has_data:
+            return History.single(probes.first_observation(identified_model(model)), dt).given_to(
+                model
+            ), record
+        require_components(model, first.size, record)
+    model, shifted = aligned(model, record)
+    repeated = np.maximum((~np.isnan(record.y)).sum(axis=0) - 1, 0).sum()
+    if 2 * (used := (~np.isnan(shifted.y)).sum()) < repeated:
+        _log.warning(
+            "Only %d of %d observations follow a fix at the time before, and the rest serve only as new "
+            "starts. If the fixes are not synchronised, set %s.max_gap.",
+            *(used, repeated, name),
+        )
+    return model, shifted
+
+
+class Problem:
+    """What a method may ask about the model and the data before it runs.
+
+    Attributes:
+        model: The model, with every parameter known, and its history if it has `observe_next`.
+        given: The model as it was given, with any priors, and marked with what its code computes.
+        record: The `times`, as the model counts them, and the observations `y`.
+        state_names: A name for each coordinate of the state.
+        state_size: The number of coordinates.
+        obs_size: The number of components of y.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        record: Record,
+        *,
+        has_data: bool = True,
+        has_values: bool = True,
+        unknown: Sequence[str] = (),
+        start: Gaussian | None = None,
+    ):
+        """`has_values` is false for a stand-in, whose parameters are not the user's and go unchecked.
+
+        Its structure must hold whatever values the `unknown` fields take.
+        `start` is about where a run that is carried on begins, in place of the prior.
+        """
+        self._unknown, self._start = tuple(unknown), start
+        self._has_values, self.record, self.name = has_values, record, type(model).__name__
+        require_covered(model, record)
+        gaps = np.diff(record.times)
+        counts = substep_counts(gaps, model.max_dt)
+        if model.has_fixed_step and model.max_dt:
+            for gap in gaps[abs(gaps / model.max_dt - counts) > 1e-6][:1]:
+                below = max(int(gap / model.max_dt), 1) * model.max_dt
+                raise InputError(
+                    f"{self.name} takes steps of {model.max_dt:g}, and the gap {gap:g} "
+                    f"is {gap / model.max_dt:.6g} "
+                    f"of them. Use a whole multiple, like {below:g} or "
+                    f"{below + model.max_dt:g}, or change max_dt."
+                )
+        dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
+        try:
+            # There each observation stands at the time of the state that it depends on.
+            ready, self.aligned = _with_history(model, record, dt, has_data)
+            ready = identified_model(ready)
+            self.given, model = with_code(model, ready._code), ready
+            probe = jax.device_get(probes.probe(model, np.asarray(record.times[0]), np.asarray(dt)))
+        except InputError:
+            raise
+        except Exception as error:  # Whatever a user's program raises is bad input here.
+            summary = str(error).strip().splitlines()[0] if str(error).strip() else ""
+            raise InputError(
+                f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
+                "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
+            ) from error
+        # The observation's site comes last.
+        self.model, self.sites = model, probe.sites
+        self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
+        self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
+        self._probe = probe
+        self._is_noiseless = has_values and bool(probe.is_noiseless)
+        check_programs(self.name, probe, has_values)
+        if has_data:
+            require_components(model, self.obs_size, record)
+            check_data(self.name, probe, record.y)
+
+    @staticmethod
+    def without_data(model: Model, times: np.ndarray, clock: Clock | None = None) -> "Problem":
+        return Problem(model, Record(times, np.zeros((0, 1)), clock=clock), has_data=False)
+
+    @staticmethod
+    def with_unknowns(model: Model, record: Record, *, has_data: bool = True) -> "Problem":
+        """At the prior medians."""
+        problem = Problem(
+            at_prior_quantile(model, 0.5), record, has_data=has_data, unknown=list(unknowns(model))
+        )
+        code = (problem.model._code or "") + priors_code(model)
+        problem.given, problem.model = with_code(model, code or None), with_code(problem.model, code or None)
+        return problem
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether `step` has no noise."""
+        return not any(site.method == "step" for site in self.sites)
+
+    @functools.cached_property
+    def steps(self) -> Steps:
+        return Steps.between(self.record.times, self.model.max_dt)
+
+    @functools.cached_property
+    def linear_split(self) -> Split | None:
+        """The whole state as one linear-Gaussian part, or None unless the model is that in every state."""
+        return self.split_given(())
+
+    def split_given(self, names: tuple[str, ...]) -> Split | None:
+        """The part that is linear-Gaussian given these sites, if that can be proved."""
+        rest = [site for site in self.sites if site.method == "observe" or site.name not in names]
+        is_gaussian = all(site.is_gaussian for site in rest) and not self._probe.is_periodic
+        return self._proof.split(names) if is_gaussian else None
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the Kalman filter is exact: the model is linear-Gaussian wherever this record takes it."""
+        if self.linear_split is not None or not all(site.is_gaussian for site in self.sites):
+            return self.linear_split is not None
+        start = self._start if self._start and self._start.mean.size == self.state_size else None
+        return self._proof.holds_on_run(self.aligned, start)
+
+    @functools.cached_property
+    def _proof(self) -> Proof:
+        return Proof(self.model, self.state_size, self._unknown, self.record.times, self.steps)
+
+    @functools.cached_property
+    def conditional_split(self) -> Split | None:
+        """The split that the model declares through `conditioning_sites`, once it has been verified."""
+        names = self.model.conditioning_sites
+        names = (names,) if isinstance(names, str) else tuple(names)
+        # Given the sites, a wrapped observation is still not Gaussian.
+        if not names or self._probe.is_periodic:
+            return None
+        known = dict.fromkeys(site.name for site in self.sites[:-1])
+        for name in names:
+            if name not in known:
+                raise InputError(unknown_name(f"site in {self.name}.conditioning_sites", name, known))
+        if (split := self.split_given(names)) is None:
+            raise InputError(
+                f"{self.name} is not linear-Gaussian given its conditioning_sites {names}. "
+                "Add the sites that enter nonlinearly, or remove the declaration."
+            )
+        return split
+
+    @functools.cached_property
+    def selected_coordinates(self) -> tuple[int, ...] | None:
+        """The observed coordinates, if each observation is always one of them plus noise of its own."""
+        found = self._direct
+        is_selection = self.has_independent_noise and found.min() >= 0 and len(set(found)) == len(found)
+        return tuple(found.tolist()) if is_selection else None
+
+    @functools.cached_property
+    def observed_names(self) -> list[str]:
+        """For each component of y, the coordinate that it always observes directly, or ""."""
+        is_plain = not self.model.observes_next and not self._probe.is_periodic
+        return [self.state_names[index] if index >= 0 and is_plain else "" for index in self._direct]
+
+    @functools.cached_property
+    def observed_sources(self) -> np.ndarray:
+        """Over (time, obs): the one coordinate that each component sees, or a negative number.
+
+        There is a single row if the observation does not depend on the time.
+        """
+        if not self._probe.reads_time:
+            return self._probe.observed[None]
+        found = np.asarray(observed.sources(self.model, self.state_size, self.record.times))
+        # A component that sees nothing at some time may as well stay where it is at another.
+        found = np.where(found == observed.NONE, found.max(axis=0), found)
+        return found[:1] if (found == found[0]).all() else found
+
+    @property
+    def observes_directly(self) -> bool:
+        """Whether every component's mean is one coordinate at the first time, as far as trials show."""
+        return not self.model.observes_next and bool((self._probe.observed >= 0).all())
+
+    @functools.cached_property
+    def _direct(self) -> np.ndarray:
+        found = self._probe.observed
+        if (found >= 0).any() and self._probe.reads_time:
+            found = np.asarray(observed.always_direct(self.model, self.state_size, self.record.times))
+        return np.where(self._proof.affine_components(), found, -1) if (found >= 0).any() else found
+
+    def columns(self, names: Sequence[str]) -> list[int]:
+        """The positions of these variables in the state."""
+        positions = {name: index for index, name in enumerate(self.state_names)}
+        return [positions[name] for name in names]
+
+    def warn(self) -> list[str]:
+        """Log the model's cautions about these times, and return them."""
+        cautions = self.model.cautions(self.record.times)
+        for caution in cautions:
+            _log.warning("%s", caution)
+        return cautions
+
+    def blow_up(self, context: str, time: float) -> InputError:
+        step = self.steps.dt.max(initial=0)
+        return InputError(
+            f"{context}{self.name} blew up by time {time:g}, with steps of {step:.3g}. "
+            f"Try a shorter step, like max_dt = {step / 4:.3g}, or check the parameters."
+        )
+
+    def require_dense_room(self, method: Any) -> None:
+        what = f"{type(method).__name__}, with dense covariances of {self.state_size:,} variables,"
+        remedy = "Use LowRankEKF(), or an ensemble filter such as LETKF()."
+        if self.state_size > MAX_DENSE:
+            raise InputError(f"{what} is past the limit of {MAX_DENSE:,}. {remedy}")
+        require_memory(12 * max(self.state_size, self.obs_size) ** 2, what, remedy)
+
+    def require_observation_noise(self, user: str) -> None:
+        if self._is_noiseless:
+            raise InputError(
+                f"{user} divides by the observation noise, and {self.name} observes with none. Give it "
+                "some, or use EKF(), UKF() or EAKF()."
+            )
+
+    def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
+        for site in self.sites:
+            if (
+                site.method in where
+                and site.method != "observe"
+                and site.is_discrete
+                and not self._responds(site)
+            ):
+                raise InputError(
+                    f"{type(method).__name__} reads {site} of {self.name} as a real "
+                    "number, but the program uses "
+                    "it as a switch or an index. Use Particle() or an ensemble filter, which draw it."
+                )
+            if site.method in where and self._has_values and not site.has_moments:
+                raise InputError(
+                    f"{type(method).__name__} needs a finite mean and variance for {site} of {self.name}, "
+                    "and none is known. Use Particle(), which samples any distribution."
+                )
+
+    def _responds(self, site: probes.SiteFacts) -> bool:
+        dt = self.steps.dt[0] if len(self.steps.dt) else 1.0
+        try:
+            return bool(
+                probes.responds(
+                    self.model, site.method, site.name, *map(np.asarray, (self.record.times[0], dt))
+                )
+            )
+        except (TypeError, IndexError, NotImplementedError):
+            return False
+
+    def _state_names(self) -> list[str]:
+        declared = self.model.state_names
+        if declared is None:
+            return [f"x{i}" for i in range(self.state_size)]
+        names = [str(name) for name in declared]
+        if isinstance(declared, str) or not len(names) == len(set(names)) == self.state_size:
+            raise InputError(
+                f"{self.name}.state_names must list {self.state_size} distinct names: {declared!r}."
+            )
+        return names

@@ -1,0 +1,148 @@
+"""Drawing a truth and its observations from a model."""
+
+import functools
+import logging
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..model.contract import Model, require_known
+from ..model.data import Clock, model_times, time_axis
+from ..model.history import History
+from ..model.priors import parameter_program
+from ..model.timeline import Steps
+from ..programs.readings import sample
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..runtime.keys import key_for
+from ..runtime.memory import require_memory
+from .domain import REMEDY, domain_fault
+from .problem import Problem
+
+_log = logging.getLogger(__name__)
+
+
+@eqx.filter_jit
+def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) -> tuple:
+    initial_key, step_key, observe_key = jax.random.split(key, 3)
+
+    # Keys go by index, so a longer run begins with the shorter one.
+    def observe(model: Model, index: Array, x: Array, t: Array) -> Array:
+        return sample(jax.random.fold_in(observe_key, index), model.observe, x, t).observation
+
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        (x, last, y), (index, t, dt, gap), own = carry, inputs, model
+        if model.observes_next:
+            begins = steps.done[gap] == index
+            last = jnp.where(begins, y, last)
+            own = History.single(last, times[gap + 1] - times[gap]).given_to(model)
+            y = jnp.where(begins, observe(own, gap + 1, x, t), y)
+        run = sample(jax.random.fold_in(step_key, index), own.step, x, t, dt)
+        return (run.state, last, y), (run.state, run.values, y)
+
+    initial = sample(initial_key, model.initial)
+    first, drawn = (initial.state, initial.values) if given is None else (given, {})
+    start = jnp.zeros(0)
+    if model.observes_next:
+        start = sample(jax.random.fold_in(observe_key, 0), model.first_observation).state
+    indices = jnp.arange(len(steps.t))
+    inputs = (indices, steps.t, steps.dt, jnp.searchsorted(steps.done, indices, side="right") - 1)
+    _, (states, values, later) = lax.scan(step, (first, start, start), inputs)
+    truth, y = (jnp.concatenate([a[None], b])[steps.done] for a, b in ((first, states), (start, later)))
+    if not model.observes_next:
+        y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), truth, times)
+    finite = jnp.append(jnp.isfinite(states).all(axis=1), False)
+    return truth, y, drawn, values, finite[:-1], jnp.concatenate([first[None], states])[finite.argmin()]
+
+
+@eqx.filter_jit
+def prior_draws(keys: Array, model: Model, times: Any, steps: Steps) -> tuple[dict[str, Array], Array, Array]:
+    """For each key: the unknown parameters from their priors, and then a path and its observations."""
+
+    def one(key: Array) -> tuple[dict[str, Array], Array, Array]:
+        run = sample(jax.random.fold_in(key, 1), parameter_program(model))
+        path, y, *_ = _simulate(key, run.returned, times, steps, None)
+        return run.values, path, y
+
+    return lax.map(one, keys)
+
+
+@progress("Simulating")
+def simulate(
+    model: Model, times: Any, seed: int = 0, *, initial: Any = None, time_unit: str | None = None
+) -> xr.Dataset:
+    """Draw a path and its observations.
+
+    Args:
+        model: A model with every parameter known.
+        times: Increasing numbers or dates.
+        seed: The seed of the draw.
+        initial: The true state at the first time, in place of a draw from `model.initial`.
+        time_unit: For dates, the model's unit of time; see `observations`.
+
+    Returns:
+        Data with `y(time, obs)` and `truth(time, state)`. Each site's value is kept too: `initial_<site>`,
+        and `step_<site>(time, substep, ...)` for the steps that lead to each time.
+    """
+    require_known(model, "simulate")
+    data = time_axis(times, time_unit)
+    numbers = model_times(data)
+    problem = Problem.without_data(model, numbers, Clock.of(data))
+    steps = problem.steps
+    if initial is not None and (np.shape(initial) != (problem.state_size,) or not np.isfinite(initial).all()):
+        raise InputError(
+            f"initial must be {problem.state_size} finite numbers, got shape {np.shape(initial)}."
+        )
+    what = f"Simulating {len(steps.t):,} steps of {problem.state_size:,} variables"
+    require_memory(
+        3 * (len(steps.t) + len(numbers)) * (problem.state_size + problem.obs_size * model.observes_next),
+        what,
+        "Shorten it, or make it in parts with initial=.",
+    )
+    given = None if initial is None else np.asarray(initial, float)
+    outputs = _simulate(key_for(seed, "simulate"), problem.given, numbers, steps, given)
+    truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)
+    if not finite.all():
+        t, dt = (part[np.argmin(finite)] for part in (steps.t, steps.dt))
+        _require_domain(problem, last_finite, (t, dt, 1))
+        raise problem.blow_up("The simulation of ", t + dt)
+    if not (finite := np.isfinite(y).all(axis=1)).all():
+        _require_domain(problem, truth[np.argmin(finite)], (numbers[np.argmin(finite)], 0.0, 0))
+        raise InputError(
+            f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
+        )
+    data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
+    if cautions := model.path_cautions(truth):
+        data.attrs["notes"] = " ".join(cautions)
+        _log.warning("%s", data.attrs["notes"])
+    indices = steps.by_gap()
+    for name, value in drawn.items():
+        data[_label("initial", name)] = (_axes("initial", name, value.ndim), value)
+    for name, value in stepped.items():
+        padded = np.concatenate([value, np.full((1, *value.shape[1:]), np.nan)])
+        data[_label("step", name)] = (
+            ("time", "substep", *_axes("step", name, value.ndim - 1)),
+            padded[indices],
+        )
+    names = model.obs_names or [f"y{i}" for i in range(y.shape[1])]
+    return data.assign_coords(obs=list(names), state=problem.state_names)
+
+
+def _require_domain(problem: Problem, x: np.ndarray, gap: tuple[float, float, int]) -> None:
+    if fault := domain_fault(problem.model, x[None], gap, gap[0] + gap[1]):
+        raise InputError(
+            f"At time {gap[0]:g} the simulation of {problem.name} left its support: {fault[0]}. {REMEDY}"
+        )
+
+
+def _label(method: str, site: str) -> str:
+    return f"{method}_{site.replace('/', '_')}"
+
+
+def _axes(method: str, site: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{_label(method, site)}_dim{axis}" for axis in range(count))

@@ -1,0 +1,51 @@
+"""Refusing a model whose trial step fails, and data that it could not have produced."""
+
+import numpy as np
+
+from ..runtime.errors import InputError
+from .probes import Probe
+
+
+def check_programs(name: str, probe: Probe, has_values: bool) -> None:
+    if probe.stepped.shape != probe.initial.shape:
+        raise InputError(
+            f"{name}.step must return the shape that `initial` does, {probe.initial.shape}; "
+            f"got {probe.stepped.shape}."
+        )
+    if not has_values:
+        return
+    for site in probe.sites:
+        for parameter in (own for own, valid in site.valid.items() if not valid):
+            raise InputError(
+                f"In {name}, {site} has an invalid {parameter}. Check the parameters that set it: "
+                "values must be finite, variances and scales not negative, and covariances symmetric "
+                "and positive semi-definite."
+            )
+    if probe.is_too_wide_to_wrap:
+        raise InputError(
+            f"{name} has an obs_period, which allows correlated noise only if that is Gaussian and "
+            "under an eighth of the period. Use independent noise, or observe a sine and a cosine."
+        )
+    for method, state in (("initial", probe.initial), ("step", probe.stepped)):
+        if not np.isfinite(state).all():
+            raise InputError(
+                f"{name}.{method} returned a state that is not finite on a trial step. "
+                "Check for a negative variance or a division by zero, or lower max_dt."
+            )
+
+
+def check_data(name: str, probe: Probe, y: np.ndarray) -> None:
+    site, missing = probe.sites[-1], np.isnan(y)
+    with np.errstate(invalid="ignore"):
+        possible = missing | (probe.support is None or np.asarray(probe.support(y)))
+    if not possible.all():
+        row, column = np.argwhere(~possible)[0]
+        raise InputError(
+            f"y[{row}, {column}] = {y[row, column]:g} is impossible under {site} of "
+            f"{name}. Correct it, or mark it missing with NaN."
+        )
+    if not site.has_marginals and (missing.any(axis=1) != missing.all(axis=1)).any():
+        raise InputError(
+            f"Some rows of y are partly missing, and {site} has no known marginals. "
+            "Mark those whole rows as missing, or use independent or Gaussian components."
+        )

@@ -1,0 +1,1 @@
+"""NumPyro programs as pure functions, and what can be proved of a traced one."""

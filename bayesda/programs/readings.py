@@ -1,0 +1,233 @@
+"""NumPyro programs as pure functions: an effect handler gives each site one of three readings."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from ..algebra.gaussian import Affine, Gaussian
+from ..algebra.linalg import LARGE, matmul
+from ..runtime.errors import InputError
+from . import supports
+from .handler import Handler, Program, Reading, zeros
+from .sites import Site
+
+_MOVES = {"slice", "concatenate", "reshape", "squeeze", "transpose", "rev", "broadcast_in_dim"}
+
+
+class Run:
+    """A program, run once under a reading.
+
+    Attributes:
+        returned: What the program returned.
+        sites: Its sites, in order.
+        values: Each site's value, by name.
+    """
+
+    def __init__(self, reading: Reading, program: Program, *args: Any):
+        handler = Handler(reading)
+        self.returned = handler.run(program, *args)
+        self.sites, self.values, self.is_unrolled = handler.sites, handler.values, handler.is_unrolled
+
+    @property
+    def state(self) -> Array:
+        return self.checked(as_state(self.returned))
+
+    @property
+    def observation(self) -> Array:
+        """The value of the only site, as a vector."""
+        (value,) = self.values.values()
+        return self.checked(jnp.ravel(value).astype(float))
+
+    def checked(self, value: Array) -> Array:
+        """NaN if a site was drawn with invalid parameters. A count cannot show that by itself."""
+        flags = [site.was_valid for site in self.sites if site.was_valid is not None]
+        return jnp.where(jnp.stack(flags).all(), value, jnp.nan) if flags else value
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the result is the only site, whose covariance then needs no differentiation."""
+        return len(self.sites) == 1 and self.returned is self.values[self.sites[0].name]
+
+
+def as_state(returned: Any) -> Array:
+    if returned is None or isinstance(returned, dict) or jnp.ndim(jnp.asarray(returned)) > 1:
+        got = f"shape {returned.shape}" if hasattr(returned, "shape") else type(returned).__name__
+        raise InputError(f"`initial` and `step` must return the state as one real vector, got {got}.")
+    state = jnp.atleast_1d(jnp.asarray(returned))
+    if jnp.iscomplexobj(state):
+        raise InputError("The state is complex. Return its real and imaginary parts in one real vector.")
+    return state.astype(float)
+
+
+class _Cursor:
+    def __init__(self, vector: Array):
+        self._vector, self._used = vector, 0
+
+    def take(self, size: int) -> Array:
+        self._used += size
+        return self._vector[self._used - size : self._used]
+
+
+class FromNoise(_Cursor):
+    """The Gaussian reading: each site is its mean plus its scale times the next standard normals."""
+
+    def __call__(self, site: Site) -> Array:
+        noise = self.take(site.size)
+        if site.is_a(dist.Normal):
+            # A sigma point can make a random scale negative, and the moments are right with that sign kept.
+            return site.base.loc + site.base.scale * noise.reshape(site.shape)
+        return site.from_noise(noise)
+
+
+class Sampled(_Cursor):
+    """The exact reading. Gaussian sites take noise drawn in bulk, which is much faster than a key each."""
+
+    def __init__(self, key: Array, noise: Array):
+        super().__init__(noise)
+        self._key = key
+
+    def __call__(self, site: Site) -> Array:
+        if site.is_gaussian:
+            return site.from_noise(self.take(site.size))
+        self._key, key = jax.random.split(self._key)
+        site.was_valid = supports.in_domain(site.law).all()
+        return supports.tamed(site.law).sample(key)
+
+
+class Unconstrained(_Cursor):
+    """The reading for MCMC: exact, from free coordinates, and non-centred where the site allows it."""
+
+    log_density: Array | float = 0.0
+
+    def __call__(self, site: Site) -> Array:
+        law, to_value = site.standardised()
+        bijection = dist.biject_to(law.support)
+        shape = bijection.inverse_shape(law.shape())
+        free = self.take(math.prod(shape)).reshape(shape)
+        value = bijection(free)
+        terms = law.log_prob(value) if site.is_gaussian else supports.log_prob(law, value)
+        if not site.is_gaussian:
+            terms = jnp.where(supports.in_domain(site.law).all(), terms, -jnp.inf)
+        self.log_density += terms.sum() + bijection.log_abs_det_jacobian(free, value).sum()
+        return to_value(value)
+
+
+class SampledCoordinates:
+    """The exact reading, which also keeps the coordinates that give its values under `Unconstrained`."""
+
+    def __init__(self, key: Array):
+        self._key = key
+        self._pieces = [jnp.zeros(0)]
+
+    def __call__(self, site: Site) -> Array:
+        self._key, key = jax.random.split(self._key)
+        law, to_value = site.standardised()
+        value = (law if site.is_gaussian else supports.tamed(law)).sample(key)
+        self._pieces.append(dist.biject_to(law.support).inv(value).ravel())
+        return to_value(value)
+
+    @property
+    def coordinates(self) -> Array:
+        return jnp.concatenate(self._pieces)
+
+
+def means(site: Site) -> Array:
+    """The Gaussian reading with no noise."""
+    return site.mean().reshape(site.shape)
+
+
+def by_name(names: Collection[str], named: Reading, others: Reading) -> Reading:
+    return lambda site: (named if site.name in names else others)(site)
+
+
+def noise_size(program: Program, *args: Any, where: Callable[[Site], bool] = lambda site: True) -> int:
+    """How many numbers the chosen sites hold. Nothing is computed."""
+    sizes: list[int] = []
+    jax.eval_shape(
+        lambda: sizes.extend(site.size for site in Run(zeros, program, *args).sites if where(site))
+    )
+    return sum(sizes)
+
+
+def sample(key: Array, program: Program, *args: Any) -> Run:
+    key, noise_key = jax.random.split(key)
+    size = noise_size(program, *args, where=lambda site: site.is_gaussian)
+    return Run(Sampled(key, jax.random.normal(noise_key, (size,))), program, *args)
+
+
+def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> Array:
+    """Draw `program(x, *args)` for each column x. As rows, a small model runs several times slower."""
+    key, noise_key = jax.random.split(key)
+    count = states.shape[1]
+    size = noise_size(program, states[:, 0], *args, where=lambda site: site.is_gaussian)
+    keys, noise = jax.random.split(key, count), jax.random.normal(noise_key, (size, count))
+
+    def draw(key: Array, noise: Array, x: Array) -> Array:
+        return Run(Sampled(key, noise), program, x, *args).state
+
+    if len(states) >= LARGE and jax.default_backend() == "cpu":
+        # One large state at a time stays in the processor's cache.
+        return jax.lax.map(lambda inputs: draw(*inputs), (keys, noise.T, states.T)).T
+    return jax.vmap(draw, in_axes=-1, out_axes=-1)(keys, noise, states)
+
+
+def sample_initial(key: Array, program: Program, count: int) -> Array:
+    return sample_columns(key, lambda _: program(), jnp.zeros((0, count))).T
+
+
+def is_additive(program: Program, *args: Any) -> bool:
+    answer: list[bool] = []
+    jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_additive))
+    return answer[0]
+
+
+def is_unrolled(program: Program, *args: Any) -> bool:
+    answer: list[bool] = []
+    with numpyro.handlers.block():
+        jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_unrolled))
+    return answer[0]
+
+
+def moments(program: Program, *args: Any) -> Gaussian:
+    """The Gaussian reading of a program's result, to first order in its noise."""
+    if is_additive(program, *args):
+        site = Run(zeros, program, *args).sites[0]
+        return Gaussian(site.mean(), site.covariance())
+
+    def result(noise: Array) -> tuple[Array, Array]:
+        state = Run(FromNoise(noise), program, *args).state
+        return state, state
+
+    noise = jnp.zeros(noise_size(program, *args))
+    if noise.size == 0:
+        state = result(noise)[0]
+        return Gaussian(state, jnp.zeros_like(state))
+    factor, state = jax.jacfwd(result, has_aux=True)(noise)
+    return Gaussian(state, matmul(factor, factor.T))
+
+
+def as_selection(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array] | None:
+    """The function, if it does no arithmetic and only picks out or rearranges its argument's entries."""
+    program = jax.make_jaxpr(function)(x).jaxpr
+    picked = {id(program.invars[-1])}
+    for equation in program.eqns:
+        if equation.primitive.name in _MOVES and all(id(value) in picked for value in equation.invars):
+            picked |= {id(value) for value in equation.outvars}
+    return function if id(program.outvars[0]) in picked else None
+
+
+def linearise(law: Callable[[Array], Gaussian], x: Array) -> Affine:
+    """The affine law that agrees with `law` at x, to first order in its mean."""
+
+    def mean_and_law(x: Array) -> tuple[Array, Gaussian]:
+        gaussian = law(x)
+        return gaussian.mean, gaussian
+
+    matrix, at_x = jax.jacfwd(mean_and_law, has_aux=True)(x)
+    return Affine(matrix, at_x.mean - matmul(matrix, x), at_x.cov)

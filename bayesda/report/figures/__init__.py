@@ -1,0 +1,1 @@
+"""The figures, which are drawn from stored results alone."""

@@ -1,0 +1,285 @@
+"""The figures in the report's order: what each shows, and what it needs."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from ...runtime.errors import InputError, unknown_name
+from . import (
+    climate_figures,
+    field_figures,
+    flow_figures,
+    model_figures,
+    sampler_figures,
+    score_figures,
+    state_figures,
+    tracer_figures,
+)
+from .style import SETTINGS
+
+if TYPE_CHECKING:
+    from ...comparing.comparison import Comparison
+
+
+class Entry(NamedTuple):
+    section: str
+    title: str
+    caption: str
+    draw: Callable[..., Figure]
+    applies: Callable[["Comparison"], bool]
+
+
+def _has(comparison: "Comparison", group: str, variable: str) -> bool:
+    return group in comparison.results.children and variable in comparison.results[group].variables
+
+
+def _is_scored(comparison: "Comparison") -> bool:
+    return _has(comparison, "scores", "value")
+
+
+def _has_marginals(comparison: "Comparison") -> bool:
+    reference = comparison.group("reference") if _is_scored(comparison) else None
+    return reference is not None and bool(
+        "draws" not in reference or reference["snapshot"].isin(comparison.times.to_numpy()).any()
+    )
+
+
+def _is_mcmc_reference(comparison: "Comparison") -> bool:
+    return _has(comparison, "reference", "draws") and not _has(comparison, "reference", "ess")
+
+
+def _is_flow(comparison: "Comparison") -> bool:
+    return _has(comparison, "flow", "basis")
+
+
+def _has_plain_spectrum(comparison: "Comparison") -> bool:
+    """With a climate, the spectra are drawn for each field apart."""
+    return _has(comparison, "spectral", "wavenumber") and not _has(comparison, "climate", "mean")
+
+
+def _has_chains(comparison: "Comparison") -> bool:
+    return _has(comparison, "sample_stats", "lp")
+
+
+FIGURES = {
+    "ranking": Entry(
+        "verdict",
+        "Ranking",
+        "With a sampled reference, bars span two Monte Carlo errors, and a perfect filter would score at the "
+        "noise floor. An arrow marks a score beyond the axis.",
+        score_figures.ranking,
+        lambda comparison: True,
+    ),
+    "velocity": Entry(
+        "tracers",
+        "Velocity and its uncertainty",
+        "The posterior at the last scored time, with each tracer's recent track. The uncertainty is the root "
+        "of the summed variances of u and v.",
+        flow_figures.velocity,
+        lambda comparison: _is_flow(comparison) and flow_figures.has_covariance(comparison),
+    ),
+    "hold_out": Entry(
+        "tracers",
+        "Each tracer from the others",
+        "Its measured velocity, and the flow's prediction with a 95% band, from the others' whole tracks.",
+        tracer_figures.hold_out,
+        lambda comparison: _has(comparison, "hold_out", "observed"),
+    ),
+    "streamlines": Entry(
+        "filters",
+        "Streamlines",
+        "The flow of the scored variables at the last scored time, with the tracers. Colour is speed.",
+        flow_figures.streamlines,
+        _is_flow,
+    ),
+    "clustering": Entry(
+        "filters",
+        "Tracer clustering",
+        "An incompressible flow keeps tracers uniform. Waves gather them, and parts of it go unseen.",
+        tracer_figures.clustering,
+        lambda comparison: _is_flow(comparison) and tracer_figures.can_cluster(comparison),
+    ),
+    "power_spectra": Entry(
+        "filters",
+        "Power spectra",
+        "Of the truth and of each filter's mean over the scored times, by Welch's method.",
+        tracer_figures.power_spectra,
+        lambda comparison: _is_flow(comparison) and tracer_figures.has_spectra(comparison),
+    ),
+    "fields": Entry(
+        "filters",
+        "Fields",
+        "At the last scored time. In maps, each error has a colour scale of its own.",
+        field_figures.fields,
+        lambda comparison: "fields" in comparison.results.children,
+    ),
+    "layers": Entry(
+        "filters",
+        "Every field, true and recovered",
+        "At the last scored time. The maps of one field share the first one's colours. Any dots are tracers.",
+        climate_figures.layers,
+        climate_figures.has_layers,
+    ),
+    "error_spectrum": Entry(
+        "filters",
+        "Error and spread by wavenumber",
+        "Summed over each shell, and averaged over the scored times. A filter has skill where its error is "
+        "below the climate's variance, and is honest where its spread, the dashed line, follows its error.",
+        climate_figures.error_spectrum,
+        lambda comparison: _has(comparison, "climate", "mean") and _has(comparison, "data", "truth"),
+    ),
+    "quantity": Entry(
+        "filters",
+        "A derived quantity over time",
+        "Its expectation under each filter ± two deviations, and its value at the filter's mean.",
+        climate_figures.quantity,
+        lambda comparison: any("quantity" in own.coords for own in comparison.estimates.values()),
+    ),
+    "climate": Entry(
+        "filters",
+        "The climate behind the fits",
+        "From the calibration run. The modes are among the most energetic. Densities pool the real and "
+        "imaginary parts; a mean stochastic model takes them as Gaussian, and correlations as damped waves.",
+        climate_figures.climate,
+        lambda comparison: _has(comparison, "climate", "correlation"),
+    ),
+    "variance_spectrum": Entry(
+        "filters",
+        "Variance by wavenumber",
+        "The mean variance in each shell at the last scored time, and its ratio to the posterior's.",
+        field_figures.variance_spectrum,
+        lambda comparison: _has_plain_spectrum(comparison) and _is_scored(comparison),
+    ),
+    "energy_spectrum": Entry(
+        "filters",
+        "Energy spectrum",
+        "Half the sum of squares in each shell, at the last scored time: of each mean, and of its error.",
+        field_figures.energy_spectrum,
+        _has_plain_spectrum,
+    ),
+    "histograms": Entry(
+        "filters",
+        "Histograms against the Gaussians",
+        "MCMC draws at the ends of the window: the first variable, the least Gaussian one, and one from the "
+        "middle. At the first time they are the smoothing posterior, so only methods that smooth are shown.",
+        state_figures.histograms,
+        _is_mcmc_reference,
+    ),
+    "bands": Entry(
+        "filters",
+        "Filters over time",
+        "One row for each filter, over the last times. Where a grey band shows the posterior, a good "
+        "filter's thin lines follow its edges. A smoother, or 4DVAR, uses later data too.",
+        state_figures.bands,
+        lambda comparison: comparison.group("data").sizes["time"] > 1,
+    ),
+    "kl": Entry(
+        "filters",
+        "KL over time",
+        "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance. "
+        "An exact filter lies below the frame, and one that runs away leaves it.",
+        score_figures.kl_over_time,
+        lambda comparison: _is_scored(comparison) and len(comparison.times) > 1,
+    ),
+    "densities": Entry(
+        "filters",
+        "Marginal densities",
+        "At the last scored time, and at the sampled time where even the best filter is furthest off.",
+        state_figures.densities,
+        lambda comparison: _has_marginals(comparison) and not _is_mcmc_reference(comparison),
+    ),
+    "rank_histograms": Entry(
+        "filters",
+        "Rank histograms",
+        "Flat is calibrated. A U shape is overconfident, a hump underconfident and a slope biased. "
+        "Each filter is read as the Gaussian with its mean and variance.",
+        score_figures.rank_histograms,
+        lambda comparison: (
+            _has(comparison, "data", "truth")
+            or (_has(comparison, "reference", "draws") and _has_marginals(comparison))
+        ),
+    ),
+    "leads": Entry(
+        "filters",
+        "Skill by lead time",
+        "Forecasts from the scored times, with no later observation. Persistence repeats the last one.",
+        model_figures.leads,
+        lambda comparison: _has(comparison, "leads", "log_score"),
+    ),
+    "parameters": Entry(
+        "model",
+        "The unknown parameters",
+        "Their exact posterior, and their posterior through each filter's approximate likelihood.",
+        model_figures.parameters,
+        lambda comparison: _has(comparison, "parameters", "draws"),
+    ),
+    "predictive": Entry(
+        "model",
+        "Predictive checks",
+        "The observations over the model's own: before it sees any, and given those of the MCMC window. "
+        "The bands hold 50% and 90% of the draws.",
+        model_figures.predictive,
+        lambda comparison: _has(comparison, "prior_predictive", "y"),
+    ),
+    "innovations": Entry(
+        "model",
+        "Innovations and PIT",
+        "Left: each observation less its one-step prediction, in predicted deviations; about 95% should lie "
+        "between the lines, with no pattern. Right: its rank in that prediction. The bars should stay in the "
+        "band. A U shape means too little noise, a hump too much, and a slope a bias.",
+        model_figures.innovations,
+        lambda comparison: _has(comparison, "innovations", "pit"),
+    ),
+    "particles": Entry(
+        "gold",
+        "Particles",
+        "The effective size of the reference. It rises where a stretch was redone with more particles.",
+        sampler_figures.particles,
+        lambda comparison: _has(comparison, "reference", "ess"),
+    ),
+    "trace": Entry(
+        "gold",
+        "Traces",
+        "One colour for each chain. They should overlap, with no trend.",
+        sampler_figures.trace,
+        _has_chains,
+    ),
+    "rank": Entry(
+        "gold",
+        "Chain ranks",
+        "Chains that mix well stay near zero. The draws are thinned to be nearly independent.",
+        sampler_figures.rank,
+        _has_chains,
+    ),
+    "ess": Entry(
+        "gold",
+        "Effective sample size",
+        "For each part of the distribution.",
+        sampler_figures.ess,
+        _has_chains,
+    ),
+    "energy": Entry(
+        "gold",
+        "Energy",
+        "The two distributions should be alike, and BFMI above 0.3.",
+        sampler_figures.energy,
+        lambda comparison: _has(comparison, "sample_stats", "energy"),
+    ),
+}
+
+
+def available(comparison: "Comparison") -> list[str]:
+    return [name for name, entry in FIGURES.items() if entry.applies(comparison)]
+
+
+def draw(comparison: "Comparison", name: str, **options: Any) -> Figure:
+    if name not in FIGURES or not FIGURES[name].applies(comparison):
+        raise InputError(unknown_name("figure for this comparison", name, available(comparison)))
+    known = list(inspect.signature(FIGURES[name].draw).parameters)[1:]
+    for option in (option for option in options if option not in known):
+        raise InputError(unknown_name(f"option of the figure {name!r}", option, known))
+    with mpl.rc_context(SETTINGS):
+        return FIGURES[name].draw(comparison, **options)

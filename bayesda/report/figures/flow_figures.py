@@ -1,0 +1,224 @@
+"""Maps of a flow with its tracers, still and moving."""
+
+import numbers
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...model.flow import tracer_names
+from ...runtime.errors import InputError
+from ...runtime.files import write_file
+from .style import INK, SETTINGS, label_edges, moment, panel_for_each, panels, plain
+
+if TYPE_CHECKING:
+    from ...comparing.comparison import Comparison
+
+_TAIL, _ANIMATED_TIMES, _FRAME_RATE = 200, 2000, 12
+
+
+class Scene:
+    """A stored flow and its tracers, with metres turned into kilometres for the maps."""
+
+    def __init__(self, comparison: "Comparison"):
+        self.comparison, self.flow, self.data = comparison, comparison.group("flow"), comparison.group("data")
+        self.is_ocean = self.data["y"].attrs.get("units") == "m"
+        scale = 1e3 if self.is_ocean else 1.0
+        self.speed_unit = ", m/s" if self.is_ocean else ""
+        self.x, self.y, self.domain = (
+            np.asarray(part) / scale for part in (self.flow["x"], self.flow["y"], self.flow.attrs["domain"])
+        )
+        positions = self.data["y"].transpose("time", "obs").to_numpy().reshape(self.data.sizes["time"], -1, 2)
+        self.positions = self.wrapped(positions / scale)
+
+    def wrapped(self, positions: np.ndarray) -> np.ndarray:
+        return positions - self.domain * np.round(positions / self.domain)
+
+    def sources(self) -> dict[str, xr.DataArray]:
+        known = {"truth": self.data["truth"]} if "truth" in self.data else {}
+        if "reference" in self.comparison.results.children:
+            known["posterior mean"] = self.comparison.group("reference")["mean"]
+        return known | {f"filter {name}": own["mean"] for name, own in self.comparison.estimates.items()}
+
+    def time(self, wanted: Any) -> Any:
+        """The nearest scored time."""
+        times = self.comparison.times.to_numpy()
+        try:
+            wanted = times[-1] if wanted is None else np.asarray(wanted, times.dtype)[()]
+            if times[0] <= wanted <= times[-1]:
+                return times[np.argmin(abs(times - wanted))]
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"time must be from {moment(times[0])} to {moment(times[-1])}, got {wanted!r}.")
+
+    def velocity(self, series: xr.DataArray, time: Any) -> np.ndarray:
+        state = series.sel(time=time).reindex(state=self.flow["variable"].to_numpy()).to_numpy()
+        with np.errstate(all="ignore"):
+            field = self.flow["basis"].to_numpy() @ state + self.flow["background"].to_numpy()
+        return np.moveaxis(np.where(abs(field) < 1e100, field, np.nan), -1, 0)
+
+    def shade(self, ax: Axes, values: np.ndarray, **options: Any) -> Any:
+        return ax.pcolormesh(self.x, self.y, values, shading="gouraud", vmin=0, rasterized=True, **options)
+
+    def arrows(self, ax: Axes, field: np.ndarray, top: float) -> None:
+        ax.quiver(
+            self.x[1::2], self.y[1::2], *field[:, 1::2, 1::2], scale=18 * top, width=0.0035, color="#333333"
+        )
+
+    def tracers(self, ax: Axes, time: Any, *, named: bool = False) -> None:
+        end = self.data.get_index("time").get_loc(time) + 1
+        tail = self.positions[max(end - _TAIL, 0) : end].copy()
+        last = tail[-1].copy()
+        tail[:-1][(abs(np.diff(tail, axis=0)) > self.domain / 2).any(axis=-1)] = np.nan
+        ax.plot(*np.moveaxis(tail[:, :50], -1, 0), color="#b2182b", linewidth=0.5)
+        size = 5 if len(last) < 50 else 2.5
+        ax.plot(*last.T, "o", color="#b2182b", markeredgecolor="white", markersize=size, mew=size / 8)
+        if named and len(last) <= 12:
+            self._name(ax, last)
+        self.frame(ax)
+
+    def _name(self, ax: Axes, places: np.ndarray) -> None:
+        """Each label rises until it clears the tracers and the other labels. A line leads back."""
+        names, line = tracer_names(self.data), 0.035 * self.domain.max()
+        taken = list(places - np.array([0.9, 0.5]) * line)
+        for index in (index for index in np.argsort(places[:, 1]) if np.isfinite(places[index]).all()):
+            spot = places[index] + line / 3
+            while any((abs(spot - other) < [1.8 * line, 0.9 * line]).all() for other in taken):
+                spot[1] += line / 4
+            taken.append(spot)
+            ax.plot(*np.transpose([places[index], spot]), color=INK, linewidth=0.4, zorder=1.9)
+            backing = {"color": "white", "alpha": 0.8, "pad": 0}
+            ax.annotate(plain(names[index]), tuple(spot), fontsize=7, color=INK, bbox=backing)
+
+    def frame(self, ax: Axes) -> None:
+        x, y = ("km east", "km north") if self.is_ocean else ("x", "y")
+        (width, height) = self.domain / 2
+        ax.set(xlim=(-width, width), ylim=(-height, height), aspect="equal", xlabel=x, ylabel=y)
+        ax.locator_params(nbins=4)
+
+    def title(self, time: Any) -> str:
+        attrs, text = (
+            self.data.attrs,
+            moment(time) if isinstance(time, np.datetime64) else f"time {moment(time)}",
+        )
+        if self.is_ocean and {"latitude", "longitude"} <= attrs.keys():
+            lat, lon = attrs["latitude"], attrs["longitude"]
+            text += f", centred on {abs(lat):.2f}°{'NS'[int(lat < 0)]} {abs(lon):.2f}°{'EW'[int(lon < 0)]}"
+        return text + ("" if self.flow.attrs["is_whole"] else ", scored variables only")
+
+
+def _top_speed(fields: list[np.ndarray]) -> float:
+    return max(float(np.nan_to_num(np.hypot(*field)).max()) for field in fields) or 1.0
+
+
+def _map_height(scene: Scene, width: float) -> float:
+    return float(np.clip(width * scene.domain[1] / scene.domain[0], 1.2, 5.0)) + 0.3
+
+
+def _maps(scene: Scene, count: int) -> tuple[Figure, list[Axes]]:
+    most = 3 if count < 7 else 4
+    height = _map_height(scene, 7.2 / min(count, most)) + 0.25
+    return panel_for_each(count, height, most, sharex=True, sharey=True)
+
+
+def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
+    scene = Scene(comparison)
+    time = scene.time(time)
+    fields = {name: scene.velocity(series, time) for name, series in scene.sources().items()}
+    figure, axes = _maps(scene, len(fields))
+    top = _top_speed(list(fields.values())[:2])
+    for ax, (name, field) in zip(axes, fields.items(), strict=True):
+        image = scene.shade(ax, np.hypot(*field), cmap="Blues", vmax=1.3 * top)
+        if np.isfinite(field).all():
+            ax.streamplot(
+                scene.x,
+                scene.y,
+                field[0],
+                field[1],
+                density=0.7,
+                color="#333333",
+                linewidth=0.5,
+                arrowsize=0.6,
+            )
+        scene.tracers(ax, time)
+        ax.set_title(plain(name.removeprefix("filter ")))
+    label_edges(axes)
+    figure.colorbar(image, ax=axes, label=f"speed{scene.speed_unit}", shrink=0.7, aspect=30)
+    figure.suptitle(scene.title(time), fontsize=10)
+    return figure
+
+
+def has_covariance(comparison: "Comparison") -> bool:
+    reference = comparison.results.children.get("reference")
+    return reference is not None and reference.sizes.get("state_row") == len(comparison.variables)
+
+
+def velocity(comparison: "Comparison", time: Any = None) -> Figure:
+    scene, reference = Scene(comparison), comparison.group("reference")
+    time, basis = scene.time(time), scene.flow["basis"].to_numpy()
+    field = scene.velocity(reference["mean"], time)
+    spread = np.sqrt(
+        abs((basis @ reference["covariance"].sel(time=time).to_numpy() * basis).sum(axis=(2, 3)))
+    )
+    figure, ((left, right),) = panels(1, 2, _map_height(scene, 4.2) + 0.4, sharex=True, sharey=True)
+    top = _top_speed([field])
+    images = {
+        f"speed of the posterior mean{scene.speed_unit}": scene.shade(
+            left, np.hypot(*field), cmap="Blues", vmax=1.3 * top
+        ),
+        f"uncertainty{scene.speed_unit}": scene.shade(right, spread, cmap="YlGn"),
+    }
+    scene.arrows(left, field, top)
+    for ax, (label, image) in zip((left, right), images.items(), strict=True):
+        figure.colorbar(image, label=label, location="bottom", shrink=0.8, aspect=30)
+        scene.tracers(ax, time, named=ax is right)
+        ax.label_outer()
+    figure.suptitle(scene.title(time), fontsize=10)
+    return figure
+
+
+def animate(comparison: "Comparison", path: Path, times: slice | None, frames: int, overwrite: bool) -> Path:
+    if "flow" not in comparison.results.children:
+        raise InputError("Only a bayesda.Flow whose velocity is linear in its state can be animated.")
+    if path.suffix.lower() != ".gif" or not isinstance(frames, numbers.Integral) or frames < 1:
+        raise InputError(
+            f"An animation needs a name that ends in .gif and a number of frames; got {path}, {frames!r}."
+        )
+    if not isinstance(times, slice | None):
+        raise InputError(f"times must be a slice of time values, got {times!r}.")
+    scene, scored = Scene(comparison), comparison.group("scores")["time"]
+    span = (scored[-_ANIMATED_TIMES:] if times is None else scored.sel(time=times)).to_numpy()
+    if not len(span):
+        raise InputError(f"No scored time is in {times}.")
+    shown = span[np.unique(np.linspace(0, len(span) - 1, frames).round().astype(int))]
+    films = {
+        name: [scene.velocity(series, time) for time in shown] for name, series in scene.sources().items()
+    }
+    top = _top_speed(next(iter(films.values())))
+
+    def write(target: Path) -> None:
+        figure, axes = _maps(scene, len(films))
+        writer = PillowWriter(fps=_FRAME_RATE)
+        # Pillow takes the format from the name.
+        with writer.saving(figure, named := target.with_name(f"{target.name}.gif"), dpi=80):
+            for index, time in enumerate(shown):
+                for ax, (name, fields) in zip(axes, films.items(), strict=True):
+                    for artist in (*ax.collections, *ax.lines):
+                        artist.remove()
+                    scene.shade(ax, np.hypot(*fields[index]), cmap="Blues", vmax=1.3 * top)
+                    scene.arrows(ax, fields[index], top)
+                    scene.tracers(ax, time)
+                    ax.set_title(plain(name.removeprefix("filter ")))
+                label_edges(axes)
+                figure.suptitle(scene.title(time), fontsize=10)
+                writer.grab_frame()
+                figure.set_layout_engine("none")
+        named.replace(target)
+
+    with mpl.rc_context(SETTINGS):
+        return write_file(path, write, overwrite=overwrite)

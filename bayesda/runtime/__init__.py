@@ -1,0 +1,1 @@
+"""Compiling, threads, memory, keys, errors and files. Nothing here knows of models."""

@@ -1,1 +1,0 @@
-"""Gold standards and their certificate."""

@@ -1,0 +1,1 @@
+"""Distances and skill, as pure functions that run no model."""

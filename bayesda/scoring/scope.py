@@ -1,0 +1,73 @@
+"""Which variables and times a comparison scores, and the truth there."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..model.names import variable_of
+from ..problem.problem import Problem
+from ..runtime.errors import InputError, unknown_name
+
+
+def scored_names(problem: Problem, others: dict[str, Problem], wanted: Sequence[str] | None) -> list[str]:
+    names = problem.state_names
+    if wanted is None and (usual := problem.model.scored_names) is not None:
+        for name in (name for name in usual if name not in names):
+            raise InputError(unknown_name(f"variable in {problem.name}.scored_names", name, names))
+        names = [name for name in names if name in usual]
+    if wanted is not None:
+        wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+        known = dict.fromkeys([*map(variable_of, names), *names])
+        for name in (name for name in wanted if name not in known):
+            raise InputError(unknown_name("variable", name, known))
+        names = [name for name in names if name in wanted or variable_of(name) in wanted]
+    for label, own in others.items():
+        if own.state_size != problem.state_size and None in (
+            own.model.state_names,
+            problem.model.state_names,
+        ):
+            raise InputError(f"{label} has a state of another size. Give both models `state_names`.")
+        has = set(own.state_names)
+        if wanted is not None and (missing := [name for name in names if name not in has]):
+            raise InputError(f"{label} does not estimate {', '.join(missing)}. Score other variables.")
+        names = [name for name in names if name in has]
+    if not names:
+        raise InputError(
+            "No variable is left to score. Name one, and give shared variables the same `state_names`."
+        )
+    return names
+
+
+def truth_of(data: xr.Dataset, names: list[str]) -> np.ndarray | None:
+    if "truth" not in data:
+        return None
+    if set(data["truth"].dims) != {"time", "state"} or "state" not in data.coords:
+        raise InputError("The data's truth must be over (time, state), with the variables' names as `state`.")
+    return data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
+
+
+def scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.ndarray:
+    if wanted is None:
+        return available
+    positions = xr.DataArray(np.arange(data.sizes["time"]), coords={"time": data["time"]})
+    try:
+        if isinstance(wanted, slice):
+            chosen = np.intersect1d(positions.sel(time=wanted), available)
+        else:
+            axis = data["time"].to_numpy()
+            values = np.atleast_1d(np.asarray(wanted, axis.dtype if axis.dtype.kind == "M" else float))
+            tolerance = np.diff(axis).min() / 10**6 if len(axis) > 1 else None
+            chosen = np.unique(
+                positions.sel(time=values, method="nearest" if tolerance else None, tolerance=tolerance)
+            )
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"times must be a slice, or a list of times that are in the data; got {wanted!r}."
+        ) from None
+    if not len(chosen) or not np.isin(chosen, available).all():
+        first, last = data["time"].to_numpy()[available[[0, -1]]]
+        span = f"only at {last}, the end of its window" if first == last else f"from {first} to {last}"
+        raise InputError(f"The gold standard and the methods all filter {span}. Choose times there.")
+    return chosen

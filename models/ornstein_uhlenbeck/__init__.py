@@ -1,0 +1,3 @@
+"""Independent linear stochastic modes."""
+
+from .model import OrnsteinUhlenbeck as OrnsteinUhlenbeck

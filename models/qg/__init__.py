@@ -1,0 +1,4 @@
+"""Two-layer quasi-geostrophic flow."""
+
+from .model import QGTracers as QGTracers
+from .model import TwoLayerQG as TwoLayerQG

@@ -1,0 +1,3 @@
+"""The SPEKF test model."""
+
+from .model import SPEKF as SPEKF
