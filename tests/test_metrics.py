@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bayesda import metrics
-from bayesda.mcmc.replicates import Moments, Reference
+from bayesda.mcmc.replicates import Moments, Replicates
 from bayesda.scoring.scores import Candidate, Scorer
 from bayesda.scoring.skill import against_truth
 
@@ -79,7 +79,7 @@ def score_against_draws(law, rng, mean, variance, count, own_draws=None):
     variances = draws.var(axis=2)
     moments = Moments(draws.mean(axis=2), variances, variances[..., None])
     first = np.zeros(1, int)
-    reference = Reference(first, first, first, moments, np.zeros(1, bool), first, draws)
+    reference = Replicates(first, first, first, moments, np.zeros(1, bool), first, draws)
     own = Moments(np.full((1, 1), mean), np.full((1, 1), variance), np.full((1, 1, 1), variance))
     return (
         Scorer(reference, first, ["x"], np.ones(1, bool))

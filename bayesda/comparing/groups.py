@@ -11,7 +11,7 @@ from ..filters.base import WindowMethod
 from ..filters.quantities import quantity_names, quantity_values
 from ..inference.predicting import can_predict
 from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
-from ..mcmc.replicates import Reference
+from ..mcmc.replicates import Replicates
 from ..model.flow import Flow, grid, velocity_basis
 from ..problem.problem import Problem
 from ..references.gold_standard import Gold
@@ -21,7 +21,7 @@ from .contest import Contest
 _FLOW_GRID = 48
 
 
-def reference_group(reference: Reference, data: xr.Dataset, problem: Problem) -> xr.Dataset:
+def reference_group(reference: Replicates, data: xr.Dataset, problem: Problem) -> xr.Dataset:
     pooled, times, names = (
         reference.pooled(),
         data["time"].to_numpy()[reference.times],

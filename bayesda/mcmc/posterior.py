@@ -22,7 +22,7 @@ from .chains import sample_until_certified
 from .choice import Choice
 from .control_variates import batch_moments, batches
 from .predictive import parameter_variables, posterior_groups, prior_groups
-from .replicates import DRAWS_PER_REPLICATE, Reference
+from .replicates import DRAWS_PER_REPLICATE, Replicates
 from .samplers.base import Draws, Sampler
 from .settings import PARTICLE_SETTINGS, GoldStandard, seconds_allowed, settings_or_default
 from .venue import Venue
@@ -35,7 +35,7 @@ class Posterior(NamedTuple):
 
     def reference(
         self, positions: np.ndarray, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
-    ) -> Reference:
+    ) -> Replicates:
         """The distribution at these kept times, in batches, with draws at the `snapshots` among them."""
         moments = [
             batch_moments(self.sampler.controls(self.draws, position), joint) for position in positions
@@ -44,7 +44,7 @@ class Posterior(NamedTuple):
         kept = batches(self.draws.path[:, :, positions[snapshots]][..., scored]).swapaxes(1, 2)
         kept = kept[:, :, :: -(-kept.shape[2] // DRAWS_PER_REPLICATE)]
         starved = np.zeros(len(positions), bool)
-        return Reference(self.sampler.times[positions], scored, joint, replicates, starved, snapshots, kept)
+        return Replicates(self.sampler.times[positions], scored, joint, replicates, starved, snapshots, kept)
 
 
 @holds("checkpoint")

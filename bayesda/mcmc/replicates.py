@@ -17,7 +17,7 @@ class Moments(NamedTuple):
     covariance: np.ndarray | None
 
 
-class Reference(NamedTuple):
+class Replicates(NamedTuple):
     """Independent replicates of the filtering distribution: particle runs, or batches of MCMC draws.
 
     Attributes:

@@ -16,7 +16,7 @@ from ..mcmc.certificate import Certificate, Check, agreement_check, time_check
 from ..mcmc.choice import Choice, discrete_site
 from ..mcmc.posterior import Posterior, checked_window, run_sampler
 from ..mcmc.remedies import one_of
-from ..mcmc.replicates import Moments, Reference
+from ..mcmc.replicates import Moments, Replicates
 from ..mcmc.samplers.nuts import NoDensityError
 from ..mcmc.settings import MCMC_SETTINGS, PARTICLE_SETTINGS, GoldStandard
 from ..mcmc.venue import Venue
@@ -41,7 +41,7 @@ class Scope(NamedTuple):
 
 
 class Gold(NamedTuple):
-    reference: Reference | None
+    reference: Replicates | None
     posterior: Posterior | None
     certificate: Certificate
 
@@ -156,13 +156,13 @@ class Plan:
         description = f"{certificate.description} {remark}"
         return Gold(reference, posterior, Certificate(description, (*certificate.checks, *checks)))
 
-    def _smoothed(self, filtered: Reference) -> Reference:
+    def _smoothed(self, filtered: Replicates) -> Replicates:
         kept = tuple(filtered.joint.tolist())
         track = smoothed_track(self._exact, self.problem, kept, 0)[0]
         moments = Moments(track.mean[None], track.variance[None], track.covariance[None] if kept else None)
         return filtered._replace(replicates=moments, starved=track.diverged)
 
-    def _agreement(self, posterior: Posterior, reference: Reference, position: int) -> Check:
+    def _agreement(self, posterior: Posterior, reference: Replicates, position: int) -> Check:
         names = [self.problem.state_names[index] for index in reference.scored]
         check = agreement_check(
             posterior.draws.path[:, :, -1, reference.scored], reference.marginals(position), names
@@ -231,7 +231,7 @@ class Plan:
         whole = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *tracks)
         return whole._replace(diverged=np.logical_or.accumulate(whole.diverged))
 
-    def _kalman(self, scope: Scope) -> tuple[Reference, Certificate]:
+    def _kalman(self, scope: Scope) -> tuple[Replicates, Certificate]:
         problem, keep = self.problem, Keep(tuple(scope.joint.tolist()))
         if (known := self._known) is None:
             track = self._exact_track(keep)
@@ -251,10 +251,10 @@ class Plan:
             "finite throughout",
             remedy,
         )
-        reference = Reference(self.times, scope.variables, scope.joint, moments, track.diverged)
+        reference = Replicates(self.times, scope.variables, scope.joint, moments, track.diverged)
         return reference, Certificate(f"The {name}, which is exact for this model.", (check,))
 
-    def _particles(self, scope: Scope) -> tuple[Reference, Certificate]:
+    def _particles(self, scope: Scope) -> tuple[Replicates, Certificate]:
         runs = self._runs
         count = max(scope.times[-1] + 1, 0 if self._choice is None else self._window)
         reference, used = runs.reference(count, scope.variables, scope.joint, scope.snapshots)

@@ -15,7 +15,7 @@ from ..filters.blockwise import Blockwise, block_problem, can_split
 from ..filters.driver import Keep, Schedule, Track
 from ..mcmc.certificate import MIN_ESS, Certificate, starvation_check
 from ..mcmc.remedies import has_step_length, one_of
-from ..mcmc.replicates import DRAWS_PER_REPLICATE, Moments, Reference
+from ..mcmc.replicates import DRAWS_PER_REPLICATE, Moments, Replicates
 from ..mcmc.settings import GoldStandard
 from ..model.contract import Model
 from ..problem.problem import Problem
@@ -105,7 +105,7 @@ class ParticleRuns:
 
     def reference(
         self, count: int, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
-    ) -> tuple[Reference, list[int]]:
+    ) -> tuple[Replicates, list[int]]:
         """The reference at the first `count` times, and the particles used in each stretch."""
         schedule = Schedule.of(self._problem.record.first(count), self._problem.model)
         # A long record has short gaps, so trouble in it builds up over more times.
@@ -141,12 +141,16 @@ class ParticleRuns:
         draws, whole = whole.draws, jax.tree.map(lambda leaf: leaf[:, :count], whole._replace(draws=None))
         ess = effective_sizes(whole, scored)
         moments = Moments(whole.mean, whole.variance, whole.covariance)
-        return Reference(
+        return Replicates(
             np.arange(count), scored, joint, moments, ess < MIN_ESS, snapshots, draws, ess
         ), list(used.values())
 
     def certificate(
-        self, reference: Reference, used: list[int], scored_times: np.ndarray, others: Callable[[], list[str]]
+        self,
+        reference: Replicates,
+        used: list[int],
+        scored_times: np.ndarray,
+        others: Callable[[], list[str]],
     ) -> Certificate:
         """`others` gives the remedies beside more particles."""
         assert reference.ess is not None

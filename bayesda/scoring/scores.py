@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..mcmc.replicates import Moments, Reference
+from ..mcmc.replicates import Moments, Replicates
 from .densities import Density, gaussian_log_density, is_continuous, sampled_log_density
 from .distances import distances, marginal_distances
 from .skill import against_truth, relative_error, time_averaged_kl, whole_variances
@@ -68,7 +68,7 @@ def skill_scores(
     return scores
 
 
-def above_rounding(reference: Reference) -> np.ndarray:
+def above_rounding(reference: Replicates) -> np.ndarray:
     """For a spectral model: the scored modes whose spread is more than the transforms' rounding error."""
     pooled = reference.pooled()
     resolved = np.all(
@@ -81,7 +81,7 @@ def above_rounding(reference: Reference) -> np.ndarray:
 class Scorer:
     """Scores against the pooled reference, and against the pool with each replicate left out in turn."""
 
-    def __init__(self, reference: Reference, times: np.ndarray, names: list[str], resolved: np.ndarray):
+    def __init__(self, reference: Replicates, times: np.ndarray, names: list[str], resolved: np.ndarray):
         """`resolved` marks the variables that count in the marginal scores."""
         self._resolved = resolved
         self._reference, self._times, self._names = reference, times, names
