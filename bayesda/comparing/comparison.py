@@ -126,7 +126,7 @@ class Comparison:
         self, path: str | Path, times: slice | None = None, *, frames: int = 60, overwrite: bool = False
     ) -> Path:
         """Write a GIF of a flow and its tracers over a slice of times, by default the last 2,000 scored."""
-        from ..report.figures.flow_figures import animate
+        from ..report.figures.flow import animate
 
         return animate(self, Path(path), times, frames, overwrite)
 

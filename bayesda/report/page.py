@@ -15,7 +15,7 @@ from ..scoring.scores import DISTANCES, SKILL
 from ..scoring.tables import RESOLVED
 from . import verdict
 from .figures.catalogue import FIGURES, available, draw
-from .figures.sampler_figures import arviz_summary
+from .figures.sampler import arviz_summary
 from .figures.style import SETTINGS, colours
 
 if TYPE_CHECKING:

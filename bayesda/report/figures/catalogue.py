@@ -8,16 +8,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from ...runtime.errors import InputError, unknown_name
-from . import (
-    climate_figures,
-    field_figures,
-    flow_figures,
-    model_figures,
-    sampler_figures,
-    score_figures,
-    state_figures,
-    tracer_figures,
-)
+from . import climate, field, flow, model, sampler, score, state, tracer
 from .style import SETTINGS
 
 if TYPE_CHECKING:
@@ -70,7 +61,7 @@ FIGURES = {
         "Ranking",
         "With a sampled reference, bars span two Monte Carlo errors, and a perfect filter would score at the "
         "noise floor. An arrow marks a score beyond the axis.",
-        score_figures.ranking,
+        score.ranking,
         lambda comparison: True,
     ),
     "velocity": Entry(
@@ -78,64 +69,64 @@ FIGURES = {
         "Velocity and its uncertainty",
         "The posterior at the last scored time, with each tracer's recent track. The uncertainty is the root "
         "of the summed variances of u and v.",
-        flow_figures.velocity,
-        lambda comparison: _is_flow(comparison) and flow_figures.has_covariance(comparison),
+        flow.velocity,
+        lambda comparison: _is_flow(comparison) and flow.has_covariance(comparison),
     ),
     "hold_out": Entry(
         "tracers",
         "Each tracer from the others",
         "Its measured velocity, and the flow's prediction with a 95% band, from the others' whole tracks.",
-        tracer_figures.hold_out,
+        tracer.hold_out,
         lambda comparison: _has(comparison, "hold_out", "observed"),
     ),
     "streamlines": Entry(
         "filters",
         "Streamlines",
         "The flow of the scored variables at the last scored time, with the tracers. Colour is speed.",
-        flow_figures.streamlines,
+        flow.streamlines,
         _is_flow,
     ),
     "clustering": Entry(
         "filters",
         "Tracer clustering",
         "An incompressible flow keeps tracers uniform. Waves gather them, and parts of it go unseen.",
-        tracer_figures.clustering,
-        lambda comparison: _is_flow(comparison) and tracer_figures.can_cluster(comparison),
+        tracer.clustering,
+        lambda comparison: _is_flow(comparison) and tracer.can_cluster(comparison),
     ),
     "power_spectra": Entry(
         "filters",
         "Power spectra",
         "Of the truth and of each filter's mean over the scored times, by Welch's method.",
-        tracer_figures.power_spectra,
-        lambda comparison: _is_flow(comparison) and tracer_figures.has_spectra(comparison),
+        tracer.power_spectra,
+        lambda comparison: _is_flow(comparison) and tracer.has_spectra(comparison),
     ),
     "fields": Entry(
         "filters",
         "Fields",
         "At the last scored time. In maps, each error has a colour scale of its own.",
-        field_figures.fields,
+        field.fields,
         lambda comparison: "fields" in comparison.results.children,
     ),
     "layers": Entry(
         "filters",
         "Every field, true and recovered",
         "At the last scored time. The maps of one field share the first one's colours. Any dots are tracers.",
-        climate_figures.layers,
-        climate_figures.has_layers,
+        climate.layers,
+        climate.has_layers,
     ),
     "error_spectrum": Entry(
         "filters",
         "Error and spread by wavenumber",
         "Summed over each shell, and averaged over the scored times. A filter has skill where its error is "
         "below the climate's variance, and is honest where its spread, the dashed line, follows its error.",
-        climate_figures.error_spectrum,
+        climate.error_spectrum,
         lambda comparison: _has(comparison, "climate", "mean") and _has(comparison, "data", "truth"),
     ),
     "quantity": Entry(
         "filters",
         "A derived quantity over time",
         "Its expectation under each filter ± two deviations, and its value at the filter's mean.",
-        climate_figures.quantity,
+        climate.quantity,
         lambda comparison: any("quantity" in own.coords for own in comparison.estimates.values()),
     ),
     "climate": Entry(
@@ -143,21 +134,21 @@ FIGURES = {
         "The climate behind the fits",
         "From the calibration run. The modes are among the most energetic. Densities pool the real and "
         "imaginary parts; a mean stochastic model takes them as Gaussian, and correlations as damped waves.",
-        climate_figures.climate,
+        climate.climate,
         lambda comparison: _has(comparison, "climate", "correlation"),
     ),
     "variance_spectrum": Entry(
         "filters",
         "Variance by wavenumber",
         "The mean variance in each shell at the last scored time, and its ratio to the posterior's.",
-        field_figures.variance_spectrum,
+        field.variance_spectrum,
         lambda comparison: _has_plain_spectrum(comparison) and _is_scored(comparison),
     ),
     "energy_spectrum": Entry(
         "filters",
         "Energy spectrum",
         "Half the sum of squares in each shell, at the last scored time: of each mean, and of its error.",
-        field_figures.energy_spectrum,
+        field.energy_spectrum,
         _has_plain_spectrum,
     ),
     "histograms": Entry(
@@ -165,7 +156,7 @@ FIGURES = {
         "Histograms against the Gaussians",
         "MCMC draws at the ends of the window: the first variable, the least Gaussian one, and one from the "
         "middle. At the first time they are the smoothing posterior, so only methods that smooth are shown.",
-        state_figures.histograms,
+        state.histograms,
         _is_mcmc_reference,
     ),
     "bands": Entry(
@@ -173,7 +164,7 @@ FIGURES = {
         "Filters over time",
         "One row for each filter, over the last times. Where a grey band shows the posterior, a good "
         "filter's thin lines follow its edges. A smoother, or 4DVAR, uses later data too.",
-        state_figures.bands,
+        state.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),
     "kl": Entry(
@@ -181,14 +172,14 @@ FIGURES = {
         "KL over time",
         "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance. "
         "An exact filter lies below the frame, and one that runs away leaves it.",
-        score_figures.kl_over_time,
+        score.kl_over_time,
         lambda comparison: _is_scored(comparison) and len(comparison.times) > 1,
     ),
     "densities": Entry(
         "filters",
         "Marginal densities",
         "At the last scored time, and at the sampled time where even the best filter is furthest off.",
-        state_figures.densities,
+        state.densities,
         lambda comparison: _has_marginals(comparison) and not _is_mcmc_reference(comparison),
     ),
     "rank_histograms": Entry(
@@ -196,7 +187,7 @@ FIGURES = {
         "Rank histograms",
         "Flat is calibrated. A U shape is overconfident, a hump underconfident and a slope biased. "
         "Each filter is read as the Gaussian with its mean and variance.",
-        score_figures.rank_histograms,
+        score.rank_histograms,
         lambda comparison: (
             _has(comparison, "data", "truth")
             or (_has(comparison, "reference", "draws") and _has_marginals(comparison))
@@ -206,14 +197,14 @@ FIGURES = {
         "filters",
         "Skill by lead time",
         "Forecasts from the scored times, with no later observation. Persistence repeats the last one.",
-        model_figures.leads,
+        model.leads,
         lambda comparison: _has(comparison, "leads", "log_score"),
     ),
     "parameters": Entry(
         "model",
         "The unknown parameters",
         "Their exact posterior, and their posterior through each filter's approximate likelihood.",
-        model_figures.parameters,
+        model.parameters,
         lambda comparison: _has(comparison, "parameters", "draws"),
     ),
     "predictive": Entry(
@@ -221,7 +212,7 @@ FIGURES = {
         "Predictive checks",
         "The observations over the model's own: before it sees any, and given those of the MCMC window. "
         "The bands hold 50% and 90% of the draws.",
-        model_figures.predictive,
+        model.predictive,
         lambda comparison: _has(comparison, "prior_predictive", "y"),
     ),
     "innovations": Entry(
@@ -230,42 +221,42 @@ FIGURES = {
         "Left: each observation less its one-step prediction, in predicted deviations; about 95% should lie "
         "between the lines, with no pattern. Right: its rank in that prediction. The bars should stay in the "
         "band. A U shape means too little noise, a hump too much, and a slope a bias.",
-        model_figures.innovations,
+        model.innovations,
         lambda comparison: _has(comparison, "innovations", "pit"),
     ),
     "particles": Entry(
         "gold",
         "Particles",
         "The effective size of the reference. It rises where a stretch was redone with more particles.",
-        sampler_figures.particles,
+        sampler.particles,
         lambda comparison: _has(comparison, "reference", "ess"),
     ),
     "trace": Entry(
         "gold",
         "Traces",
         "One colour for each chain. They should overlap, with no trend.",
-        sampler_figures.trace,
+        sampler.trace,
         _has_chains,
     ),
     "rank": Entry(
         "gold",
         "Chain ranks",
         "Chains that mix well stay near zero. The draws are thinned to be nearly independent.",
-        sampler_figures.rank,
+        sampler.rank,
         _has_chains,
     ),
     "ess": Entry(
         "gold",
         "Effective sample size",
         "For each part of the distribution.",
-        sampler_figures.ess,
+        sampler.ess,
         _has_chains,
     ),
     "energy": Entry(
         "gold",
         "Energy",
         "The two distributions should be alike, and BFMI above 0.3.",
-        sampler_figures.energy,
+        sampler.energy,
         lambda comparison: _has(comparison, "sample_stats", "energy"),
     ),
 }

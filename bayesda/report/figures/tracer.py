@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from ...model.data import model_times
-from .flow_figures import Scene
+from .flow import Scene
 from .style import INK, POSTERIOR, colours, legend, moment, panels, plain, shown_variables, time_label
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from ...runtime.errors import InputError, unknown_name
 from ...scoring.fields import by_field, field_estimates
-from .flow_figures import Scene
+from .flow import Scene
 from .spectra import frame_spectrum, shells
 from .style import INK, POSTERIOR, WIDTH, colours, legend, panels, plain, time_label
 
