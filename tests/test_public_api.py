@@ -8,9 +8,9 @@ from pathlib import Path
 import typer
 
 from bayesda.cli import app
-from bayesda.comparing.comparison import TABLES
 from bayesda.experiments import catalogue, settings
 from bayesda.report.figures.catalogue import FIGURES
+from bayesda.report.results import TABLES
 from bayesda.scoring.scores import DISTANCES, SKILL
 
 ROOT = Path(__file__).parents[1]

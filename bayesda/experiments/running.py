@@ -7,13 +7,14 @@ from typing import Any
 import jax
 
 from ..comparing.compare import compare
-from ..comparing.comparison import TABLES, Comparison
+from ..comparing.comparison import Comparison
 from ..comparing.contest import Contest
 from ..diagnostics.check import check
 from ..diagnostics.finding import Review
 from ..diagnostics.hold_out import TooFewTracersError, hold_out
 from ..io.results import FILE_NAME
 from ..model.priors import at_prior_quantile, unknowns
+from ..report.results import TABLES
 from ..runtime.caches import cache_folder, heal_kernels, limit_kernels
 from ..runtime.checkpoints import MANIFEST
 from ..runtime.errors import ExistingResultsError

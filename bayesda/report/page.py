@@ -3,7 +3,7 @@
 import base64
 import io
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib as mpl
@@ -17,9 +17,7 @@ from . import verdict
 from .figures.catalogue import FIGURES, available, draw
 from .figures.sampler import arviz_summary
 from .figures.style import SETTINGS, colours
-
-if TYPE_CHECKING:
-    from ..comparing.comparison import Comparison
+from .results import Results
 
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("bayesda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
@@ -49,7 +47,7 @@ _GLOSSARY = {
 }
 
 
-def page(comparison: "Comparison") -> str:
+def page(comparison: Results) -> str:
     names, attrs, figures = available(comparison), comparison.results.attrs, []
     with progress("Report", len(names)) as advance:
         for name in names:
@@ -69,13 +67,13 @@ def page(comparison: "Comparison") -> str:
     )
 
 
-def summary(comparison: "Comparison") -> str:
+def summary(comparison: Results) -> str:
     return TEMPLATES.get_template("summary.jinja").render(
         **_verdict(comparison), image=_image(comparison, "ranking")
     )
 
 
-def _verdict(comparison: "Comparison") -> dict[str, Any]:
+def _verdict(comparison: Results) -> dict[str, Any]:
     return {
         "title": comparison.results.attrs["title"],
         "headline": verdict.headline(comparison),
@@ -87,7 +85,7 @@ def _verdict(comparison: "Comparison") -> dict[str, Any]:
     }
 
 
-def _image(comparison: "Comparison", name: str) -> str:
+def _image(comparison: Results, name: str) -> str:
     with mpl.rc_context(SETTINGS):
         return as_data_url(draw(comparison, name))
 
@@ -98,7 +96,7 @@ def as_data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _score_rows(comparison: "Comparison") -> tuple[list[str], list[dict]]:
+def _score_rows(comparison: Results) -> tuple[list[str], list[dict]]:
     table = comparison.scores.loc[comparison.ranking.index]
     rows = []
     for score in (score for score in (*DISTANCES, *SKILL, "seconds") if table[score].notna().any()):
@@ -108,7 +106,7 @@ def _score_rows(comparison: "Comparison") -> tuple[list[str], list[dict]]:
     return list(table.index), rows
 
 
-def _pair_rows(comparison: "Comparison") -> list[list[str]]:
+def _pair_rows(comparison: Results) -> list[list[str]]:
     ranking = comparison.ranking
     return [
         [
@@ -125,7 +123,7 @@ def _pair_rows(comparison: "Comparison") -> list[list[str]]:
     ]
 
 
-def _arviz_rows(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+def _arviz_rows(comparison: Results) -> tuple[list[str], list[list[str]]]:
     table = arviz_summary(comparison)
     rows = [
         [

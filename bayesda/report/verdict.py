@@ -1,14 +1,10 @@
 """A comparison's outcome in words and numbers, for the terminal and the page alike."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..diagnostics.parameters import unreliable
 from .figures.style import moment
-
-if TYPE_CHECKING:
-    from ..comparing.comparison import Comparison
+from .results import Results
 
 _SHOWN_COLUMNS = 10
 _CAPTIONS = {
@@ -60,7 +56,7 @@ def with_error(value: float, error: float) -> str:
     return " ".join(value_and_error(value, error)).strip()
 
 
-def headline(comparison: "Comparison") -> str:
+def headline(comparison: Results) -> str:
     ranking = comparison.ranking
     score, best = ranking.columns[0], ranking.iloc[0]
     if not np.isfinite(best[score]):
@@ -75,7 +71,7 @@ def headline(comparison: "Comparison") -> str:
     return f"{tied[0]} is {goal}: {value}." if len(ranking) > 1 else f"{tied[0]} scores {value}."
 
 
-def notes(comparison: "Comparison") -> list[str]:
+def notes(comparison: Results) -> list[str]:
     variables, times, table = comparison.variables, comparison.times.to_numpy(), comparison.scores
     names = ", ".join(variables) if len(variables) <= 8 else f"{len(variables)} variables"
     span = (
@@ -132,7 +128,7 @@ def notes(comparison: "Comparison") -> list[str]:
     return lines + [text for text in [comparison.results.attrs.get("notes")] if text]
 
 
-def _parameter_notes(comparison: "Comparison") -> list[str]:
+def _parameter_notes(comparison: Results) -> list[str]:
     group, lines = comparison.group("parameters"), ["The states' scores hold the parameters at one value."]
     if rough := unreliable(group):
         lines.append(
@@ -144,7 +140,7 @@ def _parameter_notes(comparison: "Comparison") -> list[str]:
     return lines
 
 
-def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]] | None:
+def held_out(comparison: Results) -> tuple[str, list[str], list[list[str]]] | None:
     """The hold-out test in a sentence, and as a table of text."""
     if "hold_out" not in comparison.results.children:
         return None
@@ -161,7 +157,7 @@ def held_out(comparison: "Comparison") -> tuple[str, list[str], list[list[str]]]
     return sentence, ["predictor", *shown], [[str(name), *map(number, row)] for name, row in shown.iterrows()]
 
 
-def skill_tables(comparison: "Comparison") -> list[tuple[str, str, list[str], list[list[str]]]]:
+def skill_tables(comparison: Results) -> list[tuple[str, str, list[str], list[list[str]]]]:
     """The further tables: a title, a caption, a header and rows of text."""
     return [
         (
@@ -178,7 +174,7 @@ def skill_tables(comparison: "Comparison") -> list[tuple[str, str, list[str], li
     ]
 
 
-def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
+def brief_table(comparison: Results) -> tuple[list[str], list[list[str]]]:
     """The main columns as text, best method first. Columns that are empty throughout are dropped."""
     table, score = comparison.scores.loc[comparison.ranking.index], comparison.ranking.columns[0]
     extra = (
@@ -202,7 +198,7 @@ def brief_table(comparison: "Comparison") -> tuple[list[str], list[list[str]]]:
     return ["method", *columns], rows
 
 
-def plain_text(comparison: "Comparison") -> str:
+def plain_text(comparison: Results) -> str:
     lines = [headline(comparison), *_aligned(*brief_table(comparison)), *notes(comparison)]
     for title, _, header, rows in skill_tables(comparison):
         lines += [f"{title}:", *_aligned(header, rows)]

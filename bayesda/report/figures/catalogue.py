@@ -2,17 +2,15 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
 from ...runtime.errors import InputError, unknown_name
+from ..results import Results
 from . import climate, field, flow, model, sampler, score, state, tracer
 from .style import SETTINGS
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 
 class Entry(NamedTuple):
@@ -20,38 +18,38 @@ class Entry(NamedTuple):
     title: str
     caption: str
     draw: Callable[..., Figure]
-    applies: Callable[["Comparison"], bool]
+    applies: Callable[[Results], bool]
 
 
-def _has(comparison: "Comparison", group: str, variable: str) -> bool:
+def _has(comparison: Results, group: str, variable: str) -> bool:
     return group in comparison.results.children and variable in comparison.results[group].variables
 
 
-def _is_scored(comparison: "Comparison") -> bool:
+def _is_scored(comparison: Results) -> bool:
     return _has(comparison, "scores", "value")
 
 
-def _has_marginals(comparison: "Comparison") -> bool:
+def _has_marginals(comparison: Results) -> bool:
     reference = comparison.group("reference") if _is_scored(comparison) else None
     return reference is not None and bool(
         "draws" not in reference or reference["snapshot"].isin(comparison.times.to_numpy()).any()
     )
 
 
-def _is_mcmc_reference(comparison: "Comparison") -> bool:
+def _is_mcmc_reference(comparison: Results) -> bool:
     return _has(comparison, "reference", "draws") and not _has(comparison, "reference", "ess")
 
 
-def _is_flow(comparison: "Comparison") -> bool:
+def _is_flow(comparison: Results) -> bool:
     return _has(comparison, "flow", "basis")
 
 
-def _has_plain_spectrum(comparison: "Comparison") -> bool:
+def _has_plain_spectrum(comparison: Results) -> bool:
     """With a climate, the spectra are drawn for each field apart."""
     return _has(comparison, "spectral", "wavenumber") and not _has(comparison, "climate", "mean")
 
 
-def _has_chains(comparison: "Comparison") -> bool:
+def _has_chains(comparison: Results) -> bool:
     return _has(comparison, "sample_stats", "lp")
 
 
@@ -262,11 +260,11 @@ FIGURES = {
 }
 
 
-def available(comparison: "Comparison") -> list[str]:
+def available(comparison: Results) -> list[str]:
     return [name for name, entry in FIGURES.items() if entry.applies(comparison)]
 
 
-def draw(comparison: "Comparison", name: str, **options: Any) -> Figure:
+def draw(comparison: Results, name: str, **options: Any) -> Figure:
     if name not in FIGURES or not FIGURES[name].applies(comparison):
         raise InputError(unknown_name("figure for this comparison", name, available(comparison)))
     known = list(inspect.signature(FIGURES[name].draw).parameters)[1:]

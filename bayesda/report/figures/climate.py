@@ -1,7 +1,7 @@
 """Figures of a turbulent model with several fields: maps, errors by scale, fluxes, and its climate."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,24 +10,22 @@ from matplotlib.lines import Line2D
 
 from ...runtime.errors import InputError, unknown_name
 from ...scoring.fields import by_field, field_estimates
+from ..results import Results
 from .flow import Scene
 from .spectra import frame_spectrum, shells
 from .style import INK, POSTERIOR, WIDTH, colours, legend, panels, plain, time_label
 
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
-
 _CLIMATE = {"color": POSTERIOR, "linewidth": 4, "alpha": 0.5}
 
 
-def has_layers(comparison: "Comparison") -> bool:
+def has_layers(comparison: Results) -> bool:
     if "fields" not in comparison.results.children:
         return False
     fields = comparison.group("fields/methods").data_vars.values()
     return len(fields) > 1 and all(field.ndim == 3 for field in fields)
 
 
-def layers(comparison: "Comparison") -> Figure:
+def layers(comparison: Results) -> Figure:
     methods = comparison.group("fields/methods")
     maps = [(name, methods.isel(method=index)) for index, name in enumerate(comparison.estimates)]
     if "truth" in comparison.results["fields"].children:
@@ -55,9 +53,7 @@ def layers(comparison: "Comparison") -> Figure:
     return figure
 
 
-def _spectrum(
-    comparison: "Comparison", names: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _spectrum(comparison: Results, names: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     totals = shells(comparison, xr.DataArray(values, {"state": names}))
     return totals["wavenumber"].to_numpy(), totals.to_numpy()
 
@@ -68,7 +64,7 @@ def _spectral_axes(ax: Any, climate: np.ndarray, label: str) -> None:
         ax.set_ylim(1e-5 * np.nanmax(climate), 3 * np.nanmax(climate))
 
 
-def error_spectrum(comparison: "Comparison") -> Figure:
+def error_spectrum(comparison: Results) -> Figure:
     climate, colour = comparison.group("climate"), colours(comparison)
     fields, truth = by_field(climate), comparison.group("data")["truth"].sel(time=comparison.times)
     figure, (row,) = panels(1, len(fields), 3.0)
@@ -89,7 +85,7 @@ def error_spectrum(comparison: "Comparison") -> Figure:
     return figure
 
 
-def quantity(comparison: "Comparison", quantity: str | None = None) -> Figure:
+def quantity(comparison: Results, quantity: str | None = None) -> Figure:
     having = {name: own for name, own in comparison.estimates.items() if "quantity" in own.coords}
     known = list(dict.fromkeys(str(name) for own in having.values() for name in own["quantity"].to_numpy()))
     if (quantity := known[0] if quantity is None else quantity) not in known:
@@ -124,7 +120,7 @@ def quantity(comparison: "Comparison", quantity: str | None = None) -> Figure:
     return figure
 
 
-def climate(comparison: "Comparison") -> Figure:
+def climate(comparison: Results) -> Figure:
     group = comparison.group("climate")
     figure = Figure(figsize=(WIDTH, 6.6), layout="constrained")
     top, rest = figure.subfigures(2, 1, squeeze=False, height_ratios=(1, 1.8)).flat

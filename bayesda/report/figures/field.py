@@ -1,17 +1,15 @@
 """Figures of a spatial model: its fields, and its spectra."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from ...runtime.errors import InputError, unknown_name
+from ..results import Results
 from .spectra import frame_spectrum, shells
 from .style import INK, POSTERIOR, colours, label_edges, legend, panel_for_each, panels, plain
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _KNOWN: dict[str, dict] = {
     "truth": {"color": INK, "linestyle": "--", "linewidth": 0.9, "zorder": 3},
@@ -19,7 +17,7 @@ _KNOWN: dict[str, dict] = {
 }
 
 
-def fields(comparison: "Comparison", field: str | None = None) -> Figure:
+def fields(comparison: Results, field: str | None = None) -> Figure:
     methods, stored = comparison.group("fields/methods"), comparison.results["fields"].children
     field = field or str(next(iter(methods.data_vars)))
     if field not in methods:
@@ -50,7 +48,7 @@ def fields(comparison: "Comparison", field: str | None = None) -> Figure:
     return figure
 
 
-def _profiles(comparison: "Comparison", field: str, whole: dict, rest: dict) -> Figure:
+def _profiles(comparison: Results, field: str, whole: dict, rest: dict) -> Figure:
     figure, axes = panel_for_each(len(rest), 1.9, most=3, sharex=True, sharey=True)
     entries: dict[str, Any] = {}
     for ax, (name, values) in zip(axes, rest.items(), strict=True):
@@ -65,12 +63,12 @@ def _profiles(comparison: "Comparison", field: str, whole: dict, rest: dict) -> 
     return figure
 
 
-def _shells_at_the_end(comparison: "Comparison", values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
+def _shells_at_the_end(comparison: Results, values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
     last = values.sel(time=comparison.times[-1]).reindex_like(comparison.group("spectral"))
     return shells(comparison, last, mean=mean)
 
 
-def variance_spectrum(comparison: "Comparison") -> Figure:
+def variance_spectrum(comparison: Results) -> Figure:
     posterior, colour = (
         _shells_at_the_end(comparison, comparison.group("reference")["variance"], mean=True),
         colours(comparison),
@@ -89,7 +87,7 @@ def variance_spectrum(comparison: "Comparison") -> Figure:
     return figure
 
 
-def energy_spectrum(comparison: "Comparison") -> Figure:
+def energy_spectrum(comparison: Results) -> Figure:
     data, colour = comparison.group("data"), colours(comparison)
     known = {"truth": data["truth"]} if "truth" in data else {}
     if "reference" in comparison.results.children:

@@ -2,7 +2,7 @@
 
 import numbers
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -14,10 +14,8 @@ from matplotlib.figure import Figure
 from ...model.flow import tracer_names
 from ...runtime.errors import InputError
 from ...runtime.files import write_file
+from ..results import Results
 from .style import INK, SETTINGS, label_edges, moment, panel_for_each, panels, plain
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _TAIL, _ANIMATED_TIMES, _FRAME_RATE = 200, 2000, 12
 
@@ -25,7 +23,7 @@ _TAIL, _ANIMATED_TIMES, _FRAME_RATE = 200, 2000, 12
 class Scene:
     """A stored flow and its tracers, with metres turned into kilometres for the maps."""
 
-    def __init__(self, comparison: "Comparison"):
+    def __init__(self, comparison: Results):
         self.comparison, self.flow, self.data = comparison, comparison.group("flow"), comparison.group("data")
         self.is_ocean = self.data["y"].attrs.get("units") == "m"
         scale = 1e3 if self.is_ocean else 1.0
@@ -126,7 +124,7 @@ def _maps(scene: Scene, count: int) -> tuple[Figure, list[Axes]]:
     return panel_for_each(count, height, most, sharex=True, sharey=True)
 
 
-def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
+def streamlines(comparison: Results, time: Any = None) -> Figure:
     scene = Scene(comparison)
     time = scene.time(time)
     fields = {name: scene.velocity(series, time) for name, series in scene.sources().items()}
@@ -153,12 +151,12 @@ def streamlines(comparison: "Comparison", time: Any = None) -> Figure:
     return figure
 
 
-def has_covariance(comparison: "Comparison") -> bool:
+def has_covariance(comparison: Results) -> bool:
     reference = comparison.results.children.get("reference")
     return reference is not None and reference.sizes.get("state_row") == len(comparison.variables)
 
 
-def velocity(comparison: "Comparison", time: Any = None) -> Figure:
+def velocity(comparison: Results, time: Any = None) -> Figure:
     scene, reference = Scene(comparison), comparison.group("reference")
     time, basis = scene.time(time), scene.flow["basis"].to_numpy()
     field = scene.velocity(reference["mean"], time)
@@ -182,7 +180,7 @@ def velocity(comparison: "Comparison", time: Any = None) -> Figure:
     return figure
 
 
-def animate(comparison: "Comparison", path: Path, times: slice | None, frames: int, overwrite: bool) -> Path:
+def animate(comparison: Results, path: Path, times: slice | None, frames: int, overwrite: bool) -> Path:
     if "flow" not in comparison.results.children:
         raise InputError("Only a bayesda.Flow whose velocity is linear in its state can be animated.")
     if path.suffix.lower() != ".gif" or not isinstance(frames, numbers.Integral) or frames < 1:

@@ -1,17 +1,15 @@
 """Figures that question the model: its parameters, its predictions of the data, and its forecasts."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.stats
 from matplotlib.figure import Figure
 
 from ...mcmc.predictive import WINDOW
+from ..results import Results
 from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plain, shown_variables, time_label
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _LEAD_LABELS = {
     "rmse": "RMS error against the truth",
@@ -20,7 +18,7 @@ _LEAD_LABELS = {
 }
 
 
-def parameters(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
+def parameters(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
     group, colour = comparison.group("parameters"), colours(comparison)
     names = shown_variables(group["parameter"].to_numpy().tolist(), variables, 9)
     figure, axes = panel_for_each(len(names), 2.1, most=3)
@@ -41,7 +39,7 @@ def _density(draws: np.ndarray, x: np.ndarray) -> np.ndarray:
     return scipy.stats.gaussian_kde(draws)(x) if np.ptp(draws) > 0 else np.full_like(x, np.nan)
 
 
-def predictive(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
+def predictive(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
     data = comparison.group("data")["y"].transpose("time", "obs")
     known = [str(name) for name in data["obs"].to_numpy()]
     names = shown_variables(known, variables, 3)
@@ -69,7 +67,7 @@ def predictive(comparison: "Comparison", variables: Sequence[str] | None = None)
     return figure
 
 
-def innovations(comparison: "Comparison") -> Figure:
+def innovations(comparison: Results) -> Figure:
     group, colour = comparison.group("innovations"), colours(comparison)
     figure, axes = panels(group.sizes["method"], 2, 1.3, sharex="col", width_ratios=[3, 1])
     for (series, ranks), name in zip(axes, group["method"].to_numpy(), strict=True):
@@ -90,7 +88,7 @@ def innovations(comparison: "Comparison") -> Figure:
     return figure
 
 
-def leads(comparison: "Comparison") -> Figure:
+def leads(comparison: Results) -> Figure:
     group, colour = comparison.group("leads"), colours(comparison)
     shown = [name for name in _LEAD_LABELS if group[name].notnull().any()] or ["log_score"]
     figure, (axes,) = panels(1, len(shown), 2.3)

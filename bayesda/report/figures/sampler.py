@@ -1,7 +1,7 @@
 """Diagnostics of the gold standard. Those of MCMC are ArviZ's, at the window's last time."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ...mcmc.certificate import MIN_ESS
+from ..results import Results
 from .style import INK, WIDTH, legend, panels, plain, time_label
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _PLOTTED, _LISTED = 5, 12
 _LOG_DENSITY = "log density"
 
 
-def _monitored(comparison: "Comparison", most: int) -> xr.DataTree:
+def _monitored(comparison: Results, most: int) -> xr.DataTree:
     last, stats = (
         comparison.group("posterior")["x"].isel(time=-1, drop=True),
         comparison.group("sample_stats"),
@@ -35,14 +33,14 @@ def _monitored(comparison: "Comparison", most: int) -> xr.DataTree:
     )
 
 
-def arviz_summary(comparison: "Comparison") -> pd.DataFrame:
+def arviz_summary(comparison: Results) -> pd.DataFrame:
     import arviz as az
 
     with np.errstate(all="ignore"):
         return az.summary(_monitored(comparison, _LISTED), ci_prob=0.95, round_to="none")
 
 
-def _arviz_figure(comparison: "Comparison", plot: str, labels: tuple[str, str], **options: Any) -> Figure:
+def _arviz_figure(comparison: Results, plot: str, labels: tuple[str, str], **options: Any) -> Figure:
     import arviz as az
     import matplotlib.pyplot as plt
 
@@ -74,25 +72,25 @@ def _arviz_figure(comparison: "Comparison", plot: str, labels: tuple[str, str], 
     return figure
 
 
-def trace(comparison: "Comparison") -> Figure:
+def trace(comparison: Results) -> Figure:
     return _arviz_figure(comparison, "plot_trace", ("draw", "value"), visuals={"trace": {"linewidth": 0.4}})
 
 
-def rank(comparison: "Comparison") -> Figure:
+def rank(comparison: Results) -> Figure:
     return _arviz_figure(
         comparison, "plot_rank", ("fractional rank", "excess of the ECDF over uniform"), thin=True
     )
 
 
-def ess(comparison: "Comparison") -> Figure:
+def ess(comparison: Results) -> Figure:
     return _arviz_figure(comparison, "plot_ess", ("quantile", "local ESS"), n_points=10)
 
 
-def energy(comparison: "Comparison") -> Figure:
+def energy(comparison: Results) -> Figure:
     return _arviz_figure(comparison, "plot_energy", ("energy, less its mean", ""))
 
 
-def particles(comparison: "Comparison") -> Figure:
+def particles(comparison: Results) -> Figure:
     reference = comparison.group("reference")
     figure, ((ax,),) = panels(1, 1, 1.7)
     entries: dict[str, Any] = {

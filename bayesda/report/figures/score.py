@@ -1,21 +1,17 @@
 """Figures of the scores: the ranking, KL over time, and rank histograms."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
+from ..results import Results
 from ..verdict import MEANINGS, with_error
 from .style import INK, POSTERIOR, colours, label_edges, legend, panel_for_each, panels, plain, time_label
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _DECADES = 4
 
 
-def ranking(comparison: "Comparison") -> Figure:
+def ranking(comparison: Results) -> Figure:
     table, colour = comparison.ranking, colours(comparison)
     score, values = table.columns[0], table.iloc[:, 0].to_numpy()
     figure, ((ax,),) = panels(1, 1, 0.3 * len(table) + 0.3)
@@ -62,7 +58,7 @@ def ranking(comparison: "Comparison") -> Figure:
     return figure
 
 
-def kl_over_time(comparison: "Comparison") -> Figure:
+def kl_over_time(comparison: Results) -> Figure:
     scores, colour = comparison.group("scores"), colours(comparison)
     parts = ["signal", "dispersion"] if np.isfinite(scores["signal"]).any() else ["kl_marginal"]
     figure, axes = panels(len(parts), 1, 2.0, sharex=True)
@@ -90,7 +86,7 @@ def kl_over_time(comparison: "Comparison") -> Figure:
     return figure
 
 
-def rank_histograms(comparison: "Comparison") -> Figure:
+def rank_histograms(comparison: Results) -> Figure:
     data, variables, colour = comparison.group("data"), comparison.variables, colours(comparison)
     if "truth" in data:
         subject, times = "the truth", comparison.times

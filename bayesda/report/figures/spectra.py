@@ -1,16 +1,13 @@
 """What the figures over wavenumbers share."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
+from ..results import Results
 
 
-def shells(comparison: "Comparison", values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
+def shells(comparison: Results, values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
     """Values over `state`, summed by the nearest whole |k|. What a logarithmic axis cannot show is NaN."""
     groups = values.groupby(comparison.group("spectral")["wavenumber"].sel(state=values["state"]).round())
     total = groups.mean(skipna=False) if mean else groups.sum(skipna=False)

@@ -1,7 +1,7 @@
 """Figures of the state: each filter against the posterior, over time and at one time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,17 +11,13 @@ from matplotlib.lines import Line2D
 
 from ...runtime.errors import InputError
 from ...scoring.densities import Density, gaussian_log_density, is_continuous
+from ..results import Results
 from .style import INK, POSTERIOR, colours, legend, moment, panels, plain, shown_variables, time_label
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _SHOWN_TIMES = 60
 
 
-def bands(
-    comparison: "Comparison", variables: Sequence[str] | None = None, times: slice | None = None
-) -> Figure:
+def bands(comparison: Results, variables: Sequence[str] | None = None, times: slice | None = None) -> Figure:
     data, colour = comparison.group("data"), colours(comparison)
     reference = comparison.group("reference") if "reference" in comparison.results.children else None
     known = comparison.variables if reference is None else reference["state"].to_numpy().tolist()
@@ -93,7 +89,7 @@ def _series(estimate: xr.Dataset, variable: str, times: np.ndarray) -> tuple[np.
     )
 
 
-def densities(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
+def densities(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
     reference, data, colour = comparison.group("reference"), comparison.group("data"), colours(comparison)
     names = shown_variables(comparison.variables, variables, 4)
     times = comparison.times.to_numpy()
@@ -118,7 +114,7 @@ def densities(comparison: "Comparison", variables: Sequence[str] | None = None) 
     return figure
 
 
-def histograms(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
+def histograms(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
     draws, data, colour = comparison.group("posterior")["x"], comparison.group("data"), colours(comparison)
     known = np.array(comparison.variables)[comparison.group("scores")["resolved"]].tolist()
     ends = np.unique(draws["time"].to_numpy()[[0, -1]])

@@ -1,7 +1,7 @@
 """The look that every figure shares."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -10,9 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...runtime.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
+from ..results import Results
 
 WIDTH = 9.0
 POSTERIOR, INK = "#8c8c8c", "#1a1a1a"
@@ -33,7 +31,7 @@ SETTINGS: Any = {
 }
 
 
-def colours(comparison: "Comparison") -> dict[str, str]:
+def colours(comparison: Results) -> dict[str, str]:
     return method_colours(list(comparison.estimates))
 
 
@@ -75,7 +73,7 @@ def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     figure.legend(list(entries.values()), labels, loc="outside upper center", ncols=columns)
 
 
-def time_label(comparison: "Comparison") -> str:
+def time_label(comparison: Results) -> str:
     return "date" if comparison.times.dtype.kind == "M" else "time"
 
 

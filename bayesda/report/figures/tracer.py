@@ -1,7 +1,7 @@
 """Figures of tracers and modes over time: clustering, power spectra, and the hold-out test."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.signal
@@ -10,22 +10,20 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from ...model.data import model_times
+from ..results import Results
 from .flow import Scene
 from .style import INK, POSTERIOR, colours, legend, moment, panels, plain, shown_variables, time_label
-
-if TYPE_CHECKING:
-    from ...comparing.comparison import Comparison
 
 _CLUSTER_TIMES, _UNIFORM_CLOUDS, _SHOWN_TRACERS = 400, 200, 8
 
 
-def can_cluster(comparison: "Comparison") -> bool:
+def can_cluster(comparison: Results) -> bool:
     """Only tracers that fill a periodic box can be compared with a uniform cloud."""
     y = comparison.group("data")["y"]
     return "units" not in y.attrs and y.sizes["obs"] > 2 and y.sizes["time"] > 1
 
 
-def clustering(comparison: "Comparison") -> Figure:
+def clustering(comparison: Results) -> Figure:
     scene = Scene(comparison)
 
     def spacing(points: np.ndarray) -> float:
@@ -59,7 +57,7 @@ def clustering(comparison: "Comparison") -> Figure:
     return figure
 
 
-def has_spectra(comparison: "Comparison") -> bool:
+def has_spectra(comparison: Results) -> bool:
     data = comparison.group("data")
     gaps = np.diff(model_times(data))
     return (
@@ -69,7 +67,7 @@ def has_spectra(comparison: "Comparison") -> bool:
     )
 
 
-def power_spectra(comparison: "Comparison", variables: Sequence[str] | None = None) -> Figure:
+def power_spectra(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
     data, colour = comparison.group("data"), colours(comparison)
     known, scored = data["state"].to_numpy().tolist(), comparison.variables
     others = [name for name in known if name not in scored and not name.endswith("_im")]
@@ -100,7 +98,7 @@ def power_spectra(comparison: "Comparison", variables: Sequence[str] | None = No
     return figure
 
 
-def hold_out(comparison: "Comparison") -> Figure:
+def hold_out(comparison: Results) -> Figure:
     result = comparison.group("hold_out").isel(tracer=slice(_SHOWN_TRACERS))
     unit = ", m/s" if comparison.group("data")["y"].attrs.get("units") == "m" else ""
     figure, axes = panels(result.sizes["tracer"], 2, 1.1, sharex=True, sharey=True)

@@ -1,0 +1,86 @@
+"""A stored comparison, read as tables."""
+
+import functools
+
+import pandas as pd
+import xarray as xr
+
+from ..diagnostics.hold_out import hold_out_table
+from ..diagnostics.innovations import innovation_table
+from ..diagnostics.leads import lead_table
+from ..diagnostics.parameters import parameter_table
+from ..io.results import estimate_group
+from ..mcmc.certificate import Certificate
+from ..scoring.fields import field_table, quantity_table
+from ..scoring.tables import ranking_table, score_table
+
+TABLES = ("hold_out", "fields", "quantities", "parameters", "leads", "innovations")
+
+
+class Results:
+    """The tree of a comparison's results, with the tables that the report and its figures read."""
+
+    def __init__(self, results: xr.DataTree):
+        self.results: xr.DataTree = results
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, xr.Dataset]:
+        """Each method's estimate, by name."""
+        names = self.results["scores"]["method"].to_numpy().tolist()
+        return {name: self.group(estimate_group(name)) for name in names}
+
+    @functools.cached_property
+    def scores(self) -> pd.DataFrame:
+        """One row for each method. The Monte Carlo errors and noise floors follow the scores."""
+        return score_table(self.group("scores"), self.estimates)
+
+    @functools.cached_property
+    def ranking(self) -> pd.DataFrame:
+        """Best first: the ranking score, its error, and the gap to the method above with its paired error."""
+        return ranking_table(self.group("scores"), self.scores)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that apply of "hold_out", "fields", "quantities", "parameters", "leads" and "innovations"."""
+        groups, times, found = self.results.children, self.times, {}
+        if "climate" in groups and "truth" in (data := self.group("data")):
+            found["fields"] = field_table(
+                data["truth"].sel(time=times), self.estimates, self.group("climate")
+            )
+        if "quantities" in groups:
+            found["quantities"] = quantity_table(
+                self.group("quantities")["truth"].sel(time=times), self.estimates
+            )
+        for name, table in (
+            ("hold_out", hold_out_table),
+            ("parameters", parameter_table),
+            ("leads", lead_table),
+            ("innovations", innovation_table),
+        ):
+            if name in groups:
+                found[name] = table(self.group(name))
+        return {name: table for name, table in found.items() if len(table)}
+
+    @property
+    def certificate(self) -> Certificate:
+        """What the gold standard is, and each check with its outcome."""
+        return Certificate.from_json(self.results.attrs["certificate"])
+
+    @property
+    def certified(self) -> bool:
+        """Whether the gold standard passed every check."""
+        return self.certificate.certified
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that were scored."""
+        return self.results["scores"]["variable"].to_numpy().tolist()
+
+    @property
+    def times(self) -> pd.Index:
+        """The times that were scored."""
+        return self.group("scores").get_index("time")
+
+    def group(self, name: str) -> xr.Dataset:
+        """One group of `results`, such as "data" or "reference"."""
+        return self.results[name].to_dataset()
