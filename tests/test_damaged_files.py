@@ -153,7 +153,7 @@ import resource, sys
 from pathlib import Path
 import numpy as np
 import bayesda as bda
-from bayesda.core.checkpoints import Checkpoints
+from bayesda.runtime.checkpoints import Checkpoints
 from bayesda.experiments import running
 from bayesda.report import page
 
