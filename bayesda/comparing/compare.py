@@ -10,7 +10,7 @@ import xarray as xr
 from ..diagnostics.leads import require_leads, skill_by_lead
 from ..diagnostics.parameters import ParameterStudy
 from ..filters import Filter
-from ..filters.driver import Entrant
+from ..filters.driver import Prepared
 from ..io import results
 from ..io.read import as_data
 from ..mcmc.certificate import Certificate
@@ -85,7 +85,7 @@ def compare(
 
     with progress("Filters", len(entrants)) as advance:
 
-        def run(entrant: Entrant) -> tuple[xr.Dataset, Candidate]:
+        def run(entrant: Prepared) -> tuple[xr.Dataset, Candidate]:
             outcome = run_entrant(contest, entrant, scope)
             advance(1)
             return outcome

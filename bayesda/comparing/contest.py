@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from ..filters import Filter, driver
-from ..filters.base import WindowMethod
 from ..inference.smoothing import require_smoother
 from ..mcmc.settings import GoldStandard
 from ..model.contract import Model, require_known
@@ -70,7 +69,7 @@ class Contest:
     def _filtered_times(self) -> np.ndarray:
         """The times at which the reference and every method give a filtering distribution."""
         for name, (method, problem) in self.entrants.items():
-            if isinstance(method, WindowMethod) and not self.plan.smoothing:
+            if not method._is_sequential and not self.plan.smoothing:
                 if self.plan.times[-1] != len(problem.record.times) - 1:
                     raise InputError(
                         f"Method {name!r} filters only at the data's last time. End the data with the window."

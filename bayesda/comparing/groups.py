@@ -7,7 +7,6 @@ import xarray as xr
 
 from ..algebra.linalg import LARGE
 from ..diagnostics.innovations import of_prepared
-from ..filters.base import WindowMethod
 from ..filters.quantities import quantity_names, quantity_values
 from ..inference.predicting import can_predict
 from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
@@ -118,13 +117,9 @@ def model_check_groups(contest: Contest, gold: Gold) -> dict[str, xr.Dataset]:
     problem, data, seed = contest.plan.problem, contest.data, contest.seed
     if problem.model.observes_next:
         return {}
-    able = {
-        name: entrant
-        for name, entrant in contest.entrants.items()
-        if can_predict(*entrant) and not isinstance(entrant.method, WindowMethod)
-    }
+    able = {name: entrant for name, entrant in contest.entrants.items() if can_predict(*entrant)}
     # A run of their own keeps these draws out of each method's `seconds`.
-    each = parallel_map(lambda entrant: of_prepared(*entrant, data, seed), able.values())
+    each = parallel_map(lambda entrant: of_prepared(entrant, data, seed), able.values())
     groups = {"innovations": xr.concat(each, "method").assign_coords(method=list(able))} if able else {}
     if problem.state_size < LARGE:
         groups |= prior_groups(seed, problem.model, problem.record, data)

@@ -9,15 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from ..filters import driver
-from ..filters.base import WindowMethod
-from ..filters.driver import Entrant, Keep, Schedule
-from ..filters.failure import cause
-from ..inference.estimates import as_estimate
+from ..filters.driver import Keep, Prepared, Track
+from ..inference.estimates import filtered
 from ..inference.smoothing import smoothed
 from ..mcmc.replicates import Moments
 from ..problem.problem import Problem
 from ..references.gold_standard import Gold, Scope
-from ..runtime.keys import key_for
 from ..scoring.scope import truth_of
 from ..scoring.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
 from .contest import Contest
@@ -25,33 +22,32 @@ from .contest import Contest
 _METHOD_DRAWS = 2048
 
 
-def run_entrant(contest: Contest, entrant: Entrant, scope: Scope) -> tuple[xr.Dataset, Candidate]:
+def run_entrant(contest: Contest, entrant: Prepared, scope: Scope) -> tuple[xr.Dataset, Candidate]:
     """Its estimate, and the part of that which is scored."""
-    (method, problem), data, seed, scored = entrant, contest.data, contest.seed, contest.plan.problem
+    problem, data, seed, scored = entrant.problem, contest.data, contest.seed, contest.plan.problem
     names, joint = ([scored.state_names[index] for index in part] for part in (scope.variables, scope.joint))
     columns, slots = problem.columns(names), np.full(len(problem.record.times), -1)
     slots[scope.snapshots] = np.arange(len(scope.snapshots))
     keep = Keep(tuple(problem.columns(joint)), _METHOD_DRAWS, len(scope.snapshots), slots)
-    began, draws = time.perf_counter(), None
-    if contest.plan.smoothing or isinstance(method, WindowMethod):
-        estimate = smoothed(method, problem, data, keep, seed)
-    else:
-        schedule = Schedule.of(problem.record, problem.model)
-        arguments = (key_for(seed, "filter"), method, problem.model, schedule, keep)
-        compiled = driver.kernel(method, schedule).lower(*arguments).compile()
+    began, draws, seconds = time.perf_counter(), None, list[float]()
+
+    def timed(*arguments: Any) -> tuple[Track, Any]:
+        compiled = driver.kernel(arguments[1], arguments[3]).lower(*arguments).compile()
         began = time.perf_counter()
-        track = jax.device_get(driver.resolved(compiled(*arguments), *arguments)[0])
-        ended = time.perf_counter()
-        hint = cause(track, arguments[0], method, problem, schedule, keep)
-        # Finding the cause of a divergence is no part of the method's time.
-        began += time.perf_counter() - ended
-        estimate = as_estimate(track, data, problem, method, keep, hint)
+        result = jax.device_get(driver.resolved(compiled(*arguments), *arguments))
+        seconds.append(time.perf_counter() - began)
+        return result
+
+    if contest.plan.smoothing:
+        estimate = smoothed(entrant, data, seed, keep)
+    else:
+        estimate, track, _ = filtered(entrant, data, seed, keep, run=timed)
         if track.draws is not None:
             estimate["draws"] = (("snapshot", "sample", "variable"), draws := track.draws[..., columns])
             estimate = estimate.assign_coords(
                 snapshot=data["time"].to_numpy()[scope.snapshots], variable=names
             )
-    estimate.attrs["seconds"] = time.perf_counter() - began
+    estimate.attrs["seconds"] = sum(seconds) or time.perf_counter() - began
     mean, variance = (estimate[part].to_numpy()[:, columns] for part in ("mean", "variance"))
     moments = Moments(mean, variance, estimate["covariance"].to_numpy() if joint else None)
     return estimate, Candidate(moments, estimate["log_likelihood"].to_numpy(), draws)
@@ -74,16 +70,11 @@ def _with_field_error(scores: dict, problem: Problem, names: list[str]) -> dict:
 def skill_only(contest: Contest, wanted_times: Any) -> pd.DataFrame:
     """The scores that `compare` gives with no reference, without the cost of its labelled results."""
     problem, names, times = contest.problem, contest.names, contest.scope(wanted_times).times
-    targets, key = (
-        _targets(problem, names, times, truth_of(contest.data, names)),
-        key_for(contest.seed, "filter"),
-    )
+    targets = _targets(problem, names, times, truth_of(contest.data, names))
     seen, rows = ~np.isnan(problem.record.y).all(axis=1), {}
-    for name, (method, own) in contest.entrants.items():
-        columns, began = own.columns(names), time.perf_counter()
-        track = jax.device_get(
-            driver.run(key, method, own.model, Schedule.of(own.record, own.model), Keep())[0]
-        )
+    for name, own in contest.entrants.items():
+        columns, began = own.problem.columns(names), time.perf_counter()
+        track = own.track(contest.seed, Keep())
         run = {"diverged": track.diverged[-1], "seconds": time.perf_counter() - began}
         candidate = Candidate(
             Moments(track.mean[:, columns], track.variance[:, columns], None), track.log_likelihood, None

@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 
 from .. import filters
 from ..filters import Filter, driver
-from ..filters.base import WindowMethod
 from ..inference.smoothing import require_smoother
 from ..io.read import as_data
 from ..mcmc.choice import discrete_site
@@ -195,7 +194,7 @@ def _applicable(problem: Problem) -> Finding:
 def _tried(name: str, method: Filter, problem: Problem, smoothing: bool) -> Finding:
     if smoothing:
         require_smoother(method, problem)
-    if isinstance(method, WindowMethod):
+    if not method._is_sequential:
         return Finding(f"method {name}", "ok", "It applies. Its cost depends on its optimiser.")
     seconds, diverged = cost.trial(method, problem)
     if diverged:

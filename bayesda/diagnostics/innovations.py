@@ -12,8 +12,7 @@ from scipy.special import ndtri
 
 from ..algebra.angles import nearest
 from ..filters import Filter, driver
-from ..filters.base import WindowMethod
-from ..filters.driver import Cycle, Keep, Schedule
+from ..filters.driver import Cycle, Keep
 from ..inference.predicting import prediction, prior_of, require_prediction, state_draws
 from ..io.read import as_data
 from ..model.contract import Model, require_known
@@ -21,9 +20,7 @@ from ..model.data import Record, clock_attributes
 from ..model.observation import observation_site
 from ..problem.problem import Problem
 from ..programs.readings import sample_columns
-from ..runtime.errors import InputError
 from ..runtime.execution import progress
-from ..runtime.keys import key_for
 from ..scoring.skill import COVERAGE
 
 
@@ -39,17 +36,14 @@ def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -
     """
     require_known(model, "check")
     data = as_data(data)
-    method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
-    if isinstance(method, WindowMethod):
-        raise InputError(f"{type(method).__name__} makes no predictions. Use a filter, like EKF().")
-    require_prediction(method, problem)
-    return of_prepared(method, problem, data, seed)
+    prepared = driver.prepare(Problem(model, Record.of(data)), method, data)
+    require_prediction(*prepared)
+    return of_prepared(prepared, data, seed)
 
 
-def of_prepared(method: Filter, problem: Problem, data: xr.Dataset, seed: int) -> xr.Dataset:
-    schedule, keep = Schedule.of(problem.record, problem.model), Keep(probe=_against_prediction)
-    track = jax.device_get(driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep)[0])
-    ((mean, variance), pit), (_, y, seen) = track.probed, schedule.observation
+def of_prepared(prepared: driver.Prepared, data: xr.Dataset, seed: int) -> xr.Dataset:
+    track = prepared.track(seed, Keep(probe=_against_prediction))
+    ((mean, variance), pit), (_, y, seen) = track.probed, prepared.schedule.observation
     innovation = np.where(seen, y - mean, np.nan)
     with np.errstate(all="ignore"):
         standardised = np.where(np.isfinite(variance), innovation / np.sqrt(variance), np.nan)

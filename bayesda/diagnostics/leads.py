@@ -12,8 +12,7 @@ import xarray as xr
 from jax import Array, lax
 
 from ..filters import Filter, driver
-from ..filters.base import WindowMethod
-from ..filters.driver import Cycle, Keep, Schedule
+from ..filters.driver import Cycle, Keep, Prepared, Schedule
 from ..inference.predicting import predicted, require_prediction
 from ..io.read import as_data
 from ..model.contract import Model, require_known
@@ -21,12 +20,10 @@ from ..model.data import Record
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import parallel_map, progress
-from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
 from ..scoring.scope import scored_names, truth_of
 from ..scoring.skill import against_truth
 
-Prepared = Mapping[str, driver.Entrant]
 _MEASURES = ("log_score", "rmse_obs", "rmse", "spread", "coverage", "crps")
 
 
@@ -51,10 +48,10 @@ def forecast_skill(
     return skill_by_lead(prepared, data, leads, seed, names, np.arange(data.sizes["time"]))
 
 
-def require_leads(prepared: Prepared, leads: int) -> None:
+def require_leads(prepared: Mapping[str, Prepared], leads: int) -> None:
     require_count("leads", leads)
     for name, (method, problem) in prepared.items():
-        if isinstance(method, WindowMethod) or problem.model.observes_next:
+        if not method._is_sequential or problem.model.observes_next:
             raise InputError(
                 f"Method {name!r} has no skill by lead time, which needs a filter, and a model with "
                 "`observe`. Leave out leads, or that method."
@@ -67,7 +64,12 @@ def require_leads(prepared: Prepared, leads: int) -> None:
 
 
 def skill_by_lead(
-    prepared: Prepared, data: xr.Dataset, leads: int, seed: int, names: list[str], starts: np.ndarray
+    prepared: Mapping[str, Prepared],
+    data: xr.Dataset,
+    leads: int,
+    seed: int,
+    names: list[str],
+    starts: np.ndarray,
 ) -> xr.Dataset:
     """`names` are the variables to score, and `starts` the positions that forecasts may start from."""
     times, y, *_ = Record.of(data)
@@ -76,12 +78,9 @@ def skill_by_lead(
     ends = starts[:, None] + np.arange(1, leads + 1)
     truth = truth_of(data, names)
 
-    def scores(entrant: driver.Entrant) -> list[list[float]]:
-        method, problem = entrant
-        schedule, columns = Schedule.of(problem.record, problem.model), problem.columns(names)
-        keep = Keep(probe=_Ahead(schedule, leads))
-        track = driver.run(key_for(seed, "filter"), method, problem.model, schedule, keep)[0]
-        mean, variance, y_mean, log_score = (np.asarray(part)[starts] for part in track.probed)
+    def scores(one: Prepared) -> list[list[float]]:
+        track, columns = one.track(seed, Keep(probe=_Ahead(one.schedule, leads))), one.problem.columns(names)
+        mean, variance, y_mean, log_score = (part[starts] for part in track.probed)
         rows = []
         for lead, end in enumerate(ends.T):
             own, seen = (mean[:, lead, columns], variance[:, lead, columns]), ~np.isnan(y[end])

@@ -12,7 +12,6 @@ import xarray as xr
 
 from ..algebra.pareto import MAX_PARETO_K
 from ..filters import Filter
-from ..filters.base import WindowMethod
 from ..filters.driver import Schedule, prepared
 from ..mcmc.certificate import MIN_ESS, Check, time_check
 from ..mcmc.choice import Choice
@@ -56,7 +55,7 @@ class ParameterStudy:
         self._methods = {
             name: prepared(method, self._problem)
             for name, method in methods.items()
-            if method.model is None and not isinstance(method, WindowMethod) and not method.freezes_model
+            if method.model is None and method._is_sequential and not method.freezes_model
         }
         sampler = settings.sampler if settings.sampler.endswith("nuts") else "auto"
         self._settings = dataclasses.replace(settings, sampler=sampler)

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ..algebra.linalg import apply_factor, cholesky, diagonal
 from ..filters import Filter, driver
-from ..filters.base import WindowMethod
 from ..model.contract import Model, require_known
 from ..model.data import Record
 from ..model.observation import Observation
@@ -19,7 +18,6 @@ from ..model.timeline import Gap
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import parallel_map, progress
-from ..runtime.keys import key_for
 
 
 class _Watched(NamedTuple):
@@ -92,23 +90,16 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
         )
     prepared = driver.prepare_each(problem, methods, data)
     for name, (method, own) in prepared.items():
-        if isinstance(method, WindowMethod) or own.state_names != problem.state_names:
+        if not method._is_sequential or own.state_names != problem.state_names:
             raise InputError(
                 f"Method {name!r} has no gain on the whole state, so it has no bounds. Leave it out."
             )
 
-    def run(entrant: driver.Entrant) -> xr.Dataset:
-        method, own = entrant
-        schedule = driver.Schedule.of(own.record, own.model)
-        track = driver.run(
-            key_for(seed, "filter"),
-            _Watcher(method=method, true_model=problem.model),
-            own.model,
-            schedule,
-            driver.Keep(),
-        )[0]
+    def run(own: driver.Prepared) -> xr.Dataset:
+        watcher = _Watcher(method=own.method, true_model=problem.model)
+        track = own._replace(method=watcher).track(seed, driver.Keep())
         with np.errstate(over="ignore"):
-            error = ((data["truth"].sel(state=own.state_names) - np.asarray(track.mean)) ** 2).sum(
+            error = ((data["truth"].sel(state=problem.state_names) - track.mean) ** 2).sum(
                 "state", skipna=False
             )
         return xr.Dataset(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..comparing.contest import Contest
 from ..comparing.scoring import skill_only
-from ..filters.base import WindowMethod
 from ..runtime.errors import InputError
 from ..scoring.scores import SKILL
 from ..scoring.sweeps import Cell
@@ -38,7 +37,7 @@ def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
     experiment = experiment.model_copy(update={"hold_out": None, "leads": None, "score_parameters": False})
     if not has_gold_standard(experiment) and not experiment.smoothing:
         model, data, methods, times, _ = set_up(experiment)
-        if not any(isinstance(method, WindowMethod) for method in methods.values()):
+        if all(method._is_sequential for method in methods.values()):
             settings = build_gold_standard(experiment, model, data)
             contest = Contest(model, data, methods, experiment.seed, experiment.variables, settings)
             return skill_only(contest, times), {}

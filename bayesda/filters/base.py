@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import xarray as xr
 from jax import Array
 
@@ -14,7 +13,6 @@ from ..model.data import Record
 from ..model.fields import Settings, require_single_numbers
 from ..model.observation import Observation
 from ..model.timeline import Gap
-from ..problem.mode import Mode
 from ..problem.problem import Problem
 from ..programs.readings import as_selection, linearise, moments
 from ..runtime.errors import InputError
@@ -37,6 +35,8 @@ class Filter(Settings):
     _code: str | None = None
     is_oracle: ClassVar[bool] = False
     _holds_covariance: ClassVar[bool] = False
+    # A method that is not sequential has no steps. Its `estimate` takes the whole record at once.
+    _is_sequential: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_single_numbers(self)
@@ -67,14 +67,6 @@ class Filter(Settings):
         raise InputError(
             f"{type(self).__name__} needs an `update(self, key, model, state, observation)` method."
         )
-
-
-class WindowMethod(Filter):
-    """A method that takes the whole record at once. Only its last time is a filtering estimate."""
-
-    def estimate(self, problem: Problem, indices: np.ndarray) -> tuple[Mode, np.ndarray, np.ndarray]:
-        """The optimal path, its variances, and the covariance of the given coordinates at each time."""
-        raise NotImplementedError
 
 
 class GaussianFilter(Filter):

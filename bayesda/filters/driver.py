@@ -22,6 +22,7 @@ from ..problem.problem import Problem
 from ..programs.handler import HANDLER_STACK
 from ..runtime.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
 from ..runtime.errors import InputError
+from ..runtime.keys import key_for
 from ..runtime.unstable import is_tracer
 from . import precision
 from .base import Filter
@@ -96,14 +97,24 @@ class Track(NamedTuple):
     strained: Any = None
 
 
-class Entrant(NamedTuple):
+class Prepared(NamedTuple):
     """A method ready to run, and its own problem, which differs from the data's if it carries a model."""
 
     method: Filter
     problem: Problem
 
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule.of(self.problem.record, self.problem.model)
 
-def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False) -> Entrant:
+    def track(self, seed: int, keep: Keep) -> Track:
+        """Its run over the whole record, as NumPy arrays."""
+        return jax.device_get(
+            run(key_for(seed, "filter"), self.method, self.problem.model, self.schedule, keep)[0]
+        )
+
+
+def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False) -> Prepared:
     require_method(method)
     if not smoothing:
         refuse_smoothing_lag(method)
@@ -112,7 +123,7 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
     record = method.record(problem, data)
     if method.model is not None or record is not problem.record:
         problem = Problem(problem.model if method.model is None else method.model, record)
-    return Entrant(prepared(method, problem), problem)
+    return Prepared(prepared(method, problem), problem)
 
 
 def prepared(method: Filter, problem: Problem) -> Filter:
@@ -137,7 +148,7 @@ def _steps(method: Any, model: Model, gap: Gap, observation: Observation) -> Ite
 
 def prepare_each(
     problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset, *, smoothing: bool = False
-) -> dict[str, Entrant]:
+) -> dict[str, Prepared]:
     require_named(methods)
     ready = {}
     for name, method in methods.items():

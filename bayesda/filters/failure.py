@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..algebra.linalg import LARGE
+from ..model.contract import Model
 from ..problem.domain import REMEDY, domain_fault
 from ..problem.problem import Problem
 from . import driver
@@ -24,18 +25,12 @@ def general_hint(problem: Problem, method: Filter) -> str:
 
 
 def cause(
-    track: Track,
-    key: Array,
-    method: Filter,
-    problem: Problem,
-    schedule: Schedule,
-    keep: Keep,
-    start: Any = None,
+    track: Track, key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, start: Any = None
 ) -> str:
     """Of the divergence in the track that `driver.run` gave with these arguments, if any is found."""
     if not np.any(track.diverged):
         return ""
-    index, model = int(np.argmax(track.diverged)), problem.model
+    index = int(np.argmax(track.diverged))
     gap = jax.tree.map(lambda leaf: leaf[index], schedule.gap)
     time = float(gap.t + gap.dt)
     # With the rest of the record blank, the same compiled loop stops just before the failure.

@@ -1,6 +1,8 @@
 """`assimilate`: from a method and data to a labelled estimate."""
 
 import logging
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,8 +10,8 @@ import xarray as xr
 
 from ..algebra.gaussian import Gaussian
 from ..filters import driver, precision
-from ..filters.base import Filter, WindowMethod
-from ..filters.driver import Keep, Schedule, Track
+from ..filters.base import Filter
+from ..filters.driver import Keep, Prepared, Track
 from ..filters.failure import cause, general_hint
 from ..filters.quantities import STATISTICS, quantity_names
 from ..io.read import as_data
@@ -20,7 +22,7 @@ from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
 from ..runtime.unstable import handed_over
-from .resuming import kept_seed, resumed, with_last_state
+from .resuming import Continuation, kept_seed, resumed, with_last_state
 
 _log = logging.getLogger(__name__)
 _SMALL_STATE, _SMALL_BYTES = 64, 2**26
@@ -54,24 +56,36 @@ def assimilate(
     require_known(model, "filter")
     data = as_data(data)
     if start is None:
-        method, problem = driver.prepare(Problem(model, Record.of(data)), method, data)
-        schedule, state = Schedule.of(problem.record, problem.model), None
+        prepared, later = driver.prepare(Problem(model, Record.of(data)), method, data), None
     else:
         seed = kept_seed(start, method, seed)
-        method, problem, schedule, state = resumed(model, data, method, start, "start")
-    keep = Keep(stored_coordinates(problem, covariance))
-    problem.warn()
-    if isinstance(method, WindowMethod):
-        return announced(over_window(method, problem, data, keep))
-    key = key_for(seed, "filter")
-    track, last = driver.run(key, method, problem.model, schedule, keep, state)
-    estimate = as_estimate(
-        track, data, problem, method, keep, cause(track, key, method, problem, schedule, keep, state)
-    )
-    return announced(with_last_state(estimate, last, problem, data, seed, start))
+        prepared, later = resumed(model, data, method, start, "start")
+    keep = Keep(stored_coordinates(prepared.problem, covariance))
+    prepared.problem.warn()
+    estimate, _, last = filtered(prepared, data, seed, keep, later)
+    return announced(with_last_state(estimate, last, prepared.problem, data, seed, start))
 
 
-def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: Keep) -> xr.Dataset:
+def filtered(
+    prepared: Prepared,
+    data: xr.Dataset,
+    seed: int,
+    keep: Keep,
+    later: Continuation | None = None,
+    run: Callable[..., tuple[Track, Any]] = driver.run,
+) -> tuple[xr.Dataset, Track, Any]:
+    """Run a method in the way that it declares. Returns its estimate, its track and its last state."""
+    method, problem = prepared
+    if not method._is_sequential:
+        return _at_once(method, problem, data, keep)
+    schedule, state = later or (prepared.schedule, None)
+    arguments = (key_for(seed, "filter"), method, problem.model, schedule, keep, state)
+    track, last = run(*arguments)
+    return as_estimate(track, data, problem, method, keep, cause(track, *arguments)), track, last
+
+
+def _at_once(method: Any, problem: Problem, data: xr.Dataset, keep: Keep) -> tuple[xr.Dataset, Track, Any]:
+    """Only its last time is a filtering estimate. It has a last state if the whole covariance is kept."""
     mode, variance, covariance = method.estimate(problem, np.array(keep.covariance, int))
     count = len(variance)
     failed = np.logical_or.accumulate(~np.isfinite(mode.path).all(axis=1))
@@ -85,9 +99,8 @@ def over_window(method: WindowMethod, problem: Problem, data: xr.Dataset, keep: 
     estimate["diverged"][:] = failed.any()
     if not mode.converged and not failed.any():
         estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
-    if len(keep.covariance) < problem.state_size:
-        return estimate
-    return with_last_state(estimate, Gaussian(track.mean[-1], track.covariance[-1]), problem, data, 0)
+    is_whole = len(keep.covariance) == problem.state_size
+    return estimate, track, Gaussian(track.mean[-1], track.covariance[-1]) if is_whole else None
 
 
 def as_estimate(

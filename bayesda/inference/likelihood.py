@@ -14,9 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..filters import driver
-from ..filters.base import Filter, WindowMethod
-from ..filters.driver import Keep, Schedule
-from ..filters.failure import cause
+from ..filters.base import Filter
+from ..filters.driver import Keep, Prepared, Schedule
 from ..io.read import as_data
 from ..model.contract import Model, require_known
 from ..model.data import Record
@@ -29,7 +28,7 @@ from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from ..runtime.unstable import outside_traces
-from .estimates import announced, as_estimate
+from .estimates import announced, filtered
 
 # A Gaussian filter is no safe advice here: some models' observations tell it nothing.
 _WITH_NO_GRADIENT = (
@@ -92,7 +91,7 @@ def require_likelihood(method: Filter, verb: str, *, is_varied: bool) -> None:
             f"the parameters that {verb} varies. Use a filter that forecasts with the model."
             f" {_WITH_NO_GRADIENT}"
         )
-    if isinstance(method, WindowMethod):
+    if not method._is_sequential:
         raise InputError(f"{type(method).__name__} gives no likelihood for {verb}. Use a filter that does.")
     if method.model is not None:
         raise InputError(
@@ -119,12 +118,10 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
         method = driver.prepared(method, problem)
         model, schedule = aligned(model, record)[0], Schedule.of(record, model)
     with progress("The likelihood"):
-        total = _total(model, key=(key := key_for(seed, "filter")), method=method, schedule=schedule)
+        total = _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
         has_failed = is_concrete(total) and not np.isfinite(total)
     if has_failed:
-        track = driver.run(key, method, problem.model, schedule, Keep())[0]
-        hint = cause(track, key, method, problem, schedule, Keep())
-        announced(as_estimate(track, as_data(data), problem, method, Keep(), hint))
+        announced(filtered(Prepared(method, problem), as_data(data), seed, Keep())[0])
     return total
 
 

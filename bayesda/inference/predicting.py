@@ -12,19 +12,16 @@ from ..algebra.angles import nearest
 from ..algebra.factored import Factored
 from ..algebra.gaussian import Gaussian
 from ..algebra.linalg import LARGE, cholesky, diagonal
-from ..filters import driver
 from ..filters.base import Filter
 from ..filters.driver import Cycle, Keep
 from ..filters.ensemble.base import EnsembleFilter
-from ..filters.failure import cause
 from ..model.contract import Model, require_known
 from ..model.data import clock_attributes, time_axis
 from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
-from ..runtime.keys import key_for
-from .estimates import announced, as_estimate, stored_coordinates
+from .estimates import announced, filtered, stored_coordinates
 from .resuming import require_start, resumed, with_last_state
 
 _DRAWS = 500
@@ -32,10 +29,13 @@ _DRAWS = 500
 
 def can_predict(method: Filter, problem: Problem) -> bool:
     """A state without members needs its whole covariance."""
-    return problem.state_size < LARGE or hasattr(method, "analyse") or hasattr(method, "particles")
+    has_members = hasattr(method, "analyse") or hasattr(method, "particles")
+    return method._is_sequential and (problem.state_size < LARGE or has_members)
 
 
 def require_prediction(method: Filter, problem: Problem) -> None:
+    if not method._is_sequential:
+        raise InputError(f"{type(method).__name__} makes no predictions. Use a filter, like EKF().")
     if not can_predict(method, problem):
         raise InputError(
             f"{type(method).__name__} predicts observations for under {LARGE} variables, and "
@@ -135,15 +135,12 @@ def forecast(
     names = _observed_names(model, estimate)
     nothing = np.full((data.sizes["time"], len(names)), np.nan)
     data = data.assign(y=(("time", "obs"), nothing)).assign_coords(obs=names)
-    method, problem, schedule, state = resumed(model, data, method, estimate, "estimate", smoothing=True)
-    predicts = can_predict(method, problem) and not problem.model.observes_next
+    prepared, later = resumed(model, data, method, estimate, "estimate", smoothing=True)
+    problem = prepared.problem
+    predicts = can_predict(*prepared) and not problem.model.observes_next
     keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
-    key = key_for(seed, "filter")
-    track, last = driver.run(key, method, problem.model, schedule, keep, state)
-    hint = cause(track, key, method, problem, schedule, keep, state)
-    result = with_last_state(
-        as_estimate(track, data, problem, method, keep, hint), last, problem, data, seed, estimate
-    )
+    result, track, last = filtered(prepared, data, seed, keep, later)
+    result = with_last_state(result, last, problem, data, seed, estimate)
     if predicts:
         for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):
             result[name] = (("time", "obs"), np.asarray(values))

@@ -9,13 +9,16 @@ import xarray as xr
 
 from ..algebra.gaussian import Gaussian
 from ..filters import driver, precision
-from ..filters.base import Filter, WindowMethod
-from ..filters.driver import Schedule
+from ..filters.base import Filter
+from ..filters.driver import Prepared, Schedule
 from ..model.contract import Model
 from ..model.data import Clock, Record, clock_attributes, model_times
 from ..model.history import Fixes
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
+
+# The schedule of the later times, and the state to start them from.
+Continuation = tuple[Schedule, Any]
 
 
 def with_last_state(
@@ -26,6 +29,8 @@ def with_last_state(
     seed: int,
     start: xr.Dataset | None = None,
 ) -> xr.Dataset:
+    if state is None:
+        return estimate
     last = {
         name: ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
         for name, leaf in _named_leaves(state).items()
@@ -43,7 +48,7 @@ def with_last_state(
 
 def resumed(
     model: Model, data: xr.Dataset, method: Filter, start: Any, label: str, *, smoothing: bool = False
-) -> tuple[Filter, Problem, Schedule, Any]:
+) -> tuple[Prepared, Continuation]:
     """What the driver needs for the data that follow an estimate. `label` is the user's name for that."""
     require_start(start, method, label)
     if clock_attributes(start).get("time_unit") != clock_attributes(data).get("time_unit"):
@@ -67,12 +72,12 @@ def resumed(
     method, problem = driver.prepare(problem, method, data, smoothing=smoothing)
     schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
     state = _restored(start, method, problem.model, label)
-    return method, problem, jax.tree.map(lambda leaf: leaf[1:], schedule), state
+    return Prepared(method, problem), (jax.tree.map(lambda leaf: leaf[1:], schedule), state)
 
 
 def require_start(start: Any, method: Filter, label: str) -> None:
     driver.require_method(method)
-    if isinstance(method, WindowMethod) or method.is_oracle:
+    if not method._is_sequential or method.is_oracle:
         raise InputError(
             f"{type(method).__name__} takes a whole record at once, and cannot carry on. Give it all the "
             "times, with NaN for those not yet observed, or forecast its estimate with EKF()."

@@ -13,8 +13,8 @@ from ..algebra.factored import Factored
 from ..algebra.gaussian import Affine, Gaussian, root_of
 from ..algebra.linalg import cholesky
 from ..filters import driver, precision
-from ..filters.base import Filter, WindowMethod
-from ..filters.driver import Cycle, Keep, Schedule, Track
+from ..filters.base import Filter
+from ..filters.driver import Cycle, Keep, Prepared, Schedule, Track
 from ..filters.ensemble.base import EnsembleFilter
 from ..filters.failure import cause
 from ..io.read import as_data
@@ -26,7 +26,7 @@ from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
 from . import ensemble_smoothers
-from .estimates import announced, as_estimate, over_window, stored_coordinates
+from .estimates import announced, as_estimate, filtered, stored_coordinates
 from .resuming import with_last_state
 
 
@@ -53,7 +53,7 @@ def smooth(
     require_smoother(method, problem, draws)
     keep = Keep(stored_coordinates(problem, covariance))
     problem.warn()
-    return announced(smoothed(method, problem, data, keep, seed, int(draws)))
+    return announced(smoothed(Prepared(method, problem), data, seed, keep, int(draws)))
 
 
 def _can_reverse(method: Filter) -> bool:
@@ -65,30 +65,31 @@ def _can_reverse(method: Filter) -> bool:
 
 def require_smoother(method: Filter, problem: Problem, draws: int = 0) -> None:
     size, count, name = problem.state_size, len(problem.record.times), type(method).__name__
-    if not isinstance(method, WindowMethod | EnsembleFilter) and not _can_reverse(method):
+    if method._is_sequential and not isinstance(method, EnsembleFilter) and not _can_reverse(method):
         raise InputError(
             f"{name} has no smoother. Use Kalman(), EKF(), UKF(), an ensemble filter, or bayesda.posterior."
         )
     lag = ensemble_smoothers.fixed_lag(method, problem)
-    if draws and (lag or isinstance(method, WindowMethod)):
+    if draws and (lag or not method._is_sequential):
         raise InputError(
             f"This {name} cannot draw paths. Use EKF(), UKF(), or an ensemble filter with no localisation, "
             "no smoothing_lag, and over twice as many members as variables."
         )
     held = 4 * lag * getattr(method, "members", 0) * size if lag else 6 * count * size * (size + draws)
-    if not isinstance(method, WindowMethod):
-        what = f"Smoothing {size:,} variables over {count:,} times"
-        require_memory(held, what, "Shorten the record, or use an ensemble with a short smoothing_lag.")
+    what = f"Smoothing {size:,} variables over {count:,} times"
+    remedy = "Shorten the record, or use an ensemble with a short smoothing_lag."
+    require_memory(held * method._is_sequential, what, remedy)
 
 
-def smoothed(
-    method: Filter, problem: Problem, data: xr.Dataset, keep: Keep, seed: int, draws: int = 0
-) -> xr.Dataset:
-    """The estimate of a prepared method. `keep` names the coordinates whose covariance is stored."""
-    if isinstance(method, WindowMethod):
-        return over_window(method, problem, data, keep)
+def smoothed(prepared: Prepared, data: xr.Dataset, seed: int, keep: Keep, draws: int = 0) -> xr.Dataset:
+    """The smoother's estimate. `keep` names the coordinates whose covariance is stored."""
+    method, problem = prepared
+    if not method._is_sequential:
+        estimate, _, state = filtered(prepared, data, seed, keep)
+        return with_last_state(estimate, state, problem, data, seed)
     track, state = smoothed_track(method, problem, keep.covariance, seed, draws)
-    estimate = as_estimate(track, data, problem, method, keep, _cause(track, method, problem, seed))
+    hint = cause(track, key_for(seed, "filter"), method, problem.model, prepared.schedule, Keep())
+    estimate = as_estimate(track, data, problem, method, keep, hint)
     estimate["diverged"][:] = track.diverged.any()
     estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
     if lag := ensemble_smoothers.fixed_lag(method, problem):
@@ -96,13 +97,6 @@ def smoothed(
     if draws:
         estimate["paths"] = (("draw", "time", "state"), track.draws.swapaxes(0, 1))
     return with_last_state(estimate, state, problem, data, seed)
-
-
-def _cause(track: Track, method: Filter, problem: Problem, seed: int) -> str:
-    schedule = Schedule.of(problem.record, problem.model) if track.diverged.any() else None
-    return (
-        "" if schedule is None else cause(track, key_for(seed, "filter"), method, problem, schedule, Keep())
-    )
 
 
 def smoothed_track(

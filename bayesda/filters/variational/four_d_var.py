@@ -1,7 +1,7 @@
 """4DVAR: the most probable path over the whole record, with a covariance from its Hessian."""
 
 import dataclasses
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -19,10 +19,10 @@ from ...problem.window import Window
 from ...programs.readings import linearise
 from ...runtime.errors import InputError
 from ...runtime.memory import require_memory
-from ..base import WindowMethod
+from ..base import Filter
 
 
-class FourDVar(WindowMethod):
+class FourDVar(Filter):
     """Strong-constraint 4DVAR: only the initial state is free, and any noise in `step` is left out.
 
     The covariance is the inverse Gauss-Newton Hessian, carried forward by the tangent model.
@@ -30,6 +30,7 @@ class FourDVar(WindowMethod):
 
     _: dataclasses.KW_ONLY
     max_iterations: Annotated[int, "positive"] = MAX_ITERATIONS
+    _is_sequential: ClassVar[bool] = False
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self)
@@ -37,6 +38,7 @@ class FourDVar(WindowMethod):
         return self
 
     def estimate(self, problem: Problem, indices: np.ndarray) -> tuple[Mode, np.ndarray, np.ndarray]:
+        """The optimal path, its variances, and the covariance of the given coordinates at each time."""
         window = Window.of(problem.model, problem.record, step_noise=False)
         mode = find_mode(window, max_iterations=self.max_iterations)
         gaussian = laplace.approximate(window, mode, np.arange(window.times))
@@ -44,7 +46,7 @@ class FourDVar(WindowMethod):
         return gaussian.mode, gaussian.variance, covariances
 
 
-class WeakFourDVar(WindowMethod):
+class WeakFourDVar(Filter):
     """Weak-constraint 4DVAR: the noise of every step is free too.
 
     The covariance is the Gauss-Newton one, from a Kalman smoother linearised along the optimal path.
@@ -57,6 +59,7 @@ class WeakFourDVar(WindowMethod):
     _: dataclasses.KW_ONLY
     model_error: NonNegative = 0.0
     max_iterations: Annotated[int, "positive"] = MAX_ITERATIONS
+    _is_sequential: ClassVar[bool] = False
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_moments(self)
