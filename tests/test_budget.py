@@ -24,11 +24,13 @@ import bayesda as bda
 from bayesda import cli, filters
 from bayesda.diagnostics import calibration, through_filter
 from bayesda.experiments import cluster
-from bayesda.mcmc import chains, choice, venue
+from bayesda.mcmc import backend as venue
+from bayesda.mcmc import chains, choice
 from bayesda.mcmc.samplers import hmc, nuts, pacing, pcn
 from bayesda.mcmc.settings import seconds_allowed
 from bayesda.problem import laplace, mode
-from bayesda.references import gold_standard, particles
+from bayesda.references import choice as gold_standard
+from bayesda.references import particles
 from bayesda.runtime import display, execution
 
 DATA = bda.observations(range(3), [0.5, 1.0, 0.2])

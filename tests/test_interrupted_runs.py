@@ -18,7 +18,7 @@ from test_sweeps import stamps, wait_for_pieces
 
 import bayesda as bda
 from bayesda.experiments import cluster, running, study, sweeping
-from bayesda.mcmc.venue import Venue
+from bayesda.mcmc.backend import Venue
 from bayesda.report import page
 from bayesda.runtime.checkpoints import Checkpoints
 

@@ -13,10 +13,10 @@ from ..filters import Filter
 from ..filters.driver import Prepared
 from ..io import results
 from ..io.read import as_data
+from ..mcmc.backend import Venue
 from ..mcmc.certificate import Certificate
 from ..mcmc.posterior import arviz_groups, certificate_attributes
 from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
-from ..mcmc.venue import Venue
 from ..model.contract import Model
 from ..model.priors import unknowns
 from ..runtime.execution import parallel_map, progress, time_limit

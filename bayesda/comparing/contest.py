@@ -12,7 +12,7 @@ from ..mcmc.settings import GoldStandard
 from ..model.contract import Model, require_known
 from ..model.data import Record
 from ..problem.problem import Problem
-from ..references.gold_standard import Plan, Scope
+from ..references.choice import Plan, Scope
 from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
 from ..scoring.scope import scored_names, scored_times

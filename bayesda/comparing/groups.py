@@ -13,7 +13,7 @@ from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
 from ..mcmc.replicates import Replicates
 from ..model.flow import Flow, grid, velocity_basis
 from ..problem.problem import Problem
-from ..references.gold_standard import Gold
+from ..references.choice import Gold
 from ..runtime.execution import parallel_map
 from .contest import Contest
 

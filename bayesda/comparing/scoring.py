@@ -14,7 +14,7 @@ from ..inference.estimates import filtered
 from ..inference.smoothing import smoothed
 from ..mcmc.replicates import Moments
 from ..problem.problem import Problem
-from ..references.gold_standard import Gold, Scope
+from ..references.choice import Gold, Scope
 from ..scoring.scope import truth_of
 from ..scoring.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
 from .contest import Contest

@@ -27,7 +27,7 @@ from ..model.timeline import Steps
 from ..problem.problem import Problem
 from ..problem.simulation import prior_draws
 from ..programs.readings import sample_initial
-from ..references.gold_standard import Plan
+from ..references.choice import Plan
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import cores, progress
 from ..runtime.keys import key_for

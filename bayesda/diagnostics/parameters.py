@@ -13,11 +13,11 @@ import xarray as xr
 from ..algebra.pareto import MAX_PARETO_K
 from ..filters import Filter
 from ..filters.driver import Schedule, prepared
+from ..mcmc.backend import Venue
 from ..mcmc.certificate import MIN_ESS, Check, time_check
 from ..mcmc.choice import Choice
 from ..mcmc.posterior import Posterior, run_sampler
 from ..mcmc.settings import GoldStandard
-from ..mcmc.venue import Venue
 from ..model.names import entry_names
 from ..model.priors import Parameters, unknowns, with_values
 from ..problem.description import described

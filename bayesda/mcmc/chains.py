@@ -8,11 +8,11 @@ import numpy as np
 
 from ..runtime import execution
 from ..runtime.execution import OutOfTime, parallel_map, progress
+from .backend import Venue
 from .certificate import MAX_RHAT, MIN_ESS, Check, Mixing, time_check
 from .remedies import DRAWS, MEMORY, MINUTES
 from .samplers.base import Draws, Sampler, State
 from .settings import LEAST_DRAWS, GoldStandard
-from .venue import Venue
 
 MAX_DRAW_BYTES = 2e9
 # With fewer effective draws than this share, a sampler gives way to its fallback.

@@ -17,6 +17,7 @@ from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import OutOfTime, progress, seconds_left, time_limit
 from ..runtime.locks import holds
+from .backend import Venue
 from .certificate import Certificate, time_check
 from .chains import sample_until_certified
 from .choice import Choice
@@ -25,7 +26,6 @@ from .predictive import parameter_variables, posterior_groups, prior_groups
 from .replicates import DRAWS_PER_REPLICATE, Replicates
 from .samplers.base import Draws, Sampler
 from .settings import PARTICLE_SETTINGS, GoldStandard, seconds_allowed, settings_or_default
-from .venue import Venue
 
 
 class Posterior(NamedTuple):

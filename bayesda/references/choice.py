@@ -12,6 +12,7 @@ import xarray as xr
 from ..filters import ConditionalGaussian, Filter, Kalman, driver
 from ..filters.driver import Keep, Schedule, Track
 from ..inference.smoothing import smoothed_track
+from ..mcmc.backend import Venue
 from ..mcmc.certificate import Certificate, Check, agreement_check, time_check
 from ..mcmc.choice import Choice, discrete_site
 from ..mcmc.posterior import Posterior, checked_window, run_sampler
@@ -19,7 +20,6 @@ from ..mcmc.remedies import one_of
 from ..mcmc.replicates import Moments, Replicates
 from ..mcmc.samplers.nuts import NoDensityError
 from ..mcmc.settings import MCMC_SETTINGS, PARTICLE_SETTINGS, GoldStandard
-from ..mcmc.venue import Venue
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import OutOfTime, is_limited, parallel_map, progress
