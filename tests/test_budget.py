@@ -24,13 +24,11 @@ import bayesda as bda
 from bayesda import cli, filters
 from bayesda.diagnostics import calibration, through_filter
 from bayesda.experiments import cluster
-from bayesda.mcmc import backend as venue
-from bayesda.mcmc import chains, choice
+from bayesda.mcmc import backend, chains, choice, peak
 from bayesda.mcmc.samplers import hmc, nuts, pacing, pcn
 from bayesda.mcmc.settings import seconds_allowed
 from bayesda.problem import laplace, mode
-from bayesda.references import choice as gold_standard
-from bayesda.references import particles
+from bayesda.references import kalman, particles
 from bayesda.runtime import display, execution
 
 DATA = bda.observations(range(3), [0.5, 1.0, 0.2])
@@ -91,7 +89,7 @@ def test_a_posterior_with_no_draws_is_still_a_tree(tmp_path):
         ("auto", mode, "_cost", 30, "Searching for the mode", 13),
         ("auto", laplace, "_tangents", 0, "The pilot draws", 1),
         ("auto", pcn, "_advance", 0, "The pilot draws", 4),
-        ("auto", choice.Choice, "_about", 0, "The Hessian", 1),
+        ("auto", peak.Peak, "with_laplace", 0, "The Hessian", 1),
         ("hmc", hmc, "_transitions", 0, "The warm-up of HMC", 4),
         pytest.param("pcn", pcn, "_advance", 0, "The warm-up of pCN", 4, marks=slow),
         pytest.param("nuts", nuts, "_advance", 0, "The warm-up of NUTS", 4, marks=slow),
@@ -136,7 +134,7 @@ def test_calls_are_short_enough_for_the_time_that_is_left(clock):
 @slow
 def test_draws_that_were_cut_short_are_kept_and_a_checkpoint_carries_on(clock, monkeypatch, tmp_path):
     whole = bda.posterior(Bent(), DATA, gold_standard=bda.GoldStandard(sampler="hmc"))["posterior"]["x"]
-    abreast, advance = threading.Barrier(4), venue.Venue.advance
+    abreast, advance = threading.Barrier(4), backend.Backend.advance
 
     def fifth_is_slow(self, name, *arguments):
         result = advance(self, name, *arguments)
@@ -147,7 +145,7 @@ def test_draws_that_were_cut_short_are_kept_and_a_checkpoint_carries_on(clock, m
         return result
 
     with monkeypatch.context() as patch:
-        patch.setattr(venue.Venue, "advance", fifth_is_slow)
+        patch.setattr(backend.Backend, "advance", fifth_is_slow)
         cut = bda.posterior(Bent(), DATA, gold_standard=limited(sampler="hmc"), checkpoint=tmp_path)
     assert not cut.attrs["certified"] and "budget ran out" in cut.attrs["verdict"]
     assert "4 chains of 500 draws" in cut.attrs["verdict"] and "max_draws" not in cut.attrs["verdict"]
@@ -202,12 +200,12 @@ def test_the_particles_of_a_discrete_model_have_a_budget(clock):
 @slow
 def test_an_exact_reference_is_kept_when_its_check_is_cut_and_can_come_in_stretches(clock, monkeypatch):
     exact = bda.assimilate(Walk(), DATA, filters.Kalman())
-    monkeypatch.setattr(gold_standard, "_KALMAN_STRETCH", 2)
+    monkeypatch.setattr(kalman, "_KALMAN_STRETCH", 2)
 
     def out_of_time(self):
         raise execution.OutOfTime("The warm-up")
 
-    monkeypatch.setattr(choice.Choice, "sampler", out_of_time)
+    monkeypatch.setattr(choice.MCMC, "sampler", out_of_time)
     comparison = bda.compare(Walk(), DATA, EKF, gold_standard=limited())
     np.testing.assert_allclose(comparison.group("reference")["mean"], exact["mean"])
     assert not comparison.certified and comparison.scores["kl"].item() < 1e-12
@@ -249,7 +247,7 @@ def test_a_worker_keeps_to_the_limit_and_nobody_waits_for_a_busy_one():
     from distributed import Event
 
     with cluster.connect(1, None, []) as client:
-        place, started, released = venue.Venue(None, client), Event(client=client), Event(client=client)
+        place, started, released = backend.Backend(None, client), Event(client=client), Event(client=client)
         with execution.time_limit(3600):
             assert 0 < place._on_worker(execution.seconds_left) <= 3600
         busy = client.submit(lambda: started.set() or released.wait())
@@ -293,7 +291,7 @@ def test_long_work_shows_its_stage_though_it_never_returns_to_python(monkeypatch
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", stream := Stream(is_terminal))
     monkeypatch.setattr(display, "_FIRST_LINE", 0.01)
-    monkeypatch.setattr(choice, "prior_path", long_call)
+    monkeypatch.setattr(peak, "prior_path", long_call)
     bda.posterior(Bent(), DATA)
     assert ("\x1b" in stream.getvalue()) == is_terminal
     assert is_terminal or "] The posterior; Searching for the mode\n" in stream.getvalue()

@@ -9,9 +9,10 @@ from systems import Linear, Pendulum, Walk, assert_draws_match, condition_in_one
 
 import bayesda as bda
 from bayesda import filters
-from bayesda.mcmc.certificate import Marginals, Mixing, agreement_check
+from bayesda.mcmc.certificate import Mixing
 from bayesda.mcmc.samplers import hmc, pcn
 from bayesda.models import OrnsteinUhlenbeck
+from bayesda.references.check import Marginals, agreement_check
 
 
 def test_everything_agrees_with_kalman_on_an_ornstein_uhlenbeck_mode():

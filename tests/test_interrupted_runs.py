@@ -18,7 +18,7 @@ from test_sweeps import stamps, wait_for_pieces
 
 import bayesda as bda
 from bayesda.experiments import cluster, running, study, sweeping
-from bayesda.mcmc.backend import Venue
+from bayesda.mcmc.backend import Backend
 from bayesda.report import page
 from bayesda.runtime.checkpoints import Checkpoints
 
@@ -117,7 +117,7 @@ def test_a_folder_is_held_in_python_too_and_freed_by_an_error(call, experiment, 
             start()
         raise KeyboardInterrupt
 
-    place = (cluster, "connect") if call == "sweep" else (Venue, "of")
+    place = (cluster, "connect") if call == "sweep" else (Backend, "of")
     for _ in range(2):
         monkeypatch.setattr(*place, second)
         with pytest.raises(KeyboardInterrupt):

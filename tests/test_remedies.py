@@ -16,6 +16,7 @@ from test_gold_standards import Bent, SplitWalk
 import bayesda as bda
 from bayesda import filters
 from bayesda.diagnostics.innovations import innovation_table
+from bayesda.runtime.execution import OutOfTime
 
 DATA = bda.observations(range(3), [0.5, 1.0, 0.2])
 EKF = {"ekf": filters.EKF()}
@@ -64,9 +65,9 @@ class Undeclared(SplitWalk):
 )
 def test_starved_particles_are_offered_only_what_the_model_allows(model, offered, monkeypatch):
     def no_time(self):
-        raise bda.core.execution.OutOfTime("The warm-up")
+        raise OutOfTime("The warm-up")
 
-    monkeypatch.setattr("bayesda.mcmc.choice.Choice.sampler", no_time)
+    monkeypatch.setattr("bayesda.mcmc.choice.MCMC.sampler", no_time)
     data, settings = bda.simulate(model, np.arange(3)), bda.GoldStandard(max_particles=20)
     remedy = bda.compare(model, data, EKF, gold_standard=settings).certificate.checks[0].remedy
     assert re.findall(r"conditioning_sites = \(.*?\)|reference='\w+'|conditioning_sites", remedy) == offered

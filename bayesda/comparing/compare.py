@@ -13,7 +13,7 @@ from ..filters import Filter
 from ..filters.driver import Prepared
 from ..io import results
 from ..io.read import as_data
-from ..mcmc.backend import Venue
+from ..mcmc.backend import Backend
 from ..mcmc.certificate import Certificate
 from ..mcmc.posterior import arviz_groups, certificate_attributes
 from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
@@ -75,7 +75,7 @@ def compare(
         require_leads(entrants, leads)
     study = None if priors is None else ParameterStudy(priors, problem, methods, settings, seed)
     truth, cautions = truth_of(data, names), problem.warn()
-    venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
+    backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
     scope, known, groups = contest.scope(times), plan.problem, {}
     if leads is not None:
         # A reference at one time says nothing of where forecasts should start.
@@ -91,9 +91,8 @@ def compare(
             return outcome
 
         outcomes = dict(zip(entrants, parallel_map(run, entrants.values()), strict=True))
-    exact = next((outcomes[name][0] for name, own in entrants.items() if plan.is_reference(*own)), None)
     with time_limit(seconds_allowed(settings)):
-        gold = plan.compute(scope, venue, exact)
+        gold = plan.run(scope, backend)
         certificate = gold.certificate
         if study is not None:
             studied, description, checks = study.compute(checkpoint, client)
@@ -106,8 +105,8 @@ def compare(
         with progress("Model checks", None):
             groups |= model_check_groups(contest, gold)
     groups["data"] = data.assign_coords(observes=("obs", problem.observed_names))
-    if gold.reference is not None:
-        groups["reference"] = reference_group(gold.reference, data, known)
+    if gold.replicates is not None:
+        groups["reference"] = reference_group(gold.replicates, data, known)
     if gold.posterior is not None:
         groups |= arviz_groups(gold.posterior, data, known) | {"observed_data": data[["y"]]}
     estimates = {name: estimate for name, (estimate, _) in outcomes.items()}

@@ -12,7 +12,8 @@ from ..mcmc.settings import GoldStandard
 from ..model.contract import Model, require_known
 from ..model.data import Record
 from ..problem.problem import Problem
-from ..references.choice import Plan, Scope
+from ..references.base import Scope
+from ..references.choice import choose
 from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
 from ..scoring.scope import scored_names, scored_times
@@ -42,7 +43,7 @@ class Contest:
         require_known(model, "compare filters on")
         self.data, self.seed = data, seed
         self.problem = problem = Problem(model, Record.of(data))
-        self.plan = Plan(problem, gold_standard, seed, smoothing)
+        self.plan = choose(problem, gold_standard, seed, smoothing)
         self.entrants = driver.prepare_each(problem, methods, data, smoothing=smoothing)
         for entrant in self.entrants.values() if smoothing else ():
             require_smoother(*entrant)
@@ -60,7 +61,7 @@ class Contest:
         variables = joint = np.flatnonzero(np.isin(known, self.names))
         count = min(len(times), max(_DENSITIES // len(variables), 1))
         snapshots = times[np.unique(np.linspace(len(times) - 1, 0, count).round().astype(int))]
-        is_unresolved = plan.kind != "kalman" and len(joint) > _JOINT_SIZE
+        is_unresolved = not plan.is_exact and len(joint) > _JOINT_SIZE
         if is_unresolved or len(self.problem.record.times) * len(joint) ** 2 > _JOINT_NUMBERS:
             large_scales = np.flatnonzero(np.isin(known, self.problem.model.large_scale_names or []))
             joint = np.intersect1d(joint, large_scales)

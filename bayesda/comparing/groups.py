@@ -13,7 +13,7 @@ from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
 from ..mcmc.replicates import Replicates
 from ..model.flow import Flow, grid, velocity_basis
 from ..problem.problem import Problem
-from ..references.choice import Gold
+from ..references.base import ReferenceRun
 from ..runtime.execution import parallel_map
 from .contest import Contest
 
@@ -112,7 +112,7 @@ def physical_groups(
     return found | {"fields/methods": xr.concat(each, "method").assign_coords(method=list(estimates))}
 
 
-def model_check_groups(contest: Contest, gold: Gold) -> dict[str, xr.Dataset]:
+def model_check_groups(contest: Contest, gold: ReferenceRun) -> dict[str, xr.Dataset]:
     """What stands in for the scores against a truth. Tracers have the hold-out test instead."""
     problem, data, seed = contest.plan.problem, contest.data, contest.seed
     if problem.model.observes_next:

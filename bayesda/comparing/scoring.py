@@ -14,7 +14,7 @@ from ..inference.estimates import filtered
 from ..inference.smoothing import smoothed
 from ..mcmc.replicates import Moments
 from ..problem.problem import Problem
-from ..references.choice import Gold, Scope
+from ..references.base import ReferenceRun, Scope
 from ..scoring.scope import truth_of
 from ..scoring.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
 from .contest import Contest
@@ -84,9 +84,11 @@ def skill_only(contest: Contest, wanted_times: Any) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def scores_group(contest: Contest, gold: Gold, candidates: dict[str, Candidate], scope: Scope) -> xr.Dataset:
+def scores_group(
+    contest: Contest, gold: ReferenceRun, candidates: dict[str, Candidate], scope: Scope
+) -> xr.Dataset:
     problem, data, names = contest.plan.problem, contest.data, contest.names
-    reference, times, scores = gold.reference, scope.times, xr.Dataset(coords={"method": list(candidates)})
+    reference, times, scores = gold.replicates, scope.times, xr.Dataset(coords={"method": list(candidates)})
     resolved = np.ones(len(names), bool)
     if reference is not None:
         resolved = resolved if problem.model.state_wavenumbers is None else above_rounding(reference)
@@ -94,7 +96,8 @@ def scores_group(contest: Contest, gold: Gold, candidates: dict[str, Candidate],
         if len(fed):
             times, scores = fed, Scorer(reference, fed, names, resolved).score(candidates)
     targets = _targets(problem, names, times, truth_of(data, names))
-    mode = gold.posterior and gold.posterior.sampler.mode
+    peak = gold.posterior and gold.posterior.sampler.peak
+    mode = peak and peak.mode
     if mode and mode.converged and times.tolist() == [len(mode.path) - 1]:
         targets["e_map"] = mode.path[times][:, scope.variables]
     seen = ~np.isnan(problem.record.y).all(axis=1)

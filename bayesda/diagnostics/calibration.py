@@ -15,8 +15,9 @@ import scipy.stats
 import xarray as xr
 from jax import Array
 
-from ..mcmc.choice import Choice
+from ..mcmc.choice import MCMC
 from ..mcmc.remedies import has_step_length, one_of
+from ..mcmc.request import Request
 from ..mcmc.settings import GoldStandard, checked_minutes
 from ..model.contract import Model, require_model
 from ..model.data import Record, model_times, time_axis
@@ -137,8 +138,8 @@ def _one_chain(
     problem, settings = Problem.with_unknowns(model, record), GoldStandard(sampler=kind)
     if kind == "importance":
         raise InputError("Calibration ranks the draws of a chain. Use sampler='auto'.")
-    chain = Choice(seed, model, problem, len(record.times), settings, whole_path=True).sampler()
-    state, chunks = chain.warm_up(0, None, lambda _: None), []
+    chain = MCMC.prepare(Request(problem, settings, seed, len(record.times), whole_path=True)).sampler()
+    state, chunks = chain.warm_up(0), []
     while True:
         draws, state = chain.advance(state)
         chunks.append(measured((draws.path, draws.parameters)))

@@ -16,7 +16,7 @@ from .. import filters
 from ..filters import Filter, driver
 from ..inference.smoothing import require_smoother
 from ..io.read import as_data
-from ..mcmc.choice import discrete_site
+from ..mcmc.request import discrete_site
 from ..mcmc.samplers.lines import draw_line
 from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
 from ..mcmc.targets import FreeCoordinates, Target
@@ -27,7 +27,8 @@ from ..model.timeline import Steps
 from ..problem.problem import Problem
 from ..problem.simulation import prior_draws
 from ..programs.readings import sample_initial
-from ..references.choice import Plan
+from ..references.base import ReferenceMethod
+from ..references.choice import choose
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import cores, progress
 from ..runtime.keys import key_for
@@ -105,7 +106,9 @@ def check(
                 _tried(name, *driver.prepare(problem, method, data, smoothing=smoothing), smoothing)
             )
     with testing("gold standard"):
-        findings.append(_gold_standard(Plan(problem, settings, seed, smoothing), settings, gradient_seconds))
+        findings.append(
+            _gold_standard(choose(problem, settings, seed, smoothing), settings, gradient_seconds)
+        )
     if calibrate is not None:
         with testing("calibration"):
             minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
@@ -151,7 +154,7 @@ def _simulation(key: Array, model: Model, problem: Problem) -> tuple[Finding, np
 
 def _gradients(key: Array, model: Model, problem: Problem) -> tuple[Finding, float]:
     """With the seconds that the gradient takes for each step."""
-    if site := discrete_site(model, problem):
+    if site := discrete_site(problem):
         return Finding("gradients", "ok", f"None are needed, as {site} is discrete."), 0.0
     target = Target.of(model, problem.record.first(_SHORT_WINDOW), None)
     shapes = eqx.filter_eval_shape(draw_line, key, target)
@@ -202,13 +205,11 @@ def _tried(name: str, method: Filter, problem: Problem, smoothing: bool) -> Find
     return Finding(f"method {name}", "ok", f"It would filter the data in about {cost.duration(seconds)}.")
 
 
-def _gold_standard(plan: Plan, settings: GoldStandard, gradient_seconds: float) -> Finding:
-    if plan.kind == "none":
+def _gold_standard(plan: ReferenceMethod, settings: GoldStandard, gradient_seconds: float) -> Finding:
+    if settings.reference == "none":
         return Finding("gold standard", "ok", "None, as set.")
-    seconds = 0.0
-    if plan.kind != "mcmc":
-        method, runs = plan.reference_filter
-        seconds += cost.trial(method, plan.problem, max(runs / cores(), 1))[0]
+    runs = plan.filters
+    seconds = cost.trial(runs[0], plan.problem, max(len(runs) / cores(), 1))[0] if runs else 0.0
     if plan.checked_times:
         gradients = _GRADIENTS_A_CHAIN * max(settings.chains / cores(), 1)
         seconds += _COMPILING + gradients * gradient_seconds * plan.problem.steps.done[plan.checked_times[0]]

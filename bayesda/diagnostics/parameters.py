@@ -13,10 +13,11 @@ import xarray as xr
 from ..algebra.pareto import MAX_PARETO_K
 from ..filters import Filter
 from ..filters.driver import Schedule, prepared
-from ..mcmc.backend import Venue
+from ..mcmc.backend import Backend
 from ..mcmc.certificate import MIN_ESS, Check, time_check
-from ..mcmc.choice import Choice
+from ..mcmc.choice import MCMC
 from ..mcmc.posterior import Posterior, run_sampler
+from ..mcmc.request import Request
 from ..mcmc.settings import GoldStandard
 from ..model.names import entry_names
 from ..model.priors import Parameters, unknowns, with_values
@@ -57,19 +58,19 @@ class ParameterStudy:
             for name, method in methods.items()
             if method.model is None and method._is_sequential and not method.freezes_model
         }
-        sampler = settings.sampler if settings.sampler.endswith("nuts") else "auto"
+        sampler = settings.sampler if settings.sampler in ("nuts", "collapsed-nuts") else "auto"
         self._settings = dataclasses.replace(settings, sampler=sampler)
-        self._choice = Choice(seed, self._model, self._problem, len(problem.record.times), self._settings)
         # A named sampler would also be given the model with no unknown parameter, which may refuse it.
-        self._choice.options = self._choice.options._replace(switch_to=lambda _: "")
+        request = Request(self._problem, self._settings, seed, len(problem.record.times), can_switch=False)
+        self._mcmc = MCMC.prepare(request)
 
     def compute(self, checkpoint: str | Path | None, client: Any) -> tuple[dict, str, list[Check]]:
         """The groups to store, which are none if the time runs out, and a description and checks."""
         folder = checkpoint and Path(checkpoint) / "parameters"
-        venue = Venue.of(self._model, self._problem.record, self._settings, self._seed, folder, client)
+        backend = Backend.of(self._model, self._problem.record, self._settings, self._seed, folder, client)
         groups, description, checks = {}, "MCMC gave no draws.", []
         try:
-            result = run_sampler(self._choice, self._problem, self._settings, venue, slice(-1, None), [])
+            result = run_sampler(self._mcmc, backend, [], every_time=False)
             description, checks = result.certificate.description, list(result.certificate.checks)
             groups["parameters"] = self._through_filters(result)
         except OutOfTime as cut:

@@ -1,11 +1,13 @@
 """Where chains run, and where their finished chunks are kept."""
 
 import contextlib
-import copy
 import importlib.metadata
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import jax
 
 from ..model.contract import Model
 from ..model.data import Record
@@ -14,72 +16,70 @@ from ..problem.description import described, program_digest
 from ..runtime.checkpoints import Checkpoints, digest
 from ..runtime.errors import InputError
 from ..runtime.execution import OutOfTime, check_in, is_limited, seconds_left, time_limit
-from .samplers.base import Draws, Sampler, State
+from .samplers.base import Advance, Draws, Sampler
 from .settings import GoldStandard
 
 # A larger budget carries on from the same chunks.
 _BUDGETS = ("draws", "max_draws", "max_minutes", "particles", "max_particles", "runs")
 
 
-class Venue:
-    """Chunks depend only on the seed, so neither a worker nor a restart changes the draws."""
+@dataclass(frozen=True)
+class Backend:
+    """Chunks depend only on the seed, so neither a worker nor a restart changes the draws.
 
-    def __init__(self, checkpoints: Checkpoints | None = None, client: Any = None):
-        self._checkpoints, self.client = checkpoints, client
+    `sampler` is the one that it is `hosting`, and `remote` is the copy of that on the Dask client's workers.
+    """
+
+    checkpoints: Checkpoints | None = None
+    client: Any = None
+    sampler: Any = None
+    remote: Any = None
 
     @staticmethod
     def of(
-        model: Model,
-        record: Record,
-        settings: GoldStandard,
-        seed: int,
-        checkpoint: str | Path | None,
-        client: Any,
-    ) -> "Venue":
+        model: Model, record: Record, settings: GoldStandard, seed: int, path: str | Path | None, client: Any
+    ) -> "Backend":
         if client is not None and not hasattr(client, "submit"):
             raise InputError(f"client must be a dask.distributed.Client, got {client!r}.")
-        if checkpoint is None:
-            return Venue(None, client)
+        if path is None:
+            return Backend(None, client)
         identity = {
             "model": described(model),
-            "gold_standard": {
-                key: value for key, value in described(settings).items() if key not in _BUDGETS
-            },
+            "gold_standard": {key: own for key, own in described(settings).items() if key not in _BUDGETS},
             "seed": seed,
             "the digest of the data": digest(record.times.tobytes(), record.y.tobytes()),
             "the digest of the model's programs": program_digest(drawable(model), record.y.shape[1]),
             "version": {name: importlib.metadata.version(name) for name in ("bayesda", "numpyro")},
         }
-        return Venue(Checkpoints(checkpoint, identity), client)
+        return Backend(Checkpoints(path, identity), client)
 
-    def host(self, sampler: Sampler) -> Any:
-        """The sampler, as the place of work needs it."""
+    def hosting(self, sampler: Sampler) -> "Backend":
+        """The backend that runs this sampler's chains."""
         if self.client is None:
-            return sampler
-        light = copy.copy(sampler)
-        light.response = light.fallback = None
+            return replace(self, sampler=sampler)
+        light = replace(sampler, fallback=None, peak=sampler.peak and sampler.peak._replace(response=None))
         # A task, unlike scattered data, can be redone when the worker that held it dies.
-        return self.client.submit(_unchanged, light, pure=False)
+        return replace(self, sampler=sampler, remote=self.client.submit(lambda: light, pure=False))
 
-    def warm_up(
-        self, name: str, hosted: Any, chain: int, previous: State | None, advance: Callable[[float], None]
-    ) -> State:
+    def warm_up(self, name: str, chain: int, previous: Any, advance: Advance) -> Any:
+        """A chain's state after its warm-up, which is stored under this name."""
         if stored := self._load(name):
-            return _unpacked(stored)[1]
+            return stored[1]
         if self.client is None:
-            state = hosted.warm_up(chain, previous, advance)
+            state = self.sampler.warm_up(chain, previous, advance)
         else:
-            state = self._on_worker(_warm_up, hosted, chain, previous)
+            state = self._on_worker(type(self.sampler).warm_up, self.remote, chain, previous)
         self._save(name, None, state)
         return state
 
-    def advance(self, name: str, hosted: Any, state: State) -> tuple[Draws, State]:
+    def advance(self, name: str, state: Any) -> tuple[Draws, Any]:
+        """The next chunk of a chain, which is stored under this name, and the state after it."""
         if stored := self._load(name):
-            return _unpacked(stored)
+            return stored
         if self.client is None:
-            draws, state = hosted.advance(state)
+            draws, state = self.sampler.advance(state)
         else:
-            draws, state = self._on_worker(_advance, hosted, state)
+            draws, state = self._on_worker(type(self.sampler).advance, self.remote, state)
         self._save(name, draws, state)
         return draws, state
 
@@ -96,42 +96,26 @@ class Venue:
                     raise
                 future.cancel()
 
-    def _load(self, name: str) -> dict | None:
-        return self._checkpoints.load(name) if self._checkpoints else None
+    def _load(self, name: str) -> tuple[Draws, Any] | None:
+        if not self.checkpoints or not (arrays := self.checkpoints.load(name)):
+            return None
+        state, *parts = (
+            {key.partition(".")[2]: value for key, value in arrays.items() if key.startswith(f"{part}.")}
+            for part in ("state", *Draws._fields[1:])
+        )
+        return Draws._make([arrays.get("path"), *parts]), self.sampler.restored(list(state.values()))
 
-    def _save(self, name: str, draws: Draws | None, state: State) -> None:
-        if self._checkpoints:
-            arrays = {f"state.{index}": leaf for index, leaf in enumerate(state)}
+    def _save(self, name: str, draws: Draws | None, state: Any) -> None:
+        if self.checkpoints:
+            arrays = {f"state.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(state))}
             if draws is not None:
-                arrays |= {
-                    f"{part}.{key}": value
-                    for part in Draws._fields[1:]
-                    for key, value in getattr(draws, part).items()
-                }
                 arrays["path"] = draws.path
-            self._checkpoints.save(name, arrays)
-
-
-def _unpacked(arrays: dict) -> tuple[Draws, State]:
-    def part(name: str) -> dict:
-        return {key.partition(".")[2]: value for key, value in arrays.items() if key.startswith(f"{name}.")}
-
-    return Draws(arrays.get("path"), *map(part, Draws._fields[1:])), list(part("state").values())  # type: ignore[arg-type]
-
-
-def _unchanged(sampler: Sampler) -> Sampler:
-    return sampler
+                for part in Draws._fields[1:]:
+                    arrays |= {f"{part}.{key}": value for key, value in getattr(draws, part).items()}
+            self.checkpoints.save(name, arrays)
 
 
 def _limited(seconds: float, function: Callable, *arguments: Any) -> Any:
     """None if the time ran out."""
     with time_limit(seconds), contextlib.suppress(OutOfTime):
         return function(*arguments)
-
-
-def _warm_up(sampler: Sampler, chain: int, previous: State | None) -> State:
-    return sampler.warm_up(chain, previous, lambda _: None)
-
-
-def _advance(sampler: Sampler, state: State) -> tuple[Draws, State]:
-    return sampler.advance(state)

@@ -6,13 +6,11 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
 
 from .diagnostics import arviz_rhat_and_ess, rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-MAX_STARVED = 0.02
 
 _log = logging.getLogger(__name__)
 
@@ -105,57 +103,7 @@ class Mixing(NamedTuple):
         ]
 
 
-def divergence_check(count: int, target_acceptance: float) -> Check:
-    return Check(
-        "Divergences", count == 0, f"{count} at a target acceptance of {target_acceptance:g}", "none"
-    )
-
-
 def time_check(stage: str, minutes: float) -> Check:
     """The failure of a computation that the user's limit cut short."""
     found, required = f'the budget ran out at the stage "{stage}"', f"done within max_minutes = {minutes:g}"
     return Check("Time", False, found, required, "Raise max_minutes.")
-
-
-def starvation_check(starved: np.ndarray, lowest_ess: float) -> Check:
-    found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {lowest_ess:.0f})"
-    return Check("Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}")
-
-
-class Marginals(NamedTuple):
-    """The filtering reference at one time, with the Monte Carlo errors of its mean and deviation."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    kurtosis: np.ndarray
-    mean_error: np.ndarray
-    sd_error: np.ndarray
-
-
-def agreement_check(draws: np.ndarray, reference: Marginals, names: list[str]) -> Check:
-    """Compare MCMC draws (chain, draw, variable) with the filtering reference at the window's last time."""
-    import arviz as az
-
-    own_sd = draws.std(axis=(0, 1))
-    differences = abs(np.stack([draws.mean(axis=(0, 1)) - reference.mean, own_sd - reference.sd]))
-    with np.errstate(all="ignore"):
-        seen = np.stack([az.mcse(draws), az.mcse(draws, method="sd")])
-        # The chains' own error estimates cannot know of a rare, distant mode that they never drew.
-        expected = (
-            reference.sd
-            / np.sqrt(az.ess(draws))
-            * [np.ones_like(own_sd), np.sqrt(reference.kurtosis - 1) / 2]
-        )
-    errors = np.hypot(np.nan_to_num(np.fmax(seen, expected)), [reference.mean_error, reference.sd_error])
-    scale = np.maximum(reference.sd, own_sd) + 1e-7 * abs(reference.mean) + np.finfo(float).tiny
-    # Sound references fail once in 10,000. The 3% allows for noise in the errors themselves.
-    allowed = scipy.stats.norm.isf(1e-4 / (2 * differences.size)) * errors + 0.03 * scale
-    kind, worst = np.unravel_index(np.argmax(np.nan_to_num(differences / allowed, nan=np.inf)), allowed.shape)
-    gap, limit = differences[kind, worst] / scale[worst], allowed[kind, worst] / scale[worst]
-    return Check(
-        "Agreement",
-        bool(np.all(differences <= allowed)),
-        f"the two references are {gap:.3f} sd apart in the {('mean', 'sd')[kind]} of {names[worst]}",
-        f"within Monte Carlo error, {limit:.3f} sd",
-        "One of them has missed part of the posterior.",
-    )

@@ -1,6 +1,7 @@
 """The loop that samples until the certificate is met."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +9,13 @@ import numpy as np
 
 from ..runtime import execution
 from ..runtime.execution import OutOfTime, parallel_map, progress
-from .backend import Venue
+from .backend import Backend
 from .certificate import MAX_RHAT, MIN_ESS, Check, Mixing, time_check
 from .remedies import DRAWS, MEMORY, MINUTES
-from .samplers.base import Draws, Sampler, State
+from .request import MAX_DRAW_BYTES
+from .samplers.base import Draws, Sampler
 from .settings import LEAST_DRAWS, GoldStandard
 
-MAX_DRAW_BYTES = 2e9
 # With fewer effective draws than this share, a sampler gives way to its fallback.
 _SLOWEST = 0.04
 
@@ -35,15 +36,15 @@ class Outcome(NamedTuple):
 def sample_until_certified(
     sampler: Sampler,
     settings: GoldStandard,
-    venue: Venue,
+    backend: Backend,
     monitored: Callable[[Sampler, Draws], tuple[np.ndarray, list[str]]],
 ) -> Outcome:
     """Raises OutOfTime if a limit of time ends it before there are draws enough to judge."""
     # Under a real limit, work goes on until it is cut. The default only declines a round that is too long.
     deadline = np.inf if execution.is_limited() else execution.now() + 60 * float(settings.max_minutes)
     first, budget = settings.first_and_most("draws", sampler.first_draws)
-    sampler.warmup = settings.warmup or sampler.warmup
-    chains, wanted, outcome = _Chains(sampler, venue, 0, [None] * settings.chains), first, None
+    sampler = replace(sampler, warmup=settings.warmup or sampler.warmup)
+    chains, wanted, outcome = _Chains(backend.hosting(sampler), 0, [None] * settings.chains), first, None
 
     def judged(count: int) -> tuple[Outcome, Mixing, bool]:
         draws = sampler.finish(_stack(chains.chunks, count))
@@ -71,9 +72,9 @@ def sample_until_certified(
                 return outcome
             if affordable < wanted:
                 return outcome._replace(ended_by=(MINUTES,))
-            states = [state if retuned is sampler else None for state in chains.states]
-            sampler, retuned.warmup = retuned, settings.warmup or retuned.warmup
-            chains = _Chains(sampler, venue, chains.attempt + 1, states)
+            states = [None if retuned is sampler.fallback else state for state in chains.states]
+            sampler = replace(retuned, warmup=settings.warmup or retuned.warmup)
+            chains = _Chains(backend.hosting(sampler), chains.attempt + 1, states)
             first, budget = settings.first_and_most("draws", sampler.first_draws)
             wanted = first
             continue
@@ -90,18 +91,18 @@ def sample_until_certified(
 class _Chains:
     """One attempt's chains: their chunks so far, and their states."""
 
-    def __init__(self, sampler: Sampler, venue: Venue, attempt: int, states: list[State | None]):
-        self.states, self.chunks = states, [list[Draws]() for _ in states]
-        self._sampler, self._hosted, self._venue, self.attempt = sampler, venue.host(sampler), venue, attempt
+    def __init__(self, backend: Backend, attempt: int, states: list):
+        self.backend, self.attempt, self.states = backend, attempt, states
+        self.chunks = [list[Draws]() for _ in states]
 
     @property
     def drawn(self) -> int:
         """How many draws every chain has."""
-        return min(map(len, self.chunks)) * self._sampler.chunk
+        return min(map(len, self.chunks)) * self.backend.sampler.chunk
 
     def extend(self, wanted: int) -> float:
         """Bring every chain up to the wanted number of draws. Returns the seconds that a draw of all took."""
-        sampler, count = self._sampler, len(self.states)
+        backend, sampler, count = self.backend, self.backend.sampler, len(self.states)
         began, have = execution.now(), self.drawn
         work = max(-(-wanted // sampler.chunk) * sampler.chunk - have, 1) + (0 if have else sampler.warmup)
         with progress(f"{sampler.name}: {count} chains of {wanted} draws", work * count) as bar:
@@ -111,17 +112,15 @@ class _Chains:
                 state, chunks = self.states[chain], self.chunks[chain]
                 if state is None or not have:
                     with progress(f"The warm-up of {sampler.name}"):
-                        state = self._venue.warm_up(f"{name}-warmup", self._hosted, chain, state, bar)
+                        state = backend.warm_up(f"{name}-warmup", chain, state, bar)
                 while len(chunks) * sampler.chunk < wanted:
-                    draws, state = self._venue.advance(f"{name}-{len(chunks)}", self._hosted, state)
+                    draws, state = backend.advance(f"{name}-{len(chunks)}", state)
                     chunks.append(draws)
                     bar(sampler.chunk)
                 self.states[chain] = state
 
             # Under a limit the chains go abreast, so that all have draws when it is reached.
-            parallel_map(
-                extend, range(count), count if self._venue.client or execution.is_limited() else None
-            )
+            parallel_map(extend, range(count), count if backend.client or execution.is_limited() else None)
         return max(execution.now() - began, 1e-9) / work
 
 

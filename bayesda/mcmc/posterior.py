@@ -17,23 +17,27 @@ from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import OutOfTime, progress, seconds_left, time_limit
 from ..runtime.locks import holds
-from .backend import Venue
-from .certificate import Certificate, time_check
+from .backend import Backend
+from .certificate import Certificate, Check, time_check
 from .chains import sample_until_certified
-from .choice import Choice
+from .choice import MCMC
 from .control_variates import batch_moments, batches
 from .predictive import parameter_variables, posterior_groups, prior_groups
+from .remedies import remedy
 from .replicates import DRAWS_PER_REPLICATE, Replicates
+from .request import Request
 from .samplers.base import Draws, Sampler
 from .settings import PARTICLE_SETTINGS, GoldStandard, seconds_allowed, settings_or_default
 
 
 class Posterior(NamedTuple):
+    """The draws of MCMC, with the sampler that made them and their certificate."""
+
     sampler: Sampler
     draws: Draws
     certificate: Certificate
 
-    def reference(
+    def replicates(
         self, positions: np.ndarray, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
     ) -> Replicates:
         """The distribution at these kept times, in batches, with draws at the `snapshots` among them."""
@@ -91,10 +95,10 @@ def posterior(
     with time_limit(seconds_allowed(settings)):
         problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
         model, window = problem.given, checked_window(settings, problem, len(problem.record.times))
-        venue = Venue.of(model, problem.record, settings, seed, checkpoint, client)
-        choice = Choice(seed, model, problem, window, settings, has_window=True)
+        backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
+        mcmc = MCMC.prepare(Request(problem, settings, seed, window, has_window=True))
         try:
-            result = run_sampler(choice, problem, settings, venue, slice(None), range(problem.state_size))
+            result = run_sampler(mcmc, backend, range(problem.state_size), every_time=True)
         except OutOfTime as cut:
             certificate = Certificate("MCMC gave no draws.", (time_check(cut.stage, settings.max_minutes),))
             groups = _groups_with_no_draws(model, data.isel(time=slice(window)), problem, settings.chains)
@@ -119,18 +123,13 @@ def checked_window(settings: GoldStandard, problem: Problem, default: int) -> in
     return settings.window or min(default, count)
 
 
-def run_sampler(
-    choice: Choice,
-    problem: Problem,
-    settings: GoldStandard,
-    venue: Venue,
-    positions: slice,
-    variables: Sequence[int],
-) -> Posterior:
-    """Sample until the log density, the parameters, and the variables at those of the kept times pass.
+def run_sampler(mcmc: MCMC, backend: Backend, variables: Sequence[int], *, every_time: bool) -> Posterior:
+    """Sample until the log density, the parameters, and the variables at the last or at every time pass.
 
     Raises OutOfTime if a limit of time leaves it with no draws.
     """
+    request, problem, settings = mcmc.request, mcmc.request.problem, mcmc.request.settings
+    positions = slice(None) if every_time else slice(-1, None)
 
     def monitored(sampler: Sampler, draws: Draws) -> tuple[np.ndarray, list[str]]:
         columns, leading = {"the log density": draws.stats["lp"], **draws.parameters}, draws.path.shape[:2]
@@ -140,14 +139,19 @@ def run_sampler(
         arrays = [*columns.values(), draws.path[:, :, positions].take(variables, axis=-1)]
         return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
 
-    first = choice.sampler()
-    sampler, draws, checks, ended_by = sample_until_certified(first, settings, venue, monitored)
-    checks = choice.options.advised([*checks, *first.standing_checks], ended_by)
+    sampler, draws, checks, ended_by = sample_until_certified(mcmc.sampler(), settings, backend, monitored)
     chains, count = draws.path.shape[:2]
-    description = (
-        f"{sampler.name}, on the first {sampler.times[-1] + 1} times, with {chains} chains of {count} draws."
-    )
-    return Posterior(sampler, draws, Certificate(description + sampler.remark, tuple(checks)))
+    text = f"{sampler.name}, on the first {request.window} times, with {chains} chains of {count} draws."
+    text += f" It was chosen because {sampler.reason}." * bool(sampler.reason)
+    if peak := sampler.peak:
+        checks += [
+            Check("Modes", not peak.has_rival, "several found" if peak.has_rival else "one found", "one")
+        ]
+        if not peak.mode.converged:
+            text += f" In the search for the mode {peak.mode}; that slows the sampler but does not bias it."
+    options = (ended_by, request.shorten, mcmc.switch_to)
+    advised = (c if c.passed else c._replace(remedy=remedy(c, *options).strip()) for c in checks)
+    return Posterior(sampler, draws, Certificate(text, tuple(advised)))
 
 
 def certificate_attributes(certificate: Certificate) -> dict:
@@ -160,10 +164,8 @@ def certificate_attributes(certificate: Certificate) -> dict:
 
 def arviz_groups(result: Posterior, data: xr.Dataset, problem: Problem) -> dict[str, xr.Dataset]:
     draws, times = result.draws, result.sampler.times
-    leading, coords = (
-        ("chain", "draw"),
-        dict(zip(("chain", "draw"), map(np.arange, draws.path.shape), strict=False)),
-    )
+    leading = ("chain", "draw")
+    coords = dict(zip(leading, map(np.arange, draws.path.shape), strict=False))
     variables = {"x": ((*leading, "time", "state"), draws.path)} | parameter_variables(draws.parameters)
     labels = {"time": data["time"].to_numpy()[times], "state": problem.state_names}
     return {
@@ -187,11 +189,11 @@ def _groups_with_no_draws(
 def _end_moments(result: Posterior, labels: dict) -> xr.Dataset:
     """The mean and variance at the window's two ends, by the sampler's most accurate estimator."""
     ends, nothing = np.unique([0, len(result.sampler.times) - 1]), np.zeros(0, int)
-    reference, values = result.reference(ends, nothing, nothing, nothing), {}
+    reference, values = result.replicates(ends, nothing, nothing, nothing), {}
     for name in ("mean", "variance"):
         values[name], batched = getattr(reference.pooled(), name), getattr(reference.replicates, name)
         values[f"{name}_error"] = batched.std(axis=0, ddof=1) / np.sqrt(len(batched))
-    if result.sampler.mode is not None:
-        values["mode"] = result.sampler.mode.path[result.sampler.times[ends]]
+    if result.sampler.peak:
+        values["mode"] = result.sampler.peak.mode.path[result.sampler.times[ends]]
     coords = labels | {"time": labels["time"][ends]}
     return xr.Dataset({name: (("time", "state"), value) for name, value in values.items()}, coords)

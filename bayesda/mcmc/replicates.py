@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .certificate import Marginals
-
 DRAWS_PER_REPLICATE = 512
 
 
@@ -56,16 +54,3 @@ class Replicates(NamedTuple):
                 means
             )
         return Moments(mean, (variances + offsets**2).mean(axis=0), covariances)
-
-    def marginals(self, position: int) -> Marginals:
-        """The scored variables at one time, which must be a snapshot if the reference is sampled."""
-        mean, variance = (part[position, self.scored] for part in self.pooled()[:2])
-        sd = np.sqrt(abs(variance))
-        if self.draws is None or self.snapshots is None:
-            return Marginals(mean, sd, np.full_like(sd, 3), np.zeros_like(sd), np.zeros_like(sd))
-        draws = self.draws[:, np.searchsorted(self.snapshots, position)]
-        with np.errstate(all="ignore"):
-            kurtosis = np.fmax((((draws - mean) / sd) ** 4).mean(axis=(0, 1)), 3)
-        parts = (self.replicates.mean, np.sqrt(abs(self.replicates.variance)))
-        errors = (part[:, position, self.scored].std(axis=0, ddof=1) / np.sqrt(self.size) for part in parts)
-        return Marginals(mean, sd, kurtosis, *errors)

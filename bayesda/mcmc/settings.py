@@ -108,6 +108,9 @@ class GoldStandard(Settings):
                     f"The gold standard's setting {field.name} has no use here: {reason}. Remove it."
                 )
 
+    def refuse_particles(self, reference: str) -> None:
+        self.refuse_unused(PARTICLE_SETTINGS, f"the reference is {reference!r}, not particles")
+
 
 def seconds_allowed(settings: GoldStandard) -> float:
     """The limit that the user set, or infinity."""

@@ -1,9 +1,9 @@
 """Replicated particle filters as a reference, with more particles wherever they starve."""
 
-import dataclasses
+import contextlib
 import itertools
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,16 +13,21 @@ from jax import Array
 from ..filters import Filter, Particle, RaoBlackwellised, driver
 from ..filters.blockwise import Blockwise, block_problem, can_split
 from ..filters.driver import Keep, Schedule, Track
-from ..mcmc.certificate import MIN_ESS, Certificate, starvation_check
+from ..mcmc.certificate import MIN_ESS, Certificate, Check
+from ..mcmc.choice import MCMC
 from ..mcmc.remedies import has_step_length, one_of
 from ..mcmc.replicates import DRAWS_PER_REPLICATE, Moments, Replicates
-from ..mcmc.settings import GoldStandard
+from ..mcmc.request import Request
 from ..model.contract import Model
 from ..problem.problem import Problem
 from ..runtime.compiling import jit_for_one_use
+from ..runtime.errors import InputError
 from ..runtime.execution import check_in, parallel_map, progress
+from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
+from .base import ReferenceMethod, Scope
 
+MAX_STARVED = 0.02
 _STRETCH = 8
 _GROWTH = 4
 _FIRST_PARTICLES = 4000
@@ -77,57 +82,56 @@ def effective_sizes(tracks: Track, scored: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.minimum(by_weights, 4 * runs * ratio.min(axis=-1)), nan=0.0)
 
 
-class ParticleRuns:
+@dataclass(frozen=True)
+class ParticleReference(ReferenceMethod):
     """Runs that advance together, a stretch of times at once.
 
     Particles starve in bursts. A stretch in which they do is redone, with the one before it, with more
-    particles; the number falls back once fewer would do.
+    particles; the number falls back once fewer would do. `levels` are those numbers, with their filters.
     """
 
-    def __init__(self, key: Array, problem: Problem, settings: GoldStandard):
-        self._key, self._problem, self._runs = key, problem, settings.runs
+    levels: tuple[tuple[int, Filter], ...] = ()
+
+    def prepare(self) -> Self:
+        problem, settings = self.problem, self.settings
+        if self.smoothing:
+            raise InputError("Particles give the filtering distribution. To score smoothers, use 'mcmc'.")
         first, most = settings.first_and_most("particles", _FIRST_PARTICLES)
-        self._sizes = [first]
-        while self._sizes[-1] < most:
-            self._sizes.append(min(_GROWTH * self._sizes[-1], most))
-        self._is_split = can_split(problem)
-        own = block_problem(problem, self) if self._is_split else problem
-        method = (Particle if own.conditional_split is None else RaoBlackwellised)(particles=first)
-        self._method = method.prepare(own)
-        what = f"A reference of {self._runs} runs of {most:,} particles"
-        require_memory(4 * self._runs * most * problem.state_size, what, "Lower max_particles.")
-        kind = "bootstrap" if own.conditional_split is None else "Rao-Blackwellised"
-        self.name = f"{self._runs} {'blockwise ' * self._is_split}{kind} particle filters"
+        sizes, runs, is_split = [first], settings.runs, can_split(problem)
+        while sizes[-1] < most:
+            sizes.append(min(_GROWTH * sizes[-1], most))
+        own = block_problem(problem, Blockwise()) if is_split else problem
+        is_plain = own.conditional_split is None
+        method = (Particle if is_plain else RaoBlackwellised)(particles=first).prepare(own)
+        what = f"A reference of {runs} runs of {most:,} particles"
+        require_memory(4 * runs * most * problem.state_size, what, "Lower max_particles.")
+        methods = {size: replace(method, particles=size) for size in sizes}
+        levels = tuple((size, Blockwise(_method=m) if is_split else m) for size, m in methods.items())
+        kind = "blockwise " * is_split + ("bootstrap" if is_plain else "Rao-Blackwellised")
+        filters = (levels[0][1],) * runs
+        return replace(self, name=f"{runs} {kind} particle filters", filters=filters, levels=levels)
 
-    def method(self, level: int) -> Filter:
-        method = dataclasses.replace(self._method, particles=self._sizes[level])
-        return Blockwise(_method=method) if self._is_split else method
-
-    def reference(
-        self, count: int, scored: np.ndarray, joint: np.ndarray, snapshots: np.ndarray
-    ) -> tuple[Replicates, list[int]]:
-        """The reference at the first `count` times, and the particles used in each stretch."""
-        schedule = Schedule.of(self._problem.record.first(count), self._problem.model)
+    def filtered(self, scope: Scope) -> tuple[Replicates, Certificate]:
+        _, scored, snapshots, joint = scope
+        count = max([scope.times[-1], *self.checked_times]) + 1
+        schedule = Schedule.of(self.problem.record.first(count), self.problem.model)
         # A long record has short gaps, so trouble in it builds up over more times.
         length = _STRETCH * max(int(count) // 1000, 1)
         stretches = -(-count // length)
-        starts: dict[int, list] = {0: [None] * self._runs}
+        starts: dict[int, list] = {0: [None] * self.settings.runs}
         tracks: dict[int, Track] = {}
         used: dict[int, int] = {}
         index = level = furthest = 0
         with progress(self.name, stretches) as advance:
             while index < stretches:
                 kept = np.isin(index * length + np.arange(length), snapshots)
-                keep = Keep(
-                    tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, np.where(kept, np.arange(length), -1)
-                )
+                slots = np.where(kept, np.arange(length), -1)
+                keep = Keep(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, slots)
                 track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], keep)
-                tracks[index], used[index] = (
-                    track._replace(draws=track.draws[:, kept][..., scored]),
-                    self._sizes[level],
-                )
+                tracks[index] = track._replace(draws=track.draws[:, kept][..., scored])
+                used[index] = self.levels[level][0]
                 lowest = effective_sizes(track, scored)[: count - index * length].min()
-                if lowest < MIN_ESS and level + 1 < len(self._sizes):
+                if lowest < MIN_ESS and level + 1 < len(self.levels):
                     level, index = level + 1, max(furthest - 1, 0)
                     advance(0)
                     continue
@@ -140,42 +144,41 @@ class ParticleRuns:
         whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *tracks.values())
         draws, whole = whole.draws, jax.tree.map(lambda leaf: leaf[:, :count], whole._replace(draws=None))
         ess = effective_sizes(whole, scored)
-        moments = Moments(whole.mean, whole.variance, whole.covariance)
-        return Replicates(
-            np.arange(count), scored, joint, moments, ess < MIN_ESS, snapshots, draws, ess
-        ), list(used.values())
-
-    def certificate(
-        self,
-        reference: Replicates,
-        used: list[int],
-        scored_times: np.ndarray,
-        others: Callable[[], list[str]],
-    ) -> Certificate:
-        """`others` gives the remedies beside more particles."""
-        assert reference.ess is not None
-        sizes = f"{min(used)}" if min(used) == max(used) else f"{min(used)} to {max(used)}"
-        check = starvation_check(reference.starved[scored_times], reference.ess[scored_times].min())
+        moments, is_starved = Moments(whole.mean, whole.variance, whole.covariance), ess < MIN_ESS
+        replicates = Replicates(np.arange(count), scored, joint, moments, is_starved, snapshots, draws, ess)
+        least, most, starved = min(used.values()), max(used.values()), is_starved[scope.times]
+        found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {ess[scope.times].min():.0f})"
+        check = Check("Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}")
         if not check.passed:
-            model, more = self._problem.model, "raise max_particles"
-            if np.isfinite(reference.replicates.mean).all():
-                remedy = f"Up to {max(used)} particles a run were tried. {one_of([more, *others()])}"
-            else:
-                shorter = "lower max_dt" * has_step_length(model)
-                options = one_of([shorter, more, "check that the model can produce these data"])
-                remedy = f"The particles overflowed, or none could explain an observation. {options}"
-            check = check._replace(remedy=remedy)
-        return Certificate(f"{self.name} of {sizes} particles.", (check,))
+            check = check._replace(remedy=self._remedy(most, np.isfinite(whole.mean).all()))
+        sizes = f"{least}" if least == most else f"{least} to {most}"
+        return replicates, Certificate(f"{self.name} of {sizes} particles.", (check,))
 
-    def _stretch(
-        self, schedule: Schedule, index: int, level: int, states: list, keep: Keep
-    ) -> tuple[Track, list]:
-        size, model, method = self._sizes[level], self._problem.model, self.method(level)
-        piece = stretch_of(schedule, index, keep.snapshots)
+    def _remedy(self, most: int, is_finite: Any) -> str:
+        """The ways round starved particles that this problem would accept."""
+        problem, options = self.problem, ["raise max_particles"]
+        if not is_finite:
+            shorter = "lower max_dt" * has_step_length(problem.model)
+            options = [shorter, *options, "check that the model can produce these data"]
+            return f"The particles overflowed, or none could explain an observation. {one_of(options)}"
+        if problem.is_linear:
+            options.append("use reference='kalman' with no settings for particles")
+        else:
+            if not problem.model.conditioning_sites and (sites := possible_conditioning_sites(problem)):
+                options.append(f"declare conditioning_sites = {sites} in the model")
+            with contextlib.suppress(InputError):
+                MCMC.prepare(Request(problem, self.settings, 0, self.settings.window or len(self.times)))
+                options.append("score one time with reference='mcmc' and no settings for particles")
+        return f"Up to {most} particles a run were tried. {one_of(options)}"
+
+    def _stretch(self, schedule: Schedule, index: int, level: int, states: list, keep: Keep) -> tuple:
+        """Every run's track over one stretch, stacked, and their last states."""
+        (size, method), model = self.levels[level], self.problem.model
+        piece, root = stretch_of(schedule, index, keep.snapshots), key_for(self.seed, "reference")
 
         def run(number: int) -> tuple[Track, Any]:
             check_in()
-            key, state = jax.random.fold_in(self._key, number * len(self._sizes) + level), states[number]
+            key, state = jax.random.fold_in(root, number * len(self.levels) + level), states[number]
             if state is None:
                 state = _initial(key, method, model)
             elif state.log_weights.shape[-1] != size:
@@ -183,5 +186,5 @@ class ParticleRuns:
             track, state = driver.run(key, method, model, piece, keep, state)
             return jax.device_get(track), state
 
-        tracks, ends = zip(*parallel_map(run, range(self._runs)), strict=True)
+        tracks, ends = zip(*parallel_map(run, range(len(states))), strict=True)
         return jax.tree.map(lambda *parts: np.stack(parts), *tracks), list(ends)

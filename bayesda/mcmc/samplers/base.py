@@ -1,18 +1,20 @@
 """What a sampler is, and what it gives."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from jax import Array
 
-from ...problem.mode import Mode
-from ..certificate import Check, divergence_check
+from ..certificate import Check
 from ..control_variates import Controls
+from ..peak import Peak
+from ..request import Request
 from .pacing import Pace
 
-# A chain's state is plain arrays, so that it can be stored or sent to a worker.
-State = list[np.ndarray]
+# Is told how many more steps are done.
+Advance = Callable[[float], None]
 
 
 class Draws(NamedTuple):
@@ -24,39 +26,53 @@ class Draws(NamedTuple):
     extras: dict[str, np.ndarray]
 
 
-class Sampler:
-    """A Markov kernel. It holds no chain's state.
+@dataclass(frozen=True)
+class Sampler[State]:
+    """A Markov kernel. A chain's state is a named tuple of plain arrays, which can be stored or sent.
 
     Attributes:
-        name, remark: How the certificate describes it.
         chunk: How many draws `advance` returns.
         first_draws, warmup: How many draws and tuning steps of each chain are likely to be enough.
+        acceptances, attempt: For a sampler that can diverge, its target acceptances, and the one in use.
         times: The positions in the window at which the path is kept.
-        mode, response: The posterior mode and the Laplace response of the path, if the sampler needed them.
-        standing_checks: Findings from before the sampling, which more draws cannot change.
+        peak: The mode at which the chains start, if the sampler needs one.
+        name, reason: What the certificate calls it, and why it was chosen.
         fallback: The sampler to turn to if this one's own checks fail, or if it hardly mixes.
     """
 
-    name: str
-    chunk: int
-    first_draws: int
-    warmup: int
+    chunk: ClassVar[int] = 50
+    first_draws: ClassVar[int] = 500
+    acceptances: ClassVar[tuple[float, ...]] = ()
+    key: Array
     times: np.ndarray
-    remark = ""
-    standing_checks: tuple[Check, ...] = ()
-    mode: Mode | None = None
-    response: np.ndarray | None = None
+    _: KW_ONLY
+    peak: Peak | None = None
+    name: str
+    warmup: int
+    attempt: int = 0
+    reason: str = ""
     fallback: "Sampler | None" = None
+    pace: Pace = field(default_factory=Pace)
 
-    @functools.cached_property
-    def _pace(self) -> Pace:
-        return Pace()
+    @classmethod
+    def prepare(cls, request: Request) -> None:
+        """Refuse what this sampler cannot do, before any long work."""
+        request.require_room()
 
-    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        """The sampler for a request that it has accepted. This may take long, as it may need the mode."""
+        raise NotImplementedError
+
+    def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
         """A tuned chain. `previous` is where it stood before this sampler was retuned."""
         raise NotImplementedError
 
     def advance(self, state: State) -> tuple[Draws, State]:
+        raise NotImplementedError
+
+    def restored(self, leaves: list[Any]) -> State:
+        """The state with these leaves. Checkpoints store them by position, so their order must stay."""
         raise NotImplementedError
 
     def finish(self, draws: Draws) -> Draws:
@@ -64,32 +80,25 @@ class Sampler:
 
     def checks(self, draws: Draws) -> list[Check]:
         """The conditions of this sampler's own, beside R-hat and ESS."""
-        return []
+        if not self.acceptances:
+            return []
+        count = int(draws.stats["diverging"].sum())
+        return [
+            Check("Divergences", not count, f"{count} at a target acceptance of {self.acceptance:g}", "none")
+        ]
 
     def retuned(self) -> "Sampler | None":
         """What to start afresh with after one of those fails, or None if nothing is left to try."""
-        return self.fallback
+        has_next = self.attempt + 1 < len(self.acceptances)
+        return replace(self, attempt=self.attempt + 1) if has_next else self.fallback
 
     def controls(self, draws: Draws, position: int) -> Controls:
         """What the moments at one of the kept times are estimated from."""
         return Controls(draws.path[:, :, position])
 
-
-class Hamiltonian(Sampler):
-    """A sampler that can diverge. After a divergence it starts afresh at the next of its `acceptances`."""
-
-    acceptances: tuple[float, ...]
-    _attempt = 0
+    def because(self, reason: str) -> Self:
+        return replace(self, reason=reason)
 
     @property
     def acceptance(self) -> np.ndarray:
-        return np.asarray(self.acceptances[self._attempt])
-
-    def checks(self, draws: Draws) -> list[Check]:
-        return [divergence_check(int(draws.stats["diverging"].sum()), float(self.acceptance))]
-
-    def retuned(self) -> Sampler | None:
-        if self._attempt + 1 == len(self.acceptances):
-            return self.fallback
-        self._attempt += 1
-        return self
+        return np.asarray(self.acceptances[self.attempt])

@@ -5,7 +5,8 @@ and not by the dimension. That Gaussian is the Laplace approximation, or is fitt
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,21 +15,18 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ...problem.laplace import Laplace
-from ...problem.mode import Mode
 from ...problem.window import Window
 from ...runtime.compiling import jit_for_one_core
 from ..control_variates import Controls
+from ..peak import Base, Peak, find_peak, require_peak
+from ..request import NoDensityError, Request
 from ..targets import FreeCoordinates, Target
-from .base import Draws, Hamiltonian, State
+from .base import Advance, Draws, Sampler
 from .low_rank import LowRank
-from .nuts import NO_START, NoDensityError, starts
+from .nuts import NO_START, starts
 from .pacing import WHOLE, Turn
-from .pcn import Base
 
 _MAX_STEPS, _DIVERGENCE, _FIRST_STEP, _LONGEST_STEP = 512, 1000.0, 0.4, 2.0
-# A state begins with its key, its step size and its point.
-_MOVING = 6
 _LEAST_WARMUP_TO_FIT = 60
 # A potential maps z to minus the log density, and to whatever is to be kept with the draw.
 Potential = Callable[[Array], tuple[Array, Array]]
@@ -37,10 +35,19 @@ Potential = Callable[[Array], tuple[Array, Array]]
 class _Point(NamedTuple):
     """`excess` is the potential less |z|² / 2."""
 
-    z: Array
-    excess: Array
-    slope: Array
-    path: Array
+    z: Any
+    excess: Any
+    slope: Any
+    path: Any
+
+
+class State(NamedTuple):
+    """One chain. `base` is the Gaussian that it has fitted to a collapsed target."""
+
+    key: Any
+    step_size: Any
+    point: _Point
+    base: Any = None
 
 
 def _transition(
@@ -79,44 +86,43 @@ def _transition(
 
 
 @jit_for_one_core
-def _transitions(
-    potential: Potential, state: list, gains: Array, acceptance: Array, turn: Turn = WHOLE
-) -> tuple:
-    """One transition for each gain, as far as the turn includes it.
+def _transitions(potential: Potential, state: State, gains: Array, goal: Array, turn: Turn = WHOLE) -> tuple:
+    """Make a transition for each entry of `gains`, as far as the turn includes it.
 
-    A gain above zero tunes the step, and a gain of NaN leaves the chain in place.
+    A gain is the rate at which the step size is tuned towards an acceptance of `goal`: zero for a draw, and
+    positive in warm-up. A gain of NaN pads a chunk, and leaves the chain where it is.
     """
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
         (old_key, old_size, point, spent), (index, gain) = carry, inputs
         (key, used), is_idle, is_due = jax.random.split(old_key), jnp.isnan(gain), turn.includes(index, spent)
         point, stats = _transition(used, potential, point, jnp.where(is_idle, 0.0, old_size), is_due)
-        change = jnp.where(is_idle, 0.0, gain * (stats["acceptance_rate"] - acceptance))
+        change = jnp.where(is_idle, 0.0, gain * (stats["acceptance_rate"] - goal))
         size = jnp.where(is_due, jnp.minimum(old_size * jnp.exp(change), _LONGEST_STEP), old_size)
         work = stats["n_steps"] * is_due
         return (jnp.where(is_due, key, old_key), size, point, spent + work), ((point, stats, size), work)
 
-    start = (jax.random.wrap_key_data(state[0]), state[1], _Point(*state[2:]), jnp.zeros(()))
+    start = (jax.random.wrap_key_data(state.key), state.step_size, state.point, jnp.zeros(()))
     (key, size, point, _), (outputs, work) = lax.scan(step, start, (jnp.arange(len(gains)), gains))
-    return [jax.random.key_data(key), size, *point], outputs, work
+    return State(jax.random.key_data(key), size, point, state.base), outputs, work
 
 
-class _Split(Hamiltonian):
-    first_draws = 500
-    acceptances = (0.85, 0.95, 0.99, 0.999)
-    _key: Array
+class _Split(Sampler[State]):
+    """What the two samplers share: the tuning of the step."""
 
-    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
-        key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
+    def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
+        key = jax.random.fold_in(jax.random.fold_in(self.key, chain), self.attempt)
         state = self._warmed(key, previous, advance)
         # A short warm-up seldom meets the rare divergences, so each retry also shortens the step.
-        state[1] = np.asarray(state[1] * np.exp(-0.4 * self._attempt))
-        return state
+        return state._replace(step_size=np.asarray(state.step_size * np.exp(-0.4 * self.attempt)))
 
-    def _warmed(self, key: Array, previous: State | None, advance: Callable[[float], None]) -> State:
+    def restored(self, leaves: list[Any]) -> State:
+        return State(leaves[0], leaves[1], _Point(*leaves[2:6]), LowRank(*leaves[6:]) if leaves[6:] else None)
+
+    def _warmed(self, key: Array, previous: State | None, advance: Advance) -> State:
         raise NotImplementedError
 
-    def _tuned(self, state: State, count: int, advance: Callable[[float], None]) -> tuple[State, Any]:
+    def _tuned(self, state: State, count: int, advance: Advance) -> tuple[State, Any]:
         """The state after this many transitions that tune the step, and the points on the way."""
         gains, chunks = 2 / (np.arange(count) + 3) ** 0.6, []
         for part in np.pad(gains, (0, -count % self.chunk), constant_values=np.nan).reshape(-1, self.chunk):
@@ -124,18 +130,14 @@ class _Split(Hamiltonian):
             chunks.append((points, sizes))
             advance(np.isfinite(part).sum())
         points, sizes = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
-        state[1] = np.asarray(np.exp(np.log(sizes[count // 2 :]).mean()))
-        return state, points
+        return state._replace(step_size=np.asarray(np.exp(np.log(sizes[count // 2 :]).mean()))), points
 
     def _potential(self, state: State) -> Potential:
         raise NotImplementedError
 
     def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
-        def kernel(moving: State, turn: Turn) -> tuple:
-            return _transitions(self._potential(state), moving, gains, self.acceptance, turn)
-
-        moved, outputs = self._pace.run(kernel, state[:_MOVING], len(gains))
-        return [*moved, *state[_MOVING:]], outputs
+        potential, goal = self._potential(state), self.acceptance
+        return self.pace.run(lambda s, turn: _transitions(potential, s, gains, goal, turn), state, len(gains))
 
 
 class _AboutMode(eqx.Module):
@@ -148,23 +150,32 @@ class _AboutMode(eqx.Module):
         return noise @ noise / 2 - self.window.log_likelihoods(path).sum(), path
 
 
+@dataclass(frozen=True, kw_only=True)
 class SplitHMC(_Split):
-    name, chunk, warmup = "HMC split about the Laplace approximation", 10, 30
-    mode: Mode
+    """For Gaussian noise and a single mode."""
 
-    def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
-        self.mode, self.times, self.response = laplace.mode, times, laplace.response
-        base = Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor))
-        self._key, self._about_mode = key, _AboutMode(window, base)
+    chunk, acceptances = 10, (0.85, 0.95, 0.99, 0.999)
+    peak: Peak
+    name: str = "HMC split about the Laplace approximation"
+    warmup: int = 30
+
+    @classmethod
+    def prepare(cls, request: Request) -> None:
+        require_peak(request, with_laplace=True)
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        peak = find_peak(request).with_laplace()
+        return cls(request.key, peak.times, peak=peak)
 
     def _potential(self, state: State) -> Potential:
-        return self._about_mode
+        return _AboutMode(self.peak.window, self.peak.base)
 
-    def _warmed(self, key: Array, previous: State | None, advance: Callable[[float], None]) -> State:
+    def _warmed(self, key: Array, previous: State | None, advance: Advance) -> State:
         # At the mode the gradient is zero, and the first move is a draw from about the Laplace Gaussian.
-        origin = np.zeros_like(self.mode.noise)
-        parts = (jax.random.key_data(key), _FIRST_STEP, origin, self.mode.cost, origin, self.mode.path)
-        return self._tuned([np.asarray(part) for part in parts], self.warmup, advance)[0]
+        mode, origin = self.peak.mode, np.zeros(self.peak.window.size)
+        state = State(jax.random.key_data(key), _FIRST_STEP, _Point(origin, mode.cost, origin, mode.path))
+        return self._tuned(jax.tree.map(np.asarray, state), self.warmup, advance)[0]
 
     def advance(self, state: State) -> tuple[Draws, State]:
         state, (points, stats, _) = self._run(state, np.zeros(self.chunk))
@@ -172,11 +183,8 @@ class SplitHMC(_Split):
         return Draws(points.path[:, self.times], {}, stats, extras), state
 
     def controls(self, draws: Draws, position: int) -> Controls:
-        assert self.response is not None
-        response = self.response[:, position]
-        return Controls(
-            draws.path[:, :, position], None, draws.extras["z"], draws.extras["gradient"], response
-        )
+        z, gradient = draws.extras["z"], draws.extras["gradient"]
+        return Controls(draws.path[:, :, position], None, z, gradient, self.peak.response[:, position])
 
 
 class _Collapsed(eqx.Module):
@@ -197,43 +205,54 @@ def _paths(key: Array, potential: _Collapsed, draws: Array) -> Array:
     return lax.map(lambda own: potential.target.values(own[0], potential.free(own[1]))[0], (keys, draws))
 
 
+@dataclass(frozen=True, kw_only=True)
 class CollapsedHMC(_Split):
     """For a collapsed target whose coordinates all have standard normal priors.
 
-    Warm-up begins about the prior, and then fits each chain its own Gaussian, which ends the chain's state.
+    Warm-up begins about the prior, and then fits each chain its own Gaussian.
     """
 
-    name, chunk, warmup = "Collapsed HMC", 50, 150
     # In many dimensions, the most effective draws for each gradient come at about 0.7.
     acceptances = (0.7, 0.9, 0.99, 0.999)
+    target: Target
+    origin: FreeCoordinates
+    name: str = "Collapsed HMC"
+    warmup: int = 150
 
-    def __init__(self, key: Array, target: Target):
-        self._key, self.times = key, np.arange(len(target.steps.done))
-        self._target, self._like = target, target.origin()
+    @classmethod
+    def prepare(cls, request: Request) -> None:
+        request.require_split()
+        request.require_gaussian_noise()
+        request.require_room()
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        target = Target.of(request.problem.given, request.record, request.split)
+        return cls(request.key, np.arange(request.window), target=target, origin=target.origin())
 
     def _potential(self, state: State) -> _Collapsed:
-        return _Collapsed(self._target, self._like, LowRank(*state[_MOVING:]))
+        return _Collapsed(self.target, self.origin, state.base)
 
-    def _warmed(self, key: Array, previous: State | None, advance: Callable[[float], None]) -> State:
+    def _warmed(self, key: Array, previous: State | None, advance: Advance) -> State:
         last = self.warmup // 3 * (self.warmup >= _LEAST_WARMUP_TO_FIT)
         state, points = self._tuned(self._start(key, previous), self.warmup - last, advance)
         if not last:
             return state
         base = LowRank.fitted(points.z[last // 2 :], points.slope[last // 2 :])
-        return self._tuned(self._placed(state[0], state[2], base), last, advance)[0]
+        return self._tuned(self._placed(state.key, state.point.z, base), last, advance)[0]
 
     def _start(self, key: Array, previous: State | None) -> State:
-        lines = (np.hstack([part.ravel() for part in line]) for line in starts(key, self._target))
-        for z in [self._potential(previous).base.coloured(previous[2])] if previous else lines:
+        lines = (np.hstack([part.ravel() for part in line]) for line in starts(key, self.target))
+        for z in [previous.base.coloured(previous.point.z)] if previous else lines:
             state = self._placed(jax.random.key_data(key), z, LowRank.prior(len(z)))
-            if np.isfinite(state[3] + state[4].sum()):
+            if np.isfinite(state.point.excess + state.point.slope.sum()):
                 return state
         raise NoDensityError(NO_START)
 
     def _placed(self, key: Any, z: np.ndarray, base: LowRank) -> State:
-        parts = (key, _FIRST_STEP, base.whitened(z), 0.0, 0 * z, np.zeros(0), *base)
-        return self._run([np.asarray(part) for part in parts], np.full(self.chunk, np.nan))[0]
+        state = State(key, _FIRST_STEP, _Point(base.whitened(z), 0.0, 0 * z, np.zeros(0)), base)
+        return self._run(jax.tree.map(np.asarray, state), np.full(self.chunk, np.nan))[0]
 
     def advance(self, state: State) -> tuple[Draws, State]:
         state, (points, stats, _) = self._run(state, np.zeros(self.chunk))
-        return Draws(np.asarray(_paths(state[0], self._potential(state), points.z)), {}, stats, {}), state
+        return Draws(np.asarray(_paths(state.key, self._potential(state), points.z)), {}, stats, {}), state

@@ -1,7 +1,8 @@
 """NumPyro's No-U-Turn sampler on a target, in chunks."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +12,25 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
 from ...runtime.compiling import jit_for_one_core, jit_for_one_use
-from ...runtime.errors import InputError
 from ...runtime.execution import check_in
+from ..request import NOTHING_TO_SAMPLE, NoDensityError, Request
 from ..targets import FreeCoordinates, Target
-from .base import Draws, Hamiltonian, State
+from .base import Advance, Draws, Sampler
 from .lines import draw_line
 from .pacing import Turn
 
-_CHUNK = 50
-_START_TRIES = 10
-_JUMP_EVERY = 4
+_CHUNK, _START_TRIES, _JUMP_EVERY = Sampler.chunk, 10, 4
 NO_START = (
     "MCMC found no start with a finite density. Check that the observation noise is not zero, and that the "
     "model can produce these data."
 )
 
 
-class NoDensityError(InputError):
-    """The posterior has no density that a gradient sampler can follow."""
+class State(NamedTuple):
+    """One chain: its position, and every leaf of NumPyro's own state, with keys as plain arrays."""
+
+    position: FreeCoordinates
+    leaves: list
 
 
 def _kernel(key: Array, target: Target, start: ParamInfo, acceptance: Array, warmup: int) -> tuple[NUTS, Any]:
@@ -40,19 +42,9 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _packed(state: Any) -> list:
-    """The position, and then every leaf of NumPyro's state."""
-    return [
-        *state.z,
-        *(
-            jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)
-            for leaf in jax.tree.leaves(state)
-        ),
-    ]
-
-
-def _position(packed: Any) -> FreeCoordinates:
-    return FreeCoordinates(*packed[: len(FreeCoordinates._fields)])
+def _packed(state: Any) -> State:
+    leaves = jax.tree.leaves(state)
+    return State(state.z, [jax.random.key_data(x) if _is_key(x) else jnp.asarray(x) for x in leaves])
 
 
 @jit_for_one_use
@@ -66,9 +58,7 @@ def starts(key: Array, target: Target) -> Iterator[FreeCoordinates]:
         check_in()
         free = jax.device_get(_start(own, target))
         if sum(leaf.size for leaf in free) == 0:
-            raise NoDensityError(
-                "The model has no noise and no unknown parameter, so there is nothing to sample."
-            )
+            raise NoDensityError(NOTHING_TO_SAMPLE)
         yield free
 
 
@@ -82,15 +72,13 @@ def _first_state(
 
 
 @jit_for_one_core
-def _advance(target: Target, packed: Any, acceptance: Array, warmup: int, count: Array, turn: Turn) -> tuple:
+def _advance(target: Target, chain: State, acceptance: Array, warmup: int, count: Array, turn: Turn) -> tuple:
     """The turn's part of a chunk of `count` transitions."""
-    start = ParamInfo(_position(packed), jnp.zeros(()), _position(packed))
+    start = ParamInfo(chain.position, jnp.zeros(()), chain.position)
     kernel, template = _kernel(jax.random.key(0), target, start, acceptance, warmup)
-    leaves, structure = jax.tree.flatten(template)
-    pairs = zip(leaves, packed[len(FreeCoordinates._fields) :], strict=True)
-    state = jax.tree.unflatten(
-        structure, [jax.random.wrap_key_data(new) if _is_key(old) else new for old, new in pairs]
-    )
+    pairs = zip(jax.tree.leaves(template), chain.leaves, strict=True)
+    leaves = [jax.random.wrap_key_data(new) if _is_key(old) else new for old, new in pairs]
+    state = jax.tree.unflatten(jax.tree.structure(template), leaves)
 
     def jump(state: Any) -> Any:
         key, line_key = jax.random.split(state.rng_key)
@@ -125,16 +113,24 @@ def _values(key: Array, target: Target, draws: FreeCoordinates) -> tuple[Array, 
     return lax.map(lambda inputs: target.values(*inputs), (jax.random.split(key, _CHUNK), draws))
 
 
-class NoUTurn(Hamiltonian):
+@dataclass(frozen=True, kw_only=True)
+class NoUTurn(Sampler[State]):
+    """NUTS on every site, with moves of a particle filter that carry a chain between modes."""
+
     acceptances = (0.8, 0.95, 0.99, 0.999)
-    chunk, first_draws, warmup = _CHUNK, 500, 200
+    target: Target
+    name: str = "NUTS with particle jumps"
+    warmup: int = 200
 
-    def __init__(self, key: Array, target: Target):
-        self.name = "NUTS with particle jumps" if target.split is None else "Collapsed NUTS"
-        self.times = np.arange(len(target.steps.done))
-        self._key, self._target = key, target
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        target = Target.of(request.problem.given, request.record, None)
+        return cls(request.key, np.arange(request.window), target=target)
 
-    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
+    def restored(self, leaves: list[Any]) -> State:
+        return State(FreeCoordinates(*leaves[:3]), leaves[3:])
+
+    def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
         state = self._begin(chain, previous)
         for done in range(0, self.warmup, _CHUNK):
             state = self._run(state, count := min(_CHUNK, self.warmup - done))[0]
@@ -144,26 +140,34 @@ class NoUTurn(Hamiltonian):
     def advance(self, state: State) -> tuple[Draws, State]:
         state, (keys, free, stats) = self._run(state, _CHUNK)
         key = jax.random.wrap_key_data(keys[-1])
-        return Draws(*jax.device_get((*_values(key, self._target, free)[:2], stats, {}))), state
+        return Draws(*jax.device_get((*_values(key, self.target, free)[:2], stats, {}))), state
 
     def _run(self, state: State, count: int) -> tuple[State, tuple]:
         settings = (self.acceptance, self.warmup, np.asarray(count))
-        return self._pace.run(
-            lambda state, turn: _advance(self._target, state, *settings, turn), state, count
-        )
+        return self.pace.run(lambda state, turn: _advance(self.target, state, *settings, turn), state, count)
 
     def _begin(self, chain: int, previous: State | None) -> State:
-        key = jax.random.fold_in(jax.random.fold_in(self._key, chain), self._attempt)
+        key = jax.random.fold_in(jax.random.fold_in(self.key, chain), self.attempt)
         start_key, chain_key = jax.random.split(key)
-        for free in [_position(previous)] if previous else starts(start_key, self._target):
+        for free in [previous.position] if previous else starts(start_key, self.target):
             check_in()
-            copies = jax.tree.map(
-                lambda leaf: np.broadcast_to(leaf, (_CHUNK, *leaf.shape)), jax.device_get(free)
-            )
-            lp = np.asarray(_values(key, self._target, copies)[2])[0]
+            copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (_CHUNK, *leaf.shape)), free)
+            lp = np.asarray(_values(key, self.target, copies)[2])[0, ...]
             if np.isfinite(lp):
-                state = _first_state(
-                    chain_key, self._target, free, np.asarray(lp), self.acceptance, self.warmup
-                )
+                state = _first_state(chain_key, self.target, free, lp, self.acceptance, self.warmup)
                 return jax.device_get(state)
         raise NoDensityError(NO_START)
+
+
+class CollapsedNUTS(NoUTurn):
+    """NUTS on the conditioning sites and the unknown parameters, with the rest integrated out."""
+
+    @classmethod
+    def prepare(cls, request: Request) -> None:
+        request.require_split()
+        request.require_room()
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        target = Target.of(request.problem.given, request.record, request.split)
+        return cls(request.key, np.arange(request.window), target=target, name="Collapsed NUTS")

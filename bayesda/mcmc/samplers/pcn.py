@@ -1,7 +1,7 @@
 """Preconditioned Crank-Nicolson MCMC (Cotter, Roberts, Stuart and White 2013), and importance sampling."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +12,39 @@ from scipy.special import softmax
 from ...algebra import weights
 from ...algebra.pareto import MAX_PARETO_K, smoothed
 from ...model.observation import observation_site
-from ...problem.laplace import Laplace
-from ...problem.mode import Mode
 from ...problem.window import Window
 from ...runtime.compiling import jit_for_one_core
+from ...runtime.execution import parallel_map, progress
 from ..certificate import MIN_ESS, Check
 from ..control_variates import Controls
-from .base import Draws, Sampler, State
+from ..peak import Base, Peak, find_peak, require_peak
+from ..request import Request
+from .base import Advance, Draws, Sampler
 from .pacing import Turn
 
-_ACCEPTANCE = 0.3
-
-
-class Base(NamedTuple):
-    """The Gaussian that proposals leave invariant: the noise is centre + factor z. None is the prior."""
-
-    centre: Any = None
-    factor: Any = None
+_ACCEPTANCE, _PILOT_DRAWS = 0.3, 200
+# Above this deviation of the log weights, independent proposals are accepted less than half the time.
+_NEARLY_GAUSSIAN = 1.0
 
 
 class Point(NamedTuple):
-    z: Array
-    noise: Array
-    misfit: Array
-    path: Array
+    z: Any
+    noise: Any
+    misfit: Any
+    path: Any
 
     @property
     def log_weight(self) -> Array:
         """The posterior's log density over the base's."""
         return (self.z @ self.z - self.noise @ self.noise) / 2 - self.misfit
+
+
+class State(NamedTuple):
+    """One chain. `beta` is its step size: the share of fresh noise in a proposal."""
+
+    key: Any
+    beta: Any
+    point: Point
 
 
 def solve(window: Window, noise: Array, limit: Array, floors: Array) -> tuple[Array, Array, Array]:
@@ -56,11 +60,8 @@ def solve(window: Window, noise: Array, limit: Array, floors: Array) -> tuple[Ar
     def extend(carry: tuple) -> tuple:
         index, misfit, path = carry
         x = window.cross(path[index], *at(index, (rest, window.gaps)))
-        return (
-            index + 1,
-            misfit - at(index + 1, window.observations).log_prob(window.model, x),
-            path.at[index + 1].set(x),
-        )
+        log_likelihood = at(index + 1, window.observations).log_prob(window.model, x)
+        return index + 1, misfit - log_likelihood, path.at[index + 1].set(x)
 
     def is_open(carry: tuple) -> Array:
         return (carry[0] < window.times - 1) & (carry[1] + floors[carry[0]] < limit)
@@ -68,11 +69,8 @@ def solve(window: Window, noise: Array, limit: Array, floors: Array) -> tuple[Ar
     x = window.initial(first)
     carry = (0, -at(0, window.observations).log_prob(window.model, x), jnp.tile(x, (window.times, 1)))
     index, misfit, path = lax.while_loop(is_open, extend, carry) if window.times > 1 else carry
-    return (
-        jnp.where((index == window.times - 1) & jnp.isfinite(misfit), misfit, jnp.inf),
-        path,
-        jnp.asarray(index + 1),
-    )
+    is_whole = (index == window.times - 1) & jnp.isfinite(misfit)
+    return jnp.where(is_whole, misfit, jnp.inf), path, jnp.asarray(index + 1)
 
 
 def misfit_floors(window: Window) -> np.ndarray:
@@ -95,18 +93,10 @@ def misfit_floors(window: Window) -> np.ndarray:
 
 @jit_for_one_core
 def _advance(
-    key: Array,
-    window: Window,
-    base: Base,
-    floors: Array,
-    kept: Array,
-    point: Point,
-    beta: Array,
-    gains: Array,
-    turn: Turn,
-) -> tuple[tuple[Point, Array], dict, Array]:
+    window: Window, base: Base, floors: Array, kept: Array, state: State, gains: Array, turn: Turn
+) -> tuple[State, dict, Array]:
     """The turn's part of transitions shaped like gains, (draw, thinning). A gain above zero tunes beta."""
-    noise_key, accept_key = jax.random.split(key)
+    noise_key, accept_key = jax.random.split(jax.random.wrap_key_data(state.key))
     fresh = jax.random.normal(noise_key, (*gains.shape, window.size))
     coloured, centre = (fresh, 0.0) if base.factor is None else (fresh @ base.factor.T, base.centre)
 
@@ -118,11 +108,8 @@ def _advance(
         misfit, path, reached = solve(window, noise, limit, floors)
         proposal, accept = Point(z, noise, misfit, path), misfit < limit
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposal, point)
-        return (point, jnp.minimum(beta * jnp.exp(gain * (accept - _ACCEPTANCE)), 1.0)), (
-            proposal,
-            accept,
-            reached,
-        )
+        beta = jnp.minimum(beta * jnp.exp(gain * (accept - _ACCEPTANCE)), 1.0)
+        return (point, beta), (proposal, accept, reached)
 
     def draw(carry: tuple[Point, Array], inputs: tuple) -> tuple[tuple[Point, Array], dict]:
         (point, beta), (proposals, accepted, reached) = lax.scan(transition, carry, inputs)
@@ -141,77 +128,100 @@ def _advance(
     indices = jnp.arange(len(gains))
     is_due = turn.includes(indices, indices - turn.first)
     slack = jnp.where(is_due[:, None], jax.random.exponential(accept_key, gains.shape), -jnp.inf)
-    return *lax.scan(draw, (point, beta), (fresh, coloured, slack, gains * is_due[:, None])), is_due
+    inputs = (fresh, coloured, slack, gains * is_due[:, None])
+    (point, beta), outputs = lax.scan(draw, (state.point, state.beta), inputs)
+    return State(state.key, beta, point), outputs, is_due
 
 
-class PCN(Sampler):
-    """The paper's sampler: proposals about the prior, with a tuned step and early rejection."""
+@dataclass(frozen=True, kw_only=True)
+class PCN(Sampler[State]):
+    """The paper's sampler: proposals about the prior, with a tuned step and early rejection.
 
-    name, chunk, first_draws, warmup, thinning = "pCN about the prior", 50, 2000, 500, 10
-    mode: Mode
+    `floors` are those of `solve`, `beta` is the first step size, and `thinning` transitions make one draw.
+    """
 
-    def __init__(self, key: Array, window: Window, mode: Mode, times: np.ndarray):
-        self.mode, self.times = mode, times
-        self._key, self._window = key, window
-        self._base, self._beta, self._floors = Base(), 0.1, misfit_floors(window)
+    first_draws = 2000
+    peak: Peak
+    floors: np.ndarray
+    beta: float = 0.1
+    thinning: int = 10
+    name: str = "pCN about the prior"
+    warmup: int = 500
 
-    def warm_up(self, chain: int, previous: State | None, advance: Callable[[float], None]) -> State:
-        noise = self.mode.noise
-        start = (
-            noise if self._base.factor is None else 0 * noise,
-            noise,
-            self.mode.cost - noise @ noise / 2,
-            self.mode.path,
-        )
-        state = [
-            np.asarray(part)
-            for part in (jax.random.key_data(jax.random.fold_in(self._key, chain)), self._beta, *start)
-        ]
+    @classmethod
+    def prepare(cls, request: Request) -> None:
+        require_peak(request, with_laplace=False)
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        peak = find_peak(request)
+        return cls(request.key, peak.times, peak=peak, floors=misfit_floors(peak.window))
+
+    @property
+    def is_independent(self) -> bool:
+        return self.beta == 1
+
+    def restored(self, leaves: list[Any]) -> State:
+        return State(leaves[0], leaves[1], Point(*leaves[2:]))
+
+    def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
+        mode, key = self.peak.mode, jax.random.key_data(jax.random.fold_in(self.key, chain))
+        z = mode.noise if self.peak.base.factor is None else 0 * mode.noise
+        point = Point(z, mode.noise, mode.cost - mode.noise @ mode.noise / 2, mode.path)
+        state = jax.tree.map(np.asarray, State(key, self.beta, point))
         for done in range(0, self.warmup, self.chunk):
             steps = done * self.thinning + np.arange(self.chunk * self.thinning).reshape(self.chunk, -1)
-            state = self._run(state, (self._beta < 1) * (steps + 5.0) ** -0.6)[1]
+            state = self._run(state, (self.beta < 1) * (steps + 5.0) ** -0.6)[0]
             advance(min(self.chunk, self.warmup - done))
         return state
 
     def advance(self, state: State) -> tuple[Draws, State]:
-        outputs, state = self._run(state, np.zeros((self.chunk, self.thinning)))
-        return Draws(
-            outputs["path"], {}, outputs["stats"], outputs["proposals"] if self._beta == 1 else {}
-        ), state
+        state, outputs = self._run(state, np.zeros((self.chunk, self.thinning)))
+        extras = outputs["proposals"] if self.is_independent else {}
+        return Draws(outputs["path"], {}, outputs["stats"], extras), state
 
-    def _run(self, state: Any, gains: np.ndarray) -> tuple[dict, State]:
-        key, used = jax.random.split(jax.random.wrap_key_data(state[0]))
-        fixed = (used, self._window, self._base, self._floors, self.times)
-        (point, beta), outputs = self._pace.run(
-            lambda moving, turn: _advance(*fixed, *moving, gains, turn),
-            (Point(*state[2:]), state[1]),
-            len(gains),
-        )
-        return outputs, [np.asarray(jax.random.key_data(key)), beta, *point]
+    def _run(self, state: State, gains: np.ndarray) -> tuple[State, dict]:
+        key, used = np.asarray(jax.random.key_data(jax.random.split(jax.random.wrap_key_data(state.key))))
+        fixed, state = (self.peak.window, self.peak.base, self.floors, self.times), state._replace(key=used)
+        state, outputs = self.pace.run(lambda s, turn: _advance(*fixed, s, gains, turn), state, len(gains))
+        return state._replace(key=key), outputs
 
 
 class LaplacePCN(PCN):
     """pCN about the Laplace approximation. At β = 1 the proposals also give weighted moments."""
 
-    warmup, thinning = 50, 1
+    @classmethod
+    def prepare(cls, request: Request) -> None:
+        require_peak(request, with_laplace=True)
 
-    def __init__(
-        self, key: Array, window: Window, laplace: Laplace, times: np.ndarray, *, independent: bool = True
-    ):
-        self.mode, self.times, self.response = laplace.mode, times, laplace.response
-        self.name = "pCN about the Laplace approximation" + (" with β = 1" if independent else "")
-        self._key, self._window = key, window
-        self._base, self._beta = (
-            Base(jnp.asarray(laplace.mode.noise), jnp.asarray(laplace.factor)),
-            1.0 if independent else 0.3,
-        )
-        # A weight needs the whole solve.
-        self._floors = np.full(window.times, -np.inf)
-        if not independent:
-            self.warmup, self.thinning, self._floors = 100, 5, misfit_floors(window)
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        return cls.piloted(request.key, find_peak(request).with_laplace())
+
+    @classmethod
+    def independent(cls, key: Array, peak: Peak, name: str = "", warmup: int = 0) -> Self:
+        # A weight needs the whole solve, so there is no early rejection.
+        floors = np.full(peak.window.times, -np.inf)
+        return cls(key, peak.times, peak=peak, floors=floors, beta=1.0, thinning=1, name=name, warmup=warmup)
+
+    @classmethod
+    def piloted(cls, key: Array, peak: Peak) -> Self:
+        """With independent proposals if a few of them have even weights, and else with a tuned step."""
+        pilot = cls.independent(jax.random.fold_in(key, 2**31 + 2), peak)
+        with progress("The pilot draws"):
+            chunks = parallel_map(pilot.advance, map(pilot.warm_up, range(_PILOT_DRAWS // cls.chunk)))
+        log_weights = np.hstack([draws.extras["log_weight"] for draws, _ in chunks])
+        spread = log_weights.std() if np.isfinite(log_weights).all() else np.inf
+        name = "pCN about the Laplace approximation"
+        reason = f"the log weights of {_PILOT_DRAWS} pilot draws had a deviation of {spread:.2g}"
+        if spread < _NEARLY_GAUSSIAN:
+            return cls.independent(key, peak, f"{name} with β = 1", warmup=50).because(reason)
+        floors = misfit_floors(peak.window)
+        tuned = cls(key, peak.times, peak=peak, floors=floors, beta=0.3, thinning=5, name=name, warmup=100)
+        return tuned.because(reason)
 
     def checks(self, draws: Draws) -> list[Check]:
-        if not draws.extras:
+        if not self.is_independent:
             return []
         k = smoothed(draws.extras["log_weight"])[1]
         # Above 0.5 the weights' variance is infinite, which is reason enough if another sampler stands by.
@@ -219,43 +229,33 @@ class LaplacePCN(PCN):
         return [Check("Pareto k", bool(k < limit), f"{k:.2f}", f"below {limit}")]
 
     def controls(self, draws: Draws, position: int) -> Controls:
-        if not draws.extras or self.response is None:
+        if not self.is_independent:
             return super().controls(draws, position)
         log_weights = smoothed(draws.extras["log_weight"])[0]
-        values = np.where(
-            np.isfinite(log_weights)[..., None],
-            draws.extras["proposed"][:, :, position],
-            draws.path[:, :, position],
-        )
-        return Controls(values, log_weights, draws.extras["z"], None, self.response[:, position])
+        proposed, kept = draws.extras["proposed"][:, :, position], draws.path[:, :, position]
+        values = np.where(np.isfinite(log_weights)[..., None], proposed, kept)
+        return Controls(values, log_weights, draws.extras["z"], None, self.peak.response[:, position])
 
 
 class Importance(LaplacePCN):
     """Pareto-smoothed importance sampling from the Laplace approximation (Vehtari et al. 2024)."""
 
-    warmup = 0
-
-    def __init__(self, key: Array, window: Window, laplace: Laplace, times: np.ndarray):
-        super().__init__(key, window, laplace, times)
-        self.name = "Pareto-smoothed importance sampling from the Laplace approximation"
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        name = "Pareto-smoothed importance sampling from the Laplace approximation"
+        return cls.independent(request.key, find_peak(request).with_laplace(), name)
 
     def finish(self, draws: Draws) -> Draws:
         """Resample each set. Repeats stay next to each other, so ArviZ's ESS allows for them."""
         log_weights, z = smoothed(draws.extras["log_weight"])[0], draws.extras["z"]
-        keys = jax.random.split(jax.random.fold_in(self._key, 2**31), len(z))
-        picks = np.stack(
-            [
-                weights.resample(key, row - row.max(), len(row))
-                for key, row in zip(keys, log_weights, strict=True)
-            ]
-        )
-        chosen = (np.arange(len(z))[:, None], picks)
+        keys = jax.random.split(jax.random.fold_in(self.key, 2**31), len(z))
+        rows = log_weights - log_weights.max(axis=1, keepdims=True)
+        picks = [weights.resample(key, row, len(row)) for key, row in zip(keys, rows, strict=True)]
+        chosen = (np.arange(len(z))[:, None], np.stack(picks))
         lp = draws.extras["log_weight"] - (z**2).sum(axis=-1) / 2
         return Draws(draws.extras["proposed"][chosen], {}, {"lp": lp[chosen]}, draws.extras)
 
     def checks(self, draws: Draws) -> list[Check]:
         ess = 1 / (softmax(smoothed(draws.extras["log_weight"])[0]) ** 2).sum()
-        return [
-            *super().checks(draws),
-            Check("Weighted ESS", bool(ess > MIN_ESS), f"{ess:.0f}", f"above {MIN_ESS}"),
-        ]
+        enough = Check("Weighted ESS", bool(ess > MIN_ESS), f"{ess:.0f}", f"above {MIN_ESS}")
+        return [*super().checks(draws), enough]

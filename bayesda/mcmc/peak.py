@@ -1,0 +1,90 @@
+"""The posterior's highest mode and the Gaussian about it, which the samplers for Gaussian noise rest on."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..problem import laplace
+from ..problem.mode import Mode, find_mode, prior_path
+from ..problem.window import Window
+from ..runtime.execution import parallel_map, progress
+from .request import NOTHING_TO_SAMPLE, NoDensityError, Request
+
+_FEW_UNKNOWNS, _RIVAL_NATS = 64, 15.0
+_WHOLE_PATH_NUMBERS = 4000
+
+
+class Base(NamedTuple):
+    """The Gaussian that proposals leave invariant: the noise is centre + factor z. None is the prior."""
+
+    centre: Any = None
+    factor: Any = None
+
+
+class Peak(NamedTuple):
+    """The best mode that a search found in a window.
+
+    Attributes:
+        times: The positions in the window at which the path is kept.
+        has_rival: Whether the search found another mode that is nearly as high.
+        base, response: The Laplace approximation, and the kept path's linear response to its z.
+    """
+
+    window: Window
+    times: np.ndarray
+    mode: Mode
+    has_rival: bool
+    base: Base = Base()
+    response: Any = None
+
+    def with_laplace(self) -> "Peak":
+        mode, factor, response = laplace.approximate(self.window, self.mode, self.times)
+        if not np.isfinite(factor).all():
+            raise NoDensityError(
+                "The Hessian at the mode is not finite. Use sampler='pcn', which needs no derivative."
+            )
+        return self._replace(base=Base(jnp.asarray(mode.noise), jnp.asarray(factor)), response=response)
+
+
+def _kept_times(request: Request) -> np.ndarray:
+    """A large path is kept at its ends only."""
+    is_whole = request.whole_path or request.window * request.problem.state_size <= _WHOLE_PATH_NUMBERS
+    return np.arange(request.window) if is_whole else np.unique([0, request.window - 1])
+
+
+def require_peak(request: Request, *, with_laplace: bool) -> None:
+    """Refuse a problem that a sampler about the mode cannot take."""
+    request.require_gaussian_noise()
+    window = Window.of(request.problem.given, request.record)
+    if with_laplace:
+        laplace.require_room(window, "The Laplace approximation")
+    request.require_room(2 * (len(_kept_times(request)) * window.state_size + window.size))
+
+
+@progress("Searching for the mode")
+def find_peak(request: Request) -> Peak:
+    """Search from the prior mean, and from a few draws of the prior."""
+    window = Window.of(request.problem.given, request.record)
+    if not window.size:
+        raise NoDensityError(NOTHING_TO_SAMPLE)
+    if not (finite := np.isfinite(prior_path(window)).all(axis=1)).all():
+        raise request.problem.blow_up("From its prior mean, ", request.record.times[np.argmin(finite)])
+    is_small, key = window.size <= _FEW_UNKNOWNS, jax.random.fold_in(request.key, 2**31 + 1)
+    draws = np.asarray(jax.random.normal(key, (6 if is_small else 1, window.size)))
+    # Opposite pairs find the two modes of a symmetric problem. All run at once, so that no core idles.
+    starts = [None, *draws, *-draws]
+    modes = parallel_map(
+        lambda z: find_mode(window, z, staged=z is None or not is_small), starts, len(starts)
+    )
+    best, *others = sorted(
+        modes, key=lambda m: np.nan_to_num(m.cost + 1e-3 * (m is not modes[0]), nan=np.inf)
+    )
+    if not np.isfinite(best.cost):
+        raise NoDensityError(
+            "The data have no finite density under the model. Is the observation noise zero?"
+        )
+    rivals = (mode for mode in others if mode.converged and mode.cost < best.cost + _RIVAL_NATS)
+    has_rival = any(np.linalg.norm(mode.noise - best.noise) > 0.05 for mode in rivals)
+    return Peak(window, _kept_times(request), best, has_rival)

@@ -1,0 +1,127 @@
+"""The MCMC check: a second computation of the posterior, which must agree with a filter at one time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.stats
+
+from ..mcmc.backend import Backend
+from ..mcmc.certificate import Certificate, Check, time_check
+from ..mcmc.choice import MCMC
+from ..mcmc.posterior import Posterior, checked_window, run_sampler
+from ..mcmc.remedies import one_of
+from ..mcmc.replicates import Replicates
+from ..mcmc.request import NoDensityError, Request, discrete_site
+from ..mcmc.settings import MCMC_SETTINGS, GoldStandard
+from ..problem.problem import Problem
+from ..runtime.execution import OutOfTime, is_limited, parallel_map
+
+_WINDOW = 25
+
+
+class MCMCCheck(NamedTuple):
+    """MCMC on the first times of the record. With no `mcmc`, as for a discrete model, it checks nothing."""
+
+    mcmc: MCMC | None = None
+    smoothing: bool = False
+
+    @staticmethod
+    def prepare(problem: Problem, settings: GoldStandard, seed: int, smoothing: bool) -> "MCMCCheck":
+        if discrete := discrete_site(problem):
+            settings.refuse_unused(MCMC_SETTINGS, f"no MCMC runs, as {discrete} is discrete")
+            return NO_CHECK
+        window = checked_window(settings, problem, _WINDOW)
+        return MCMCCheck(MCMC.prepare(Request(problem, settings, seed, window, has_window=True)), smoothing)
+
+    def beside(
+        self, filtering: Callable[[], tuple], variables: np.ndarray, backend: Backend, is_exact: bool
+    ) -> tuple[Replicates, Posterior | None, Certificate]:
+        """Sample while `filtering` gives its replicates and their certificate, and then compare the two."""
+        tasks: list[Callable[[], Any]] = [lambda: self._sample(variables, backend, is_exact), filtering]
+        # Under a limit neither may wait for the other, even on one core.
+        sampled, filtered = parallel_map(lambda task: task(), tasks, len(tasks) if is_limited() else None)
+        (posterior, text, checks), (replicates, own) = sampled, filtered
+        if self.mcmc and posterior:
+            request = self.mcmc.request
+            checks += (agreement(request.problem, posterior, replicates, request.window - 1),)
+        return replicates, posterior, Certificate(f"{own.description} {text}", own.checks + checks)
+
+    def _sample(self, variables: np.ndarray, backend: Backend, is_exact: bool) -> tuple:
+        """The draws or None, a sentence on them, and their checks."""
+        if self.mcmc is None:
+            return None, "MCMC cannot check them, as the model has discrete sites.", ()
+        try:
+            posterior = run_sampler(self.mcmc, backend, variables.tolist(), every_time=self.smoothing)
+        except OutOfTime as cut:
+            failure = time_check(cut.stage, self.mcmc.request.settings.max_minutes)
+            return None, "The MCMC check gave no draws.", (failure,)
+        except NoDensityError:
+            if not is_exact:
+                raise
+            return None, "MCMC cannot check it, as the posterior has no density.", ()
+        return posterior, f"MCMC check: {posterior.certificate.description}", posterior.certificate.checks
+
+
+NO_CHECK = MCMCCheck()
+
+
+def agreement(problem: Problem, posterior: Posterior, replicates: Replicates, position: int) -> Check:
+    """Compare the last time of the draws with the replicates at that position, and advise if they differ."""
+    scored = replicates.scored
+    names = [problem.state_names[index] for index in scored]
+    check = agreement_check(posterior.draws.path[:, :, -1, scored], _marginals(replicates, position), names)
+    if not posterior.certificate.certified:
+        return check._replace(remedy="The chains failed a check of their own. Follow its remedy.")
+    options = ["raise particles" * (replicates.ess is not None), "raise chains and draws"]
+    return check._replace(remedy=f"{check.remedy} {one_of(options)}")
+
+
+class Marginals(NamedTuple):
+    """The filtering reference at one time, with the Monte Carlo errors of its mean and deviation."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    kurtosis: np.ndarray
+    mean_error: np.ndarray
+    sd_error: np.ndarray
+
+
+def _marginals(reference: Replicates, position: int) -> Marginals:
+    """The scored variables at one time, which must be a snapshot if the reference is sampled."""
+    mean, variance = (part[position, reference.scored] for part in reference.pooled()[:2])
+    sd = np.sqrt(abs(variance))
+    if reference.draws is None or reference.snapshots is None:
+        return Marginals(mean, sd, np.full_like(sd, 3), np.zeros_like(sd), np.zeros_like(sd))
+    draws = reference.draws[:, np.searchsorted(reference.snapshots, position)]
+    with np.errstate(all="ignore"):
+        kurtosis = np.fmax((((draws - mean) / sd) ** 4).mean(axis=(0, 1)), 3)
+    means, variances = (part[:, position, reference.scored] for part in reference.replicates[:2])
+    errors = np.std([means, np.sqrt(abs(variances))], axis=1, ddof=1) / np.sqrt(reference.size)
+    return Marginals(mean, sd, kurtosis, *errors)
+
+
+def agreement_check(draws: np.ndarray, reference: Marginals, names: list[str]) -> Check:
+    """Compare MCMC draws (chain, draw, variable) with the filtering reference at the window's last time."""
+    import arviz as az
+
+    own_sd = draws.std(axis=(0, 1))
+    differences = abs(np.stack([draws.mean(axis=(0, 1)) - reference.mean, own_sd - reference.sd]))
+    with np.errstate(all="ignore"):
+        seen = np.stack([az.mcse(draws), az.mcse(draws, method="sd")])
+        # The chains' own error estimates cannot know of a rare, distant mode that they never drew.
+        factors = [np.ones_like(own_sd), np.sqrt(reference.kurtosis - 1) / 2]
+        expected = reference.sd / np.sqrt(az.ess(draws)) * factors
+    errors = np.hypot(np.nan_to_num(np.fmax(seen, expected)), [reference.mean_error, reference.sd_error])
+    scale = np.maximum(reference.sd, own_sd) + 1e-7 * abs(reference.mean) + np.finfo(float).tiny
+    # Sound references fail once in 10,000. The 3% allows for noise in the errors themselves.
+    allowed = scipy.stats.norm.isf(1e-4 / (2 * differences.size)) * errors + 0.03 * scale
+    kind, worst = np.unravel_index(np.argmax(np.nan_to_num(differences / allowed, nan=np.inf)), allowed.shape)
+    gap, limit = differences[kind, worst] / scale[worst], allowed[kind, worst] / scale[worst]
+    return Check(
+        "Agreement",
+        bool(np.all(differences <= allowed)),
+        f"the two references are {gap:.3f} sd apart in the {('mean', 'sd')[kind]} of {names[worst]}",
+        f"within Monte Carlo error, {limit:.3f} sd",
+        "One of them has missed part of the posterior.",
+    )
