@@ -27,6 +27,8 @@ class Replicates(NamedTuple):
         snapshots: The positions, among `times`, at which there are draws.
         draws: (replicate, snapshot, draw, scored variable).
         ess: The effective number of particles at each time.
+        log_evidence, log_evidence_error: log p(y) of the whole record, and its standard error. Both are NaN
+            if it is unknown.
     """
 
     times: np.ndarray
@@ -37,10 +39,17 @@ class Replicates(NamedTuple):
     snapshots: np.ndarray | None = None
     draws: np.ndarray | None = None
     ess: np.ndarray | None = None
+    log_evidence: float = np.nan
+    log_evidence_error: float = np.nan
 
     @property
     def size(self) -> int:
         return len(self.replicates.mean)
+
+    def with_evidence(self, estimate: float, error: float) -> "Replicates":
+        if not np.isfinite(estimate + error):
+            return self
+        return self._replace(log_evidence=float(estimate), log_evidence_error=float(error))
 
     def pooled(self, chosen: np.ndarray | slice = slice(None)) -> Moments:
         """The moments of an equal mixture of the chosen replicates."""

@@ -50,7 +50,8 @@ class KalmanReference(ReferenceMethod):
     def _replicates(self, track: Track, scope: Scope) -> Replicates:
         covariance = track.covariance[None] if len(scope.joint) else None
         moments = Moments(track.mean[None], track.variance[None], covariance)
-        return Replicates(self.times, scope.variables, scope.joint, moments, track.diverged)
+        replicates = Replicates(self.times, scope.variables, scope.joint, moments, track.diverged)
+        return replicates.with_evidence(np.sum(track.log_likelihood), 0.0)
 
     def _track(self, keep: Keep) -> Track:
         model, count = self.problem.model, len(self.times)

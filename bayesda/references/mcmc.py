@@ -10,6 +10,7 @@ from ..mcmc.certificate import Certificate
 from ..mcmc.choice import MCMC
 from ..mcmc.posterior import checked_window, run_sampler
 from ..mcmc.request import Request
+from . import evidence
 from .base import ReferenceMethod, Scope
 from .check import agreement
 
@@ -44,4 +45,7 @@ class MCMCReference(ReferenceMethod):
         # With weights or control variates, the moments are a second estimate that the draws can contradict.
         if posterior.draws.extras:
             checks += (agreement(self.problem, posterior, replicates, len(kept) - 1),)
-        return replicates, posterior, Certificate(posterior.certificate.description, checks)
+        certificate = Certificate(posterior.certificate.description, checks)
+        if certificate.certified and self.mcmc.request.window == len(self.problem.record.times):
+            replicates = replicates.with_evidence(*evidence.from_draws(posterior))
+        return replicates, posterior, certificate

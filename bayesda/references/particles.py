@@ -22,12 +22,15 @@ from ..model.contract import Model
 from ..problem.problem import Problem
 from ..runtime.compiling import jit_for_one_use
 from ..runtime.errors import InputError
-from ..runtime.execution import check_in, parallel_map, progress
+from ..runtime.execution import OutOfTime, check_in, parallel_map, progress
 from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
+from . import evidence
 from .base import ReferenceMethod, Scope
 
 MAX_STARVED = 0.02
+# The evidence is a product over all times, so a single time with fewer effective particles spoils it.
+_LEAST_FOR_EVIDENCE = MIN_ESS / 4
 _STRETCH = 8
 _GROWTH = 4
 _FIRST_PARTICLES = 4000
@@ -112,47 +115,69 @@ class ParticleReference(ReferenceMethod):
         return replace(self, name=f"{runs} {kind} particle filters", filters=filters, levels=levels)
 
     def filtered(self, scope: Scope) -> tuple[Replicates, Certificate]:
-        _, scored, snapshots, joint = scope
         count = max([scope.times[-1], *self.checked_times]) + 1
-        schedule = Schedule.of(self.problem.record.first(count), self.problem.model)
+        whole, used = self._tracks(scope, count)
+        ess = effective_sizes(whole, scope.variables)
+        is_fed = ess.min() >= _LEAST_FOR_EVIDENCE and (ess < MIN_ESS).mean() <= MAX_STARVED
+        moments = jax.tree.map(
+            lambda leaf: leaf[:, :count], Moments(whole.mean, whole.variance, whole.covariance)
+        )
+        parts = (moments, ess[:count] < MIN_ESS, scope.snapshots, whole.draws, ess[:count])
+        replicates = Replicates(np.arange(count), scope.variables, scope.joint, *parts)
+        if is_fed and len(ess) == len(self.times):
+            replicates = replicates.with_evidence(*evidence.from_runs(whole.log_likelihood))
+        starved = replicates.starved[scope.times]
+        found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {ess[scope.times].min():.0f})"
+        check = Check("Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}")
+        if not check.passed:
+            check = check._replace(remedy=self._remedy(max(used), np.isfinite(moments.mean).all()))
+        sizes = f"{min(used)}" if min(used) == max(used) else f"{min(used)} to {max(used)}"
+        return replicates, Certificate(f"{self.name} of {sizes} particles.", (check,))
+
+    def _tracks(self, scope: Scope, count: int) -> tuple[Track, list[int]]:
+        """The runs' tracks, as (run, time, ...), and the numbers of particles at the first `count` times.
+
+        Only the evidence needs the later times, so the runs give those up if they starve or run out of time.
+        """
+        (_, scored, snapshots, joint), total = scope, len(self.times)
+        schedule = Schedule.of(self.problem.record, self.problem.model)
         # A long record has short gaps, so trouble in it builds up over more times.
         length = _STRETCH * max(int(count) // 1000, 1)
-        stretches = -(-count // length)
+        needed, stretches = -(-count // length), -(-total // length)
         starts: dict[int, list] = {0: [None] * self.settings.runs}
         tracks: dict[int, Track] = {}
         used: dict[int, int] = {}
         index = level = furthest = 0
-        with progress(self.name, stretches) as advance:
-            while index < stretches:
+        is_spoilt = False
+        with contextlib.ExitStack() as stack:
+            advance = stack.enter_context(progress(self.name, stretches))
+            while index < (needed if is_spoilt else stretches):
                 kept = np.isin(index * length + np.arange(length), snapshots)
                 slots = np.where(kept, np.arange(length), -1)
                 keep = Keep(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, slots)
                 track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], keep)
                 tracks[index] = track._replace(draws=track.draws[:, kept][..., scored])
                 used[index] = self.levels[level][0]
-                lowest = effective_sizes(track, scored)[: count - index * length].min()
+                lowest = effective_sizes(track, scored)[: total - index * length].min()
                 if lowest < MIN_ESS and level + 1 < len(self.levels):
                     level, index = level + 1, max(furthest - 1, 0)
                     advance(0)
                     continue
+                is_spoilt |= lowest < _LEAST_FOR_EVIDENCE
+                if index == furthest == needed - 1:
+                    # From here on, running out of time only ends the loop.
+                    stack.enter_context(contextlib.suppress(OutOfTime))
                 advance(index == furthest)
                 if index == furthest:
                     furthest += 1
                     starts.pop(index - 1, None)
                     level -= bool(level and lowest > 2 * _GROWTH * MIN_ESS)
                 index += 1
-        whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *tracks.values())
-        draws, whole = whole.draws, jax.tree.map(lambda leaf: leaf[:, :count], whole._replace(draws=None))
-        ess = effective_sizes(whole, scored)
-        moments, is_starved = Moments(whole.mean, whole.variance, whole.covariance), ess < MIN_ESS
-        replicates = Replicates(np.arange(count), scored, joint, moments, is_starved, snapshots, draws, ess)
-        least, most, starved = min(used.values()), max(used.values()), is_starved[scope.times]
-        found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {ess[scope.times].min():.0f})"
-        check = Check("Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}")
-        if not check.passed:
-            check = check._replace(remedy=self._remedy(most, np.isfinite(whole.mean).all()))
-        sizes = f"{least}" if least == most else f"{least} to {most}"
-        return replicates, Certificate(f"{self.name} of {sizes} particles.", (check,))
+        # A stretch that was about to be redone is dropped.
+        done = [tracks[index] for index in range(max(furthest, needed))]
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *done)
+        timed = jax.tree.map(lambda leaf: leaf[:, :total], whole._replace(draws=None))
+        return timed._replace(draws=whole.draws), [used[index] for index in range(needed)]
 
     def _remedy(self, most: int, is_finite: Any) -> str:
         """The ways round starved particles that this problem would accept."""

@@ -1,0 +1,125 @@
+"""Monte Carlo estimates of the evidence, log p(y), each with its standard error.
+
+An estimate that cannot be trusted is NaN. Such estimates err on the low side, and by more than they show.
+"""
+
+import jax
+import numpy as np
+import scipy.optimize
+from scipy.special import expit, logsumexp
+
+from ..algebra.pareto import smoothed
+from ..mcmc.certificate import MIN_ESS
+from ..mcmc.peak import Peak
+from ..mcmc.posterior import Posterior
+from ..mcmc.samplers.pcn import LaplacePCN
+from ..runtime.execution import OutOfTime, parallel_map, progress
+
+UNKNOWN = (np.nan, np.nan)
+# In nats. Past this, a few runs say little of the rare large likelihoods that make up the mean.
+_MAX_RUNS_ERROR = 1.0
+# Above this shape of their tail, importance weights have no variance, and so no standard error.
+_MAX_PARETO_K = 0.5
+# A bridge needs this many draws, in effect, where the two densities overlap.
+_LEAST_OVERLAP = 25
+_MOST_PROPOSALS = 4000
+# A filter's errors this many times apart are taken as independent.
+_PART = 8
+
+
+def _log_mean(log_values: np.ndarray) -> tuple[float, float]:
+    """The log of the mean of independent values, and its error by the delta method."""
+    log_mean = logsumexp(log_values) - np.log(log_values.size)
+    return float(log_mean), float(np.exp(log_values - log_mean).std(ddof=1) / np.sqrt(log_values.size))
+
+
+def from_runs(terms: np.ndarray) -> tuple[float, float]:
+    """From independent particle filters, each of whose likelihoods is an unbiased estimate of p(y).
+
+    Args:
+        terms: The log likelihood of each observation given the earlier ones, as (run, time).
+    """
+    if not np.isfinite(terms).all():
+        return UNKNOWN
+    estimate, error = _log_mean(totals := terms.sum(axis=1))
+    # A few totals can agree by chance. The scatter of their many parts shows what to expect of them.
+    parts = np.add.reduceat(terms, np.arange(0, terms.shape[1], _PART), axis=1)
+    variance = max(totals.var(ddof=1), parts.var(axis=0, ddof=1).sum())
+    # The likelihoods are about log-normal, and a few of them seldom show that distribution's long tail.
+    with np.errstate(over="ignore"):
+        error = max(error, float(np.sqrt(np.expm1(variance) / len(terms))))
+    return (estimate, error) if error <= _MAX_RUNS_ERROR else UNKNOWN
+
+
+def by_importance(log_weights: np.ndarray) -> tuple[float, float]:
+    """The log of the mean weight of independent proposals."""
+    if not smoothed(log_weights)[1] < _MAX_PARETO_K:
+        return UNKNOWN
+    estimate, error = _log_mean(log_weights)
+    return (estimate, error) if error**2 < 1 / MIN_ESS else UNKNOWN
+
+
+def by_bridge(proposed: np.ndarray, sampled: np.ndarray) -> tuple[float, float]:
+    """The same quantity by the optimal bridge (Meng and Wong 1996), whose terms are bounded.
+
+    Args:
+        proposed: The log weights of independent proposals.
+        sampled: The log weights of the posterior's draws, as (chain, draw).
+    """
+    import arviz as az
+
+    def terms(estimate: float) -> tuple[np.ndarray, np.ndarray]:
+        return expit(proposed - estimate), expit(estimate - sampled)
+
+    def imbalance(estimate: float) -> float:
+        return terms(estimate)[0].mean() - terms(estimate)[1].mean()
+
+    low, high = sampled.min() - 50, sampled.max() + 50
+    if not imbalance(low) > 0 > imbalance(high):
+        return UNKNOWN
+    estimate = scipy.optimize.brentq(imbalance, low, high)
+    first, second = terms(estimate)
+    effective = min(float(az.ess(second, method="mean")), second.size)
+    if not first.mean() * min(first.size, effective) > _LEAST_OVERLAP:
+        return UNKNOWN
+    return estimate, float(np.sqrt(first.var() / first.size + second.var() / effective) / first.mean())
+
+
+def from_draws(posterior: Posterior) -> tuple[float, float]:
+    """The evidence of the window of certified chains, if their sampler has the Laplace approximation.
+
+    A point's weight is the joint density of its noise and the data, over the approximation's density.
+    """
+    sampler, (path, _, stats, extras), peak = posterior.sampler, posterior.draws, posterior.sampler.peak
+    if peak is None or peak.base.factor is None:
+        return UNKNOWN
+    if "log_weight" in extras:
+        estimate, error = by_importance(_nan_as_no_weight(extras["log_weight"]))
+    else:
+        try:
+            proposed = _proposed(sampler.key, peak, min(path.shape[0] * path.shape[1], _MOST_PROPOSALS))
+        except OutOfTime:
+            return UNKNOWN
+        if "z" in extras:
+            estimate, error = by_bridge(proposed, stats["lp"] + (extras["z"] ** 2).sum(axis=-1) / 2)
+        else:
+            estimate, error = by_importance(proposed)
+    # The samplers' weights leave out the approximation's volume, which is the same for every point.
+    return estimate + float(np.linalg.slogdet(np.asarray(peak.base.factor))[1]), error
+
+
+def _proposed(key: jax.Array, peak: Peak, count: int) -> np.ndarray:
+    """The log weights of fresh draws from the Laplace approximation. Each costs one run of the model."""
+    sampler = LaplacePCN.independent(jax.random.fold_in(key, 2**31 + 3), peak)
+    with progress("The evidence", chunks := -(-count // sampler.chunk)) as advance:
+
+        def chunk(number: int) -> np.ndarray:
+            draws = sampler.advance(sampler.warm_up(number))[0]
+            advance(1)
+            return draws.extras["log_weight"]
+
+        return _nan_as_no_weight(np.hstack(parallel_map(chunk, range(chunks))))
+
+
+def _nan_as_no_weight(log_weights: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(log_weights), -np.inf, log_weights).ravel()
