@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.contract import Model, require_known
+from ..model.rollout import roll_out
 from ..model.timeline import Gap, gaps_before
 from ..problem.problem import Problem
 from ..programs.readings import Run, sample, zeros
@@ -68,10 +69,11 @@ def _growth(key: Array, model: Model, gaps: Gap, count: int) -> Array:
         x, tangent = jax.linearize(lambda x: Run(zeros, model.step, x, t, dt).state, carry[0])
         return x, jax.vmap(tangent, 1, 1)(carry[1])
 
-    def cross(carry: tuple[Array, Array], gap: Gap) -> tuple[tuple[Array, Array], Array]:
+    def cross(carry: tuple[Array, Array], gap: Gap, _: None) -> tuple[tuple[Array, Array], Array]:
         x, vectors = gap.fold(step, carry)
         vectors, triangle = jnp.linalg.qr(vectors)
         return (x, vectors), jnp.log(abs(jnp.diag(triangle)))
 
     x = sample(key, model.initial).state
-    return lax.scan(cross, (x, jnp.linalg.qr(jax.random.normal(key, (x.size, count)))[0]), gaps)[1]
+    vectors = jnp.linalg.qr(jax.random.normal(key, (x.size, count)))[0]
+    return roll_out(cross, (x, vectors), gaps, has_path=False).records

@@ -17,7 +17,7 @@ from ..algebra.factored import STRAINED, Factored
 from ..algebra.gaussian import Gaussian
 from ..algebra.linalg import SMALL, cholesky, diagonal, matmul
 from ..model.contract import Model
-from ..programs.readings import Run, means
+from ..model.rollout import cross
 from .base import Filter
 from .blockwise import Blockwise
 from .gaussian.kalman import EKF
@@ -69,10 +69,8 @@ def is_strained(method: Filter, model: Model, cycle: Any) -> Array | None:
     if not isinstance(prior, Gaussian):
         return is_sharp
 
-    def cross(x: Array) -> Array:
-        return cycle.gap.fold(lambda x, t, dt, _: Run(means, model.step, x, t, dt).state, x)
-
-    cancels = image(cross, cycle.before_forecast) > STRAINED * cycle.after_forecast.variance
+    crossed = image(lambda x: cross(model, x, cycle.gap), cycle.before_forecast)
+    cancels = crossed > STRAINED * cycle.after_forecast.variance
     return is_sharp | (cancels.any() & (cycle.gap.count > 0))
 
 

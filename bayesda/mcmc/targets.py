@@ -17,7 +17,8 @@ from ..model.data import Record
 from ..model.history import aligned
 from ..model.observation import Observation
 from ..model.priors import at_prior_quantile, parameter_program, unknowns
-from ..model.timeline import Steps
+from ..model.rollout import roll_out
+from ..model.timeline import Gap, Steps
 from ..programs.readings import Run, Sampled, Unconstrained, noise_size
 from ..runtime.compiling import jit_for_one_use
 
@@ -101,63 +102,47 @@ class Target(eqx.Module):
         onward = jax.tree.map(lambda leaf, last: jnp.concatenate([leaf[1:], last[None]]), transitions, forget)
         inputs = (jax.random.split(key, len(sampled)), filtered, onward)
         linear = lax.scan(earlier, jnp.zeros(size), inputs, reverse=True)[1]
-        return (
-            jax.vmap(split.join)(sampled, linear),
-            parameters,
-            log_prior + log_noise + log_likelihoods.sum(),
-        )
+        path = jax.vmap(split.join)(sampled, linear)
+        return path, parameters, log_prior + log_noise + log_likelihoods.sum()
 
     def model_at(self, parameters: Array) -> tuple[Model, Array | float]:
         """The model with these coordinates for its unknown parameters, and their log prior."""
         reading = Unconstrained(parameters)
         return Run(reading, parameter_program(self.model)).returned, reading.log_density
 
-    def _length(self, dt: Array) -> Array:
-        return dt if self.even_dt is None else self.even_dt
-
     def _path(self, model: Model, free: FreeCoordinates) -> tuple[Array, Array]:
-        def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
-            reading = Unconstrained(inputs[0])
-            x = Run(reading, model.step, x, inputs[1], self._length(inputs[2])).state
-            return x, (x, reading.log_density)
+        def step(x: Array, gap: Gap, noise: Array) -> tuple[Array, Array | float]:
+            reading = Unconstrained(noise)
+            return Run(reading, model.step, x, gap.t, gap.dt).state, reading.log_density
 
         reading = Unconstrained(free.initial)
         first = Run(reading, model.initial).state
-        _, (states, densities) = lax.scan(step, first, (free.steps, self.steps.t, self.steps.dt))
-        return jnp.concatenate([first[None], states])[self.steps.done], reading.log_density + jnp.sum(
-            densities
-        )
+        _, path, densities = roll_out(step, first, self.steps.gaps, free.steps, even_dt=self.even_dt)
+        return path[self.steps.done], reading.log_density + jnp.sum(densities)
 
     def _filter(self, model: Model, split: Split, free: FreeCoordinates) -> tuple:
         # Only the cheap sampled part and the observations are taken in sequence; the rest is vectorised.
-        def advance(sampled: Array, noise: Array, t: Array, dt: Array) -> tuple[Run, Array | float]:
-            reading = Unconstrained(noise)
-            return split.advance(model, reading, sampled, t, self._length(dt)), reading.log_density
+        def advance(sampled: Array, gap: Gap, noise: Array) -> tuple[Array, None]:
+            run = split.advance(model, Unconstrained(noise), sampled, gap.t, gap.dt)
+            return split.sampled_part(run.state), None
 
-        def transition(sampled: Array, noise: Array, t: Array, dt: Array) -> tuple[Affine, Array | float]:
-            run, log_density = advance(sampled, noise, t, dt)
-            return split.transition(model, run.values, sampled, t, self._length(dt)), log_density
+        def transition(sampled: Array, gap: Gap, noise: Array) -> tuple[Affine, Array | float]:
+            reading, dt = Unconstrained(noise), gap.dt if self.even_dt is None else self.even_dt
+            values = split.advance(model, reading, sampled, gap.t, dt).values
+            return split.transition(model, values, sampled, gap.t, dt), reading.log_density
 
         def update(state: Gaussian, inputs: tuple[Affine, Affine, Observation]) -> tuple[Gaussian, tuple]:
             transition, law, observation = inputs
             state, log_likelihood = condition(transition.push(state), law, observation.y, observation.seen)
             return state, (state, log_likelihood)
 
-        reading, steps = Unconstrained(free.initial), (free.steps, self.steps.t, self.steps.dt)
+        reading, steps = Unconstrained(free.initial), (self.steps.gaps, free.steps)
         first, law = split.initial(model, reading)
         prior = Factored.of(*law) if self.in_factors else law
-        later = lax.scan(lambda s, step: (split.sampled_part(advance(s, *step)[0].state),) * 2, first, steps)[
-            1
-        ]
-        sampled = jnp.concatenate([first[None], later])
+        sampled = roll_out(advance, first, *steps, even_dt=self.even_dt).path
         each_step, densities = jax.vmap(transition)(sampled[:-1], *steps)
-
-        transitions = self._over_gaps(each_step)
-
-        sampled = sampled[self.steps.done]
-        laws = jax.vmap(lambda s, observation: split.observation(model, s, observation))(
-            sampled, self.observations
-        )
+        transitions, sampled = self._over_gaps(each_step), sampled[self.steps.done]
+        laws = jax.vmap(lambda s, y: split.observation(model, s, y))(sampled, self.observations)
         _, (filtered, log_likelihoods) = lax.scan(
             jax.checkpoint(update), prior, (transitions, laws, self.observations)
         )

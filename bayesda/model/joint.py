@@ -18,7 +18,8 @@ from ..runtime.errors import InputError
 from .data import Record
 from .history import aligned
 from .observation import Observation, observation_site
-from .timeline import Steps
+from .rollout import roll_out
+from .timeline import Gap, Steps
 
 if TYPE_CHECKING:
     from .contract import Model
@@ -73,17 +74,14 @@ def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
     model, record = aligned(model, Record.of(data))
     steps, times = Steps.between(record.times, model.max_dt), jnp.asarray(record.times)
 
-    def step(x: Array, when: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = as_state(scope(model.step, "step")(x, *when))
-        return x, x
+    def step(x: Array, gap: Gap, _: None) -> tuple[Array, None]:
+        return as_state(scope(model.step, "step")(x, gap.t, gap.dt)), None
 
     _require_plain(model.initial)
-    states = as_state(scope(model.initial, "initial")())[None]
-    _require_plain(model.step, states[0], times[0], jnp.ones(()))
-    if len(steps.t):
-        states = jnp.concatenate(
-            [states, scan(step, states[0], (jnp.asarray(steps.t), jnp.asarray(steps.dt)))[1]]
-        )
+    x = as_state(scope(model.initial, "initial")())
+    _require_plain(model.step, x, times[0], jnp.ones(()))
+    gaps = jax.tree.map(jnp.asarray, steps.gaps)
+    states = roll_out(step, x, gaps, scan=scan).path if len(steps.t) else x[None]
     path = numpyro.deterministic("x", states[steps.done])
     site = observation_site(model, path[0], times[0])
     require_components(model, site.size, record)

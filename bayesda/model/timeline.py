@@ -78,6 +78,11 @@ class Steps(NamedTuple):
         within = np.arange(done[-1]) - np.repeat(done[:-1], counts)
         return Steps(np.repeat(times[:-1], counts) + within * dt, dt, done)
 
+    @property
+    def gaps(self) -> Gap:
+        """Each sub-step as an undivided gap, stacked. One of no length has no steps."""
+        return Gap(self.t, self.dt, (self.dt > 0).astype(int), False)
+
     def even_dt(self) -> np.ndarray | None:
         """The length of every step, if they differ only by rounding. A loop then sees it as fixed."""
         return np.asarray(self.dt.mean()) if len(self.dt) and np.ptp(self.dt) <= 1e-12 * self.dt[0] else None

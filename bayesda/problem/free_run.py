@@ -7,9 +7,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import xarray as xr
-from jax import Array, lax
+from jax import Array
 
 from ..model.contract import Model, require_known
+from ..model.rollout import roll_out
 from ..model.timeline import Gap, gaps_before
 from ..programs.readings import sample
 from ..runtime.caches import cache_folder, cache_limit, trim
@@ -87,9 +88,8 @@ def _run(key: Array, model: Model, problem: Problem, dropped: int) -> np.ndarray
     with progress(f"Running {problem.name} to time {times[-1]:g}", len(times)) as advance:
         for start in range(0, len(times), _CHUNK):
             part = jax.tree.map(lambda leaf, start=start: leaf[start : start + _CHUNK], gaps)
-            states = np.asarray(_advance(key, model, x, start + np.arange(_CHUNK), part))[
-                : len(times) - start
-            ]
+            chunk = _advance(key, model, x, start + np.arange(_CHUNK), part)
+            states = np.asarray(chunk)[: len(times) - start]
             if not (is_finite := np.isfinite(states).all(axis=1)).all():
                 raise problem.blow_up("The free run of ", times[start + is_finite.argmin()])
             x = states[-1]
@@ -101,15 +101,13 @@ def _run(key: Array, model: Model, problem: Problem, dropped: int) -> np.ndarray
 def states_after(key: Array, model: Model, x: Array, positions: Array, gaps: Gap) -> Array:
     """The state at the end of each gap. The noise goes by the gaps' positions in the whole run."""
 
-    def cross(x: Array, inputs: tuple[Array, Gap]) -> tuple[Array, Array]:
-        own, gap = jax.random.fold_in(key, inputs[0]), inputs[1]
+    def cross(x: Array, gap: Gap, position: Array) -> tuple[Array, None]:
+        own = jax.random.fold_in(key, position)
+        return gap.fold(
+            lambda x, t, dt, i: sample(jax.random.fold_in(own, i), model.step, x, t, dt).state, x
+        ), None
 
-        def step(x: Array, t: Array, dt: Array, index: Array | int) -> Array:
-            return sample(jax.random.fold_in(own, index), model.step, x, t, dt).state
-
-        return (lax.cond(gap.count > 0, lambda: gap.fold(step, x), lambda: x),) * 2
-
-    return lax.scan(cross, x, (positions, gaps))[1]
+    return roll_out(cross, x, gaps, positions, is_padded=True).path[1:]
 
 
 _advance = jit_for_speed(states_after)

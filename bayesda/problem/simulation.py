@@ -15,7 +15,8 @@ from ..model.contract import Model, require_known
 from ..model.data import Clock, model_times, time_axis
 from ..model.history import History
 from ..model.priors import parameter_program
-from ..model.timeline import Steps
+from ..model.rollout import roll_out
+from ..model.timeline import Gap, Steps
 from ..programs.readings import sample
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
@@ -35,29 +36,32 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
     def observe(model: Model, index: Array, x: Array, t: Array) -> Array:
         return sample(jax.random.fold_in(observe_key, index), model.observe, x, t).observation
 
-    def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        (x, last, y), (index, t, dt, gap), own = carry, inputs, model
-        if model.observes_next:
-            begins = steps.done[gap] == index
-            last = jnp.where(begins, y, last)
-            own = History.single(last, times[gap + 1] - times[gap]).given_to(model)
-            y = jnp.where(begins, observe(own, gap + 1, x, t), y)
-        run = sample(jax.random.fold_in(step_key, index), own.step, x, t, dt)
-        return (run.state, last, y), (run.state, run.values, y)
+    def step(x: Array, gap: Gap, index: Array, model: Model = model) -> tuple[Array, dict]:
+        run = sample(jax.random.fold_in(step_key, index), model.step, x, gap.t, gap.dt)
+        return run.state, run.values
 
-    initial = sample(initial_key, model.initial)
+    def observe_and_step(carry: tuple, gap: Gap, inputs: tuple[Array, Array]) -> tuple[tuple, dict]:
+        """The first step after time n draws observation n + 1, from the state and observation at n."""
+        (x, last, y), (index, n) = carry, inputs
+        begins = steps.done[n] == index
+        last = jnp.where(begins, y, last)
+        own = History.single(last, times[n + 1] - times[n]).given_to(model)
+        y = jnp.where(begins, observe(own, n + 1, x, gap.t), y)
+        x, values = step(x, gap, index, own)
+        return (x, last, y), values
+
+    initial, indices = sample(initial_key, model.initial), jnp.arange(len(steps.t))
     first, drawn = (initial.state, initial.values) if given is None else (given, {})
-    start = jnp.zeros(0)
     if model.observes_next:
-        start = sample(jax.random.fold_in(observe_key, 0), model.first_observation).state
-    indices = jnp.arange(len(steps.t))
-    inputs = (indices, steps.t, steps.dt, jnp.searchsorted(steps.done, indices, side="right") - 1)
-    _, (states, values, later) = lax.scan(step, (first, start, start), inputs)
-    truth, y = (jnp.concatenate([a[None], b])[steps.done] for a, b in ((first, states), (start, later)))
-    if not model.observes_next:
-        y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), truth, times)
-    finite = jnp.append(jnp.isfinite(states).all(axis=1), False)
-    return truth, y, drawn, values, finite[:-1], jnp.concatenate([first[None], states])[finite.argmin()]
+        y = sample(jax.random.fold_in(observe_key, 0), model.first_observation).state
+        inputs = (indices, jnp.searchsorted(steps.done, indices, side="right") - 1)
+        _, (path, _, y), values = roll_out(observe_and_step, (first, y, y), steps.gaps, inputs)
+        y = y[steps.done]
+    else:
+        _, path, values = roll_out(step, first, steps.gaps, indices)
+        y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), path[steps.done], times)
+    finite = jnp.append(jnp.isfinite(path[1:]).all(axis=1), False)
+    return path[steps.done], y, drawn, values, finite[:-1], path[finite.argmin()]
 
 
 @eqx.filter_jit

@@ -6,13 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..model.contract import Model
 from ..model.data import Record
 from ..model.history import aligned
 from ..model.observation import Observation
-from ..model.timeline import Steps
+from ..model.rollout import roll_out
+from ..model.timeline import Gap, Steps
 from ..programs.readings import FromNoise, Run, means, noise_size
 
 
@@ -20,14 +21,14 @@ class Window(eqx.Module):
     """The noise is one vector: that of `initial`, and then that of each gap in turn.
 
     Attributes:
-        gaps: The sub-steps' starts and lengths, as (gap, sub-step). A length of zero is padding.
+        gaps: The sub-steps, stacked as (gap, sub-step). A length of zero is padding.
         model_error: If set, each gap ends with extra noise of this deviation per unit of √time.
         step_size: The noise of one step; zero if it is left out.
     """
 
     model: Model
     observations: Observation
-    gaps: tuple[Any, Any]
+    gaps: Gap
     even_dt: Any
     model_error: Array | None
     state_size: int = eqx.field(static=True)
@@ -41,14 +42,12 @@ class Window(eqx.Module):
     ) -> "Window":
         model, record = aligned(model, record)
         steps = Steps.between(record.times, model.max_dt)
-        t, dt = (np.append(values, 0.0)[steps.by_gap()[1:]] for values in (steps.t, steps.dt))
+        gaps = jax.tree.map(lambda leaf: np.append(leaf, 0)[steps.by_gap()[1:]], steps.gaps)
         x = jnp.zeros(jax.eval_shape(lambda: Run(means, model.initial).state).shape)
         step_size = noise_size(model.step, x, jnp.zeros(()), jnp.ones(())) if step_noise else 0
         sizes = (x.size, noise_size(model.initial), step_size)
         observations = Observation.of(record.times, record.y)
-        return Window(
-            model, observations, (t, dt), steps.even_dt(), model_error, *sizes, bool((dt == 0).any())
-        )
+        return Window(model, observations, gaps, steps.even_dt(), model_error, *sizes, not gaps.count.all())
 
     @property
     def times(self) -> int:
@@ -56,7 +55,7 @@ class Window(eqx.Module):
 
     @property
     def gap_size(self) -> int:
-        return self.gaps[0].shape[1] * self.step_size + (0 if self.model_error is None else self.state_size)
+        return self.gaps.t.shape[1] * self.step_size + (0 if self.model_error is None else self.state_size)
 
     @property
     def size(self) -> int:
@@ -68,29 +67,26 @@ class Window(eqx.Module):
     def initial(self, noise: Array) -> Array:
         return Run(FromNoise(noise), self.model.initial).state
 
-    def cross(self, x: Array, noise: Array, gap: tuple[Array, Array]) -> Array:
-        """The state at the end of one gap."""
+    def cross(self, x: Array, noise: Array, steps: Gap) -> Array:
+        """The state at the end of one gap, given its row of the noise and of `gaps`."""
 
-        def step(x: Array, inputs: tuple) -> tuple[Array, None]:
-            noise, t, dt = inputs
-            reading, length = FromNoise(noise) if self.step_size else means, self.even_dt
+        def step(x: Array, gap: Gap, noise: Array) -> tuple[Array, None]:
+            reading = FromNoise(noise) if self.step_size else means
+            return Run(reading, self.model.step, x, gap.t, gap.dt).state, None
 
-            def advance() -> Array:
-                return Run(reading, self.model.step, x, t, dt if length is None else length).state
-
-            return lax.cond(dt > 0, advance, lambda: x) if self.is_padded else advance(), None
-
-        count = len(gap[0])
-        x = lax.scan(step, x, (noise[: count * self.step_size].reshape(count, self.step_size), *gap))[0]
+        used = len(steps.t) * self.step_size
+        rows = noise[:used].reshape(len(steps.t), self.step_size)
+        x = roll_out(
+            step, x, steps, rows, has_path=False, is_padded=self.is_padded, even_dt=self.even_dt
+        ).last
         if self.model_error is None:
             return x
-        return x + self.model_error * jnp.sqrt(gap[1].sum()) * noise[count * self.step_size :]
+        return x + self.model_error * jnp.sqrt(steps.dt.sum()) * noise[used:]
 
     def path(self, noise: Array) -> Array:
         first, rest = self.split(noise)
         x = self.initial(first)
-        later = lax.scan(lambda x, inputs: (self.cross(x, *inputs),) * 2, x, (rest, self.gaps))[1]
-        return jnp.concatenate([x[None], later])
+        return roll_out(lambda x, steps, row: (self.cross(x, row, steps), None), x, self.gaps, rest).path
 
     def log_likelihoods(self, path: Array) -> Array:
         return jax.vmap(lambda observation, x: observation.log_prob(self.model, x))(self.observations, path)

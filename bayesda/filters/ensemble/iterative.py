@@ -10,6 +10,7 @@ from jax import Array, lax
 from ...algebra.linalg import inverse_root, solve_lower
 from ...model.contract import Model
 from ...model.observation import Observation
+from ...model.rollout import roll_out
 from ...model.timeline import Gap
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
@@ -77,11 +78,9 @@ class IEnKS(EnsembleFilter):
         return Lagged(now, start, state.gaps), Gain(model, state.now.members, observation).log_likelihood()
 
 
-def _carried(key: Array, model: Model, members: Array, gaps: Array) -> Array:
-    def cross(members: Array, row: Array) -> tuple[Array, None]:
-        gap = Gap(row[0], row[1], row[2].astype(int), model.max_dt is not None)
-        return lax.cond(
-            gap.count > 0, lambda: forecast_members(key, model, members, gap), lambda: members
-        ), None
+def _carried(key: Array, model: Model, members: Array, rows: Array) -> Array:
+    def cross(members: Array, gap: Gap, _: None) -> tuple[Array, None]:
+        return forecast_members(key, model, members, gap), None
 
-    return lax.scan(cross, members, gaps)[0]
+    gaps = Gap(rows[:, 0], rows[:, 1], rows[:, 2].astype(int), model.max_dt is not None)
+    return roll_out(cross, members, gaps, has_path=False, is_padded=True).last

@@ -13,9 +13,10 @@ from ...algebra.gaussian import Gaussian
 from ...model.contract import Model
 from ...model.fields import NonNegative
 from ...model.observation import Observation
+from ...model.rollout import cross
 from ...model.timeline import Gap
 from ...problem.problem import Problem
-from ...programs.readings import FromNoise, Run, noise_size
+from ...programs.readings import noise_size
 from ...runtime.errors import InputError
 from .structured import Analysis, Structured, StructuredFilter
 from .surrogate import SurrogateSource
@@ -69,14 +70,9 @@ class LowRankEKF(StructuredFilter):
         return self._with_room(prior, model)._replace(memory=memory)
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
-        def cross(x: Array, noise: Array) -> Array:
-            return gap.fold(
-                lambda x, t, dt, i: Run(FromNoise(noise[i]), model.step, x, t, dt).state, x, self._substeps
-            )
-
         # Batching cannot reshape an empty array, so a deterministic step gets one unused number.
         noise = jnp.zeros((self._substeps, noise_size(model.step, state.mean, gap.t, gap.dt) or 1))
-        mean, tangent = jax.linearize(cross, state.mean, noise)
+        mean, tangent = jax.linearize(lambda x, noise: cross(model, x, gap, noise), state.mean, noise)
         adjoint = jax.linear_transpose(tangent, state.mean, noise)
 
         def covariance_times(vectors: Array) -> Array:

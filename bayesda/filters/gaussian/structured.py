@@ -12,9 +12,8 @@ from ...algebra.gaussian import Gaussian, hide_missing, log_density
 from ...algebra.linalg import cholesky, dense, solve_lower
 from ...model.contract import Model
 from ...model.observation import Observation
-from ...model.timeline import Gap
 from ...problem.problem import Problem
-from ...programs.readings import FromNoise, Run, means, moments, noise_size
+from ...programs.readings import FromNoise, Run, moments, noise_size
 from ...runtime.compiling import jit_for_one_use
 from ...runtime.memory import require_memory
 from ..base import Filter
@@ -116,10 +115,6 @@ class Analysis:
             return self._lost @ white
         weighted = self._diagonal[self._index, None] * solve_lower(self._factor, white)
         return jnp.zeros((self._diagonal.size, white.shape[1])).at[self._index].set(weighted)
-
-
-def forecast_mean(model: Model, mean: Array, gap: Gap) -> Array:
-    return gap.fold(lambda x, t, dt, _: Run(means, model.step, x, t, dt).state, mean)
 
 
 def _diagonal_prior(model: Model) -> tuple[Gaussian, Array]:

@@ -8,9 +8,10 @@ from jax import Array
 from ...algebra.gaussian import Gaussian
 from ...model.contract import Model
 from ...model.fields import NonNegative
+from ...model.rollout import cross
 from ...model.timeline import Gap
 from ...problem.problem import Problem
-from ..gaussian.structured import Structured, StructuredFilter, forecast_mean
+from ..gaussian.structured import Structured, StructuredFilter
 from ..gaussian.surrogate import Statistics, SurrogateSource
 
 
@@ -43,5 +44,5 @@ class FourierDiagonal(StructuredFilter):
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
         variance = state.memory.forecast(state.variance, gap.dt) + self.added_variance
-        forecast = Structured.of(Gaussian(forecast_mean(model, state.mean, gap), variance))
+        forecast = Structured.of(Gaussian(cross(model, state.mean, gap), variance))
         return forecast.widened(len(state.core))._replace(memory=state.memory)

@@ -10,11 +10,12 @@ from ...algebra.gaussian import Gaussian
 from ...algebra.linalg import cholesky
 from ...model.contract import Model
 from ...model.fields import Positive
+from ...model.rollout import cross
 from ...model.timeline import Gap
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
 from ..gaussian.climatology import climate
-from ..gaussian.structured import Structured, StructuredFilter, forecast_mean
+from ..gaussian.structured import Structured, StructuredFilter
 
 
 class ThreeDVar(StructuredFilter):
@@ -56,11 +57,7 @@ class ThreeDVar(StructuredFilter):
         return self._with_room(self._background(model), model)
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
-        return (
-            self._background(model)
-            ._replace(mean=forecast_mean(model, state.mean, gap))
-            .widened(len(state.core))
-        )
+        return self._background(model)._replace(mean=cross(model, state.mean, gap)).widened(len(state.core))
 
     def _background(self, model: Model) -> Structured:
         prior = self._prior(model)

@@ -15,6 +15,8 @@ from jax import Array, lax
 
 from ...model.contract import Model
 from ...model.priors import can_draw, drawable, free_shape, parameter_program, unknowns
+from ...model.rollout import roll_out
+from ...model.timeline import Gap
 from ...programs.readings import (
     Program,
     Reading,
@@ -65,16 +67,16 @@ def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -
         weights = jax.nn.softmax(jnp.where(jnp.isfinite(scores), scores, -1e300))
         return jax.random.choice(key, count, (count,), p=weights)
 
-    def step(cloud: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
-        key, t, dt, index, kept_noise = inputs
+    def step(cloud: tuple[Array, Array], gap: Gap, inputs: tuple) -> tuple[tuple, tuple]:
+        key, index, kept_noise = inputs
         select_key, move_key = jax.random.split(key)
         picks = lax.cond(index >= 0, lambda: select(select_key, *cloud, index), lambda: jnp.arange(count))
         picks = picks if kept is None else picks.at[0].set(0)
         parameters, states = cloud[0][picks], cloud[1][picks]
-        move = jax.vmap(lambda key, p, x: recorded(key, model_of(p).step, x, t, dt))
+        move = jax.vmap(lambda key, p, x: recorded(key, model_of(p).step, x, gap.t, gap.dt))
         drawn = move(jax.random.split(move_key, count), parameters, states)
         if kept is not None:
-            drawn = with_kept(drawn, kept_noise, model_of(parameters[0]).step, states[0], t, dt)
+            drawn = with_kept(drawn, kept_noise, model_of(parameters[0]).step, states[0], gap.t, gap.dt)
         return (parameters, drawn[0]), (picks, drawn[1])
 
     def draw_parameters(key: Array) -> Array:
@@ -95,8 +97,8 @@ def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -
     if kept is not None:
         first = with_kept(first, kept.initial, model_of(kept.parameters).initial)
     observed = jnp.full(length + 1, -1).at[steps.done].set(jnp.arange(len(steps.done)))
-    inputs = (jax.random.split(step_key, length), steps.t, steps.dt, observed[:-1], kept and kept.steps)
-    (last_parameters, last_states), history = lax.scan(step, (parameters, first[0]), inputs)
-    last = select(last_key, last_parameters, last_states, observed[-1])[0]
+    inputs = (jax.random.split(step_key, length), observed[:-1], kept and kept.steps)
+    cloud, _, history = roll_out(step, (parameters, first[0]), steps.gaps, inputs, has_path=False)
+    last = select(last_key, cloud[0], cloud[1], observed[-1])[0]
     origin, noise = lax.scan(lambda i, past: (past[0][i], past[1][i]), last, history, reverse=True)
     return FreeCoordinates(parameters[origin], first[1][origin], noise)
