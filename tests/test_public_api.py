@@ -43,7 +43,10 @@ def test_the_public_names_and_signatures_are_as_pinned():
     surface, pinned = set(public_surface()), set(PINNED.read_text(encoding="utf-8").splitlines())
     assert surface <= pinned
     for line in pinned - surface:
-        extended = re.escape(line.removesuffix(")")) + r"(, \*)?(, \w+=[^,]+)+\)"
+        start, end = re.fullmatch(r"(.*?)((?:, \*\*\w+)?\)?)", line).groups()
+        # A figure's options all have defaults, and are pinned by name alone.
+        added = r"((, |(?<=\())\w+)+" if line.startswith("figure ") else r"(, \*)?(, \w+=[^,]+)+"
+        extended = re.escape(start) + added + re.escape(end or ")")
         assert any(re.fullmatch(extended, own) for own in surface), line
 
 

@@ -1,6 +1,7 @@
 """The result of `compare`."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from ..report.results import Results
 from ..runtime.files import write_text
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _log = logging.getLogger(__name__)
@@ -21,16 +23,29 @@ class Comparison(Results):
         results: Everything, as a DataTree that ArviZ reads: data, estimates, reference, draws and scores.
     """
 
-    def figure(self, name: str, **options: Any) -> "Figure":
+    def figure(
+        self,
+        name: str,
+        *,
+        methods: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Figure":
         """One of the report's figures, by a name that `figures` gives.
 
-        "bands" takes `variables` (names) and `times` (a slice); "densities" and "histograms" take
-        `variables`, as "power_spectra" does; "fields" takes `field`; "quantity" takes `quantity`;
-        "streamlines" and "velocity" take `time`.
+        Args:
+            methods: The methods to show, in this order. Each keeps its colour from the report.
+            labels: Text in place of some methods' names. It may hold mathematics between dollar signs.
+            ax: An Axes to draw into, if the figure has one panel. The figure that holds it is returned.
+            options: "bands" takes `variables` (names) and `times` (a slice). "densities" and "histograms"
+                take `variables` and `time`. "power_spectra", "parameters", "predictive", "trace", "rank"
+                and "ess" take `variables`. "kl" and "leads" take `score`, "fields" and "error_spectrum"
+                take `field`, "quantity" takes `quantity`, and "streamlines" and "velocity" take `time`.
         """
         from ..report.figures.catalogue import draw
 
-        return draw(self, name, **options)
+        return draw(self, name, methods, labels, ax, **options)
 
     def figures(self) -> dict[str, "Figure"]:
         """All the report's figures, by name."""
@@ -53,6 +68,31 @@ class Comparison(Results):
         from ..report.figures.flow import animate
 
         return animate(self, Path(path), times, frames, overwrite)
+
+    def to_latex(
+        self,
+        path: str | Path | None = None,
+        *,
+        scores: Sequence[str] | None = None,
+        methods: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        overwrite: bool = False,
+    ) -> str:
+        """The scores as a LaTeX table for the package booktabs. The best method and its ties are in bold.
+
+        Args:
+            path: A file to write the table to, besides returning it.
+            scores: The columns to show. By default, the ranking's score and up to three others.
+            methods: The rows, in this order. By default, every method with the best first.
+            labels: LaTeX to print in place of some methods' names.
+            overwrite: Whether an existing file may be replaced.
+        """
+        from ..report.latex import table
+
+        text = table(self, scores, methods, labels)
+        if path is not None:
+            write_text(path, text, overwrite=overwrite)
+        return text
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write `results` as netCDF, for `bayesda.load`. A folder gets `results.nc`."""

@@ -1,14 +1,11 @@
 """The report as one HTML file, and the short form that notebooks show."""
 
-import base64
-import io
 import json
 from typing import Any
 
 import jinja2
 import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
 
 from ..runtime.execution import progress
 from ..scoring.scores import DISTANCES, SKILL
@@ -16,7 +13,7 @@ from ..scoring.tables import RESOLVED
 from . import verdict
 from .figures.catalogue import FIGURES, available, draw
 from .figures.sampler import arviz_summary
-from .figures.style import SETTINGS, colours
+from .figures.style import SETTINGS, as_data_url, colours
 from .results import Results
 
 TEMPLATES = jinja2.Environment(
@@ -88,12 +85,6 @@ def _verdict(comparison: Results) -> dict[str, Any]:
 def _image(comparison: Results, name: str) -> str:
     with mpl.rc_context(SETTINGS):
         return as_data_url(draw(comparison, name))
-
-
-def as_data_url(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _score_rows(comparison: Results) -> tuple[list[str], list[dict]]:

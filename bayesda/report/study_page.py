@@ -5,7 +5,8 @@ import importlib.metadata
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .page import TEMPLATES, as_data_url
+from .figures.style import as_data_url
+from .page import TEMPLATES
 from .verdict import number
 
 

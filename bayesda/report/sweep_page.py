@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..scoring.sweeps import main_scores, over_seeds, shortfalls
-from .figures.style import SETTINGS, legend, method_colours, panel_for_each, plain
-from .page import TEMPLATES, as_data_url
+from .figures.style import SETTINGS, as_data_url, legend, line_styles, panel_for_each, plain
+from .page import TEMPLATES
 from .verdict import MEANINGS, number
 
 _PANELS, _ROWS, _DECADES = 12, 400, 2
@@ -37,7 +37,7 @@ def medians(result: xr.Dataset, score: str, most: int) -> tuple[list[str], list[
 
 def curves(result: xr.Dataset, score: str, part: str = "median") -> Figure:
     """The median, or the count of diverged runs, against the first setting; a panel for each of the rest."""
-    summary, colour = over_seeds(result, score), method_colours(result["method"].values.tolist())
+    summary, styles = over_seeds(result, score), line_styles(result["method"].values.tolist())
     key, *others = _keys(result)
     positions = list(itertools.islice(np.ndindex(*(result.sizes[other] for other in others)), _PANELS))
     figure, axes = panel_for_each(len(positions), 2.5, most=3, sharex=True, sharey=part != "median")
@@ -53,11 +53,11 @@ def curves(result: xr.Dataset, score: str, part: str = "median") -> Figure:
         # A value beyond the frame is drawn just outside it, so that its line leaves.
         low, high = ax.get_ylim() if part == "median" else (-np.inf, np.inf)
         outside = (low / 2, high * 2) if ax.get_yscale() == "log" else (2 * low - high, 2 * high - low)
-        for index, name in enumerate(colour):
+        for index, (name, style) in enumerate(styles.items()):
             own = panel.isel({"method": index}).clip(*outside)
-            (entries[name],) = ax.plot(x, own[part], "o-", color=colour[name], markersize=3)
+            (entries[name],) = ax.plot(x, own[part], marker="o", markersize=3, **style)
             if part == "median":
-                ax.fill_between(x, own["lower"], own["upper"], color=colour[name], alpha=0.15, linewidth=0)
+                ax.fill_between(x, own["lower"], own["upper"], color=style["color"], alpha=0.15, linewidth=0)
         if not is_numeric:
             ax.set_xticks(x, map(plain, summary[key].values))
         elif 0 < 30 * x.min() < x.max() < 1e30:
@@ -65,7 +65,7 @@ def curves(result: xr.Dataset, score: str, part: str = "median") -> Figure:
         ax.set_title(plain(", ".join(f"{other} = {panel[other].item()}" for other in others)))
     figure.supxlabel(plain(key), fontsize=9)
     figure.supylabel(MEANINGS[score] if part == "median" else "runs that diverged", fontsize=9)
-    legend(figure, entries)
+    legend(figure, [(plain(name), line) for name, line in entries.items()])
     return figure
 
 

@@ -1,23 +1,29 @@
 """The figures in the report's order: what each shows, and what it needs."""
 
 import inspect
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...mcmc.certificate import MIN_ESS
 from ...runtime.errors import InputError, unknown_name
 from ..results import Results
-from . import climate, field, flow, model, sampler, score, state, tracer
-from .style import SETTINGS
+from . import bands, climate, field, flow, model, sampler, score, state, tracer
+from .sheet import Sheet
+from .style import SETTINGS, simplify
+
+_log = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
     section: str
     title: str
     caption: str
-    draw: Callable[..., Figure]
+    draw: Callable[..., None]
     applies: Callable[[Results], bool]
 
 
@@ -49,6 +55,19 @@ def _has_plain_spectrum(comparison: Results) -> bool:
     return _has(comparison, "spectral", "wavenumber") and not _has(comparison, "climate", "mean")
 
 
+def _has_ranks(comparison: Results) -> bool:
+    has_draws = _has(comparison, "reference", "draws") and _has_marginals(comparison)
+    return (has_draws or _has(comparison, "data", "truth")) and any(
+        score.has_spread(comparison, own) for own in comparison.estimates.values()
+    )
+
+
+def _has_kl_over_time(comparison: Results) -> bool:
+    """Means alone have no KL."""
+    is_series = _is_scored(comparison) and len(comparison.times) > 1
+    return is_series and bool(comparison.group("scores")["kl_marginal"].notnull().any())
+
+
 def _has_chains(comparison: Results) -> bool:
     return _has(comparison, "sample_stats", "lp")
 
@@ -57,8 +76,8 @@ FIGURES = {
     "ranking": Entry(
         "verdict",
         "Ranking",
-        "With a sampled reference, bars span two Monte Carlo errors, and a perfect filter would score at the "
-        "noise floor. An arrow marks a score beyond the axis.",
+        "Bars reach two standard errors to each side. With a sampled reference, a perfect filter would score "
+        "at the noise floor. An arrow marks a score beyond the axis.",
         score.ranking,
         lambda comparison: True,
     ),
@@ -160,23 +179,27 @@ FIGURES = {
     "bands": Entry(
         "filters",
         "Filters over time",
-        "One row for each filter, over the last times. Where a grey band shows the posterior, a good "
-        "filter's thin lines follow its edges. A smoother, or 4DVAR, uses later data too.",
-        state.bands,
+        "One row for each filter. Of a long record, the figure shows the stretch where the filters differ "
+        "most from each other and from any posterior; a filter with no estimate there is shown at its own "
+        "last times. Where a grey band shows the posterior, a good filter's thin lines follow its edges. A "
+        "smoother, or 4DVAR, uses later data too.",
+        bands.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),
     "kl": Entry(
         "filters",
         "KL over time",
-        "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance. "
-        "An exact filter lies below the frame, and one that runs away leaves it.",
+        "Signal is the part due to a wrong mean, and dispersion the part due to a wrong covariance. The "
+        "marginal KL takes one variable at a time. An exact filter lies below the frame, and one that "
+        "runs away leaves it.",
         score.kl_over_time,
-        lambda comparison: _is_scored(comparison) and len(comparison.times) > 1,
+        _has_kl_over_time,
     ),
     "densities": Entry(
         "filters",
         "Marginal densities",
-        "At the last scored time, and at the sampled time where even the best filter is furthest off.",
+        "At the last scored time, and at the sampled time where even the best filter is furthest off. "
+        "A triangle marks a mean that has no spread.",
         state.densities,
         lambda comparison: _has_marginals(comparison) and not _is_mcmc_reference(comparison),
     ),
@@ -186,10 +209,7 @@ FIGURES = {
         "Flat is calibrated. A U shape is overconfident, a hump underconfident and a slope biased. "
         "Each filter is read as the Gaussian with its mean and variance.",
         score.rank_histograms,
-        lambda comparison: (
-            _has(comparison, "data", "truth")
-            or (_has(comparison, "reference", "draws") and _has_marginals(comparison))
-        ),
+        _has_ranks,
     ),
     "leads": Entry(
         "filters",
@@ -239,14 +259,15 @@ FIGURES = {
     "rank": Entry(
         "gold",
         "Chain ranks",
-        "Chains that mix well stay near zero. The draws are thinned to be nearly independent.",
+        "Chains that mix well stay near zero, and a p below 0.01 says that they differ. The draws are "
+        "thinned to be nearly independent.",
         sampler.rank,
         _has_chains,
     ),
     "ess": Entry(
         "gold",
         "Effective sample size",
-        "For each part of the distribution.",
+        f"For each tenth of the distribution. The dashed line is at {MIN_ESS}.",
         sampler.ess,
         _has_chains,
     ),
@@ -264,11 +285,27 @@ def available(comparison: Results) -> list[str]:
     return [name for name, entry in FIGURES.items() if entry.applies(comparison)]
 
 
-def draw(comparison: Results, name: str, **options: Any) -> Figure:
+def draw(
+    comparison: Results,
+    name: str,
+    methods: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Figure:
     if name not in FIGURES or not FIGURES[name].applies(comparison):
         raise InputError(unknown_name("figure for this comparison", name, available(comparison)))
-    known = list(inspect.signature(FIGURES[name].draw).parameters)[1:]
+    known = [*list(inspect.signature(FIGURES[name].draw).parameters)[1:], "methods", "labels", "ax"]
     for option in (option for option in options if option not in known):
         raise InputError(unknown_name(f"option of the figure {name!r}", option, known))
-    with mpl.rc_context(SETTINGS):
-        return FIGURES[name].draw(comparison, **options)
+    sheet = Sheet(comparison, methods, labels, ax)
+    # In the user's Axes, the fonts and the frame are the user's.
+    with mpl.rc_context(SETTINGS if ax is None else {}):
+        FIGURES[name].draw(sheet, **options)
+        if ax is None:
+            simplify(sheet.figure)
+    # This is no error, so that one choice of methods and labels can serve for every figure.
+    asked = [own for own in sheet.methods if sheet.is_picked or own in sheet.labels]
+    if absent := [own for own in asked if own not in sheet.named]:
+        _log.warning("The figure %r has nothing to show of %s.", name, ", ".join(absent))
+    return sheet.figure

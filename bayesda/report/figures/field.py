@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from ...runtime.errors import InputError, unknown_name
-from ..results import Results
+from .sheet import Sheet
 from .spectra import frame_spectrum, shells
-from .style import INK, POSTERIOR, colours, label_edges, legend, panel_for_each, panels, plain
+from .style import INK, POSTERIOR, label_edges, plain, remark
 
 _KNOWN: dict[str, dict] = {
     "truth": {"color": INK, "linestyle": "--", "linewidth": 0.9, "zorder": 3},
@@ -17,21 +16,24 @@ _KNOWN: dict[str, dict] = {
 }
 
 
-def fields(comparison: Results, field: str | None = None) -> Figure:
-    methods, stored = comparison.group("fields/methods"), comparison.results["fields"].children
+def fields(sheet: Sheet, field: str | None = None) -> None:
+    methods, stored = sheet.group("fields/methods"), sheet.results["fields"].children
     field = field or str(next(iter(methods.data_vars)))
     if field not in methods:
         raise InputError(unknown_name("field", field, methods.data_vars))
     titles = {"truth": "truth", "posterior": "posterior mean"}
     whole = [
-        (title, comparison.group(f"fields/{name}")[field]) for name, title in titles.items() if name in stored
+        (title, sheet.group(f"fields/{name}")[field]) for name, title in titles.items() if name in stored
     ]
-    rest = [(name, methods[field].isel({"method": index})) for index, name in enumerate(comparison.estimates)]
+    rest = [(name, methods[field].sel({"method": name})) for name in methods["method"].to_numpy()]
     if methods[field].ndim == 2:
-        return _profiles(comparison, field, dict(whole), dict(rest))
+        return _profiles(sheet, field, dict(whole), dict(rest))
+    rest = [(sheet.label(name), values) for name, values in rest]
     if whole:
         rest = [(f"{name}\n− {whole[-1][0]}", values - whole[-1][1]) for name, values in rest]
-    figure, axes = panel_for_each(len(whole) + len(rest), 2.25, sharex=True, sharey=True)
+    axes = sheet.panel_for_each(
+        len(whole) + len(rest), 2.25, "" if whole else "one of `methods`", sharex=True, sharey=True
+    )
     for index, (ax, (title, values)) in enumerate(zip(axes, [*whole, *rest], strict=True)):
         scale = [values] if index >= len(whole) else [values for _, values in whole]
         limit = max(float(abs(part).fillna(0).max()) for part in scale) or 1.0
@@ -40,71 +42,69 @@ def fields(comparison: Results, field: str | None = None) -> Figure:
         image = ax.pcolormesh(
             values[x], values[y], values, cmap=colours, vmin=-limit, vmax=limit, rasterized=True
         )
-        figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1))).ax.tick_params(labelsize=7.5)
-        ax.set(title=plain(title), aspect="equal", xlabel=plain(x), ylabel=plain(y))
+        if values.isnull().all():
+            remark(ax, "no estimate")
+        else:
+            sheet.colour_bar(image).ax.tick_params(labelsize="small")
+        ax.set(title=title, aspect="equal", xlabel=plain(x), ylabel=plain(y))
         ax.locator_params(nbins=3)
     label_edges(axes)
-    figure.suptitle(plain(field), fontsize=10)
-    return figure
+    sheet.title(plain(field))
 
 
-def _profiles(comparison: Results, field: str, whole: dict, rest: dict) -> Figure:
-    figure, axes = panel_for_each(len(rest), 1.9, most=3, sharex=True, sharey=True)
+def _profiles(sheet: Sheet, field: str, whole: dict, rest: dict) -> None:
+    axes = sheet.panel_for_each(len(rest), 1.9, "one of `methods`", most=3, sharex=True, sharey=True)
     entries: dict[str, Any] = {}
     for ax, (name, values) in zip(axes, rest.items(), strict=True):
         (axis,) = values.dims
         for title, known in whole.items():
             (entries[title],) = ax.plot(known[axis], known, **_KNOWN[title])
-        ax.plot(values[axis], values, color=colours(comparison)[name])
-        ax.set(title=plain(name), xlabel=plain(axis), ylabel=plain(field))
+        ax.plot(values[axis], values, **sheet.styles[name])
+        if values.isnull().all():
+            remark(ax, "no estimate")
+        ax.set(title=sheet.label(name), xlabel=plain(axis), ylabel=plain(field))
     label_edges(axes)
-    if entries:
-        legend(figure, entries)
-    return figure
+    sheet.legend(entries)
 
 
-def _shells_at_the_end(comparison: Results, values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
-    last = values.sel(time=comparison.times[-1]).reindex_like(comparison.group("spectral"))
-    return shells(comparison, last, mean=mean)
+def _shells_at_the_end(sheet: Sheet, values: xr.DataArray, *, mean: bool = False) -> xr.DataArray:
+    last = values.sel(time=sheet.times[-1]).reindex_like(sheet.group("spectral"))
+    return shells(sheet, last, mean=mean)
 
 
-def variance_spectrum(comparison: Results) -> Figure:
-    posterior, colour = (
-        _shells_at_the_end(comparison, comparison.group("reference")["variance"], mean=True),
-        colours(comparison),
-    )
-    figure, ((left, right),) = panels(1, 2, 2.9, sharex=True)
+def variance_spectrum(sheet: Sheet) -> None:
+    posterior = _shells_at_the_end(sheet, sheet.group("reference")["variance"], mean=True)
+    ((left, right),) = sheet.panels(1, 2, 2.9, sharex=True)
     k, band = posterior["wavenumber"], {"color": POSTERIOR, "linewidth": 5, "alpha": 0.5}
     entries: dict[str, Any] = {"posterior": left.plot(k, posterior, **band)[0]}
     right.axhline(1, **band)
-    for name, estimate in comparison.estimates.items():
-        variance = _shells_at_the_end(comparison, estimate["variance"], mean=True)
-        (entries[name],) = left.plot(k, variance, color=colour[name])
-        right.plot(k, variance / posterior, color=colour[name])
+    for name, estimate in sheet.estimates.items():
+        variance = _shells_at_the_end(sheet, estimate["variance"], mean=True)
+        sheet.line(left, name, k, variance)
+        sheet.line(right, name, k, variance / posterior)
     frame_spectrum(left, "variance")
     frame_spectrum(right, "variance / the posterior's")
-    legend(figure, entries)
-    return figure
+    sheet.legend(entries)
 
 
-def energy_spectrum(comparison: Results) -> Figure:
-    data, colour = comparison.group("data"), colours(comparison)
+def energy_spectrum(sheet: Sheet) -> None:
+    data = sheet.group("data")
     known = {"truth": data["truth"]} if "truth" in data else {}
-    if "reference" in comparison.results.children:
-        known["posterior mean"] = comparison.group("reference")["mean"]
-    figure, (axes,) = panels(1, 1 + bool(known), 2.9, sharex=True)
+    if "reference" in sheet.results.children:
+        known["posterior mean"] = sheet.group("reference")["mean"]
+    (axes,) = sheet.panels(1, 1 + bool(known), 2.9, sharex=True)
     entries: dict[str, Any] = {}
 
-    def line(ax: Any, values: xr.DataArray, **style: Any) -> Any:
-        energy = _shells_at_the_end(comparison, values.clip(-1e100, 1e100) ** 2 / 2)
-        return ax.plot(energy["wavenumber"], energy, **style)[0]
+    def spectrum(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+        energy = _shells_at_the_end(sheet, values.clip(-1e100, 1e100) ** 2 / 2)
+        return energy["wavenumber"], energy
 
     for title, values in known.items():
-        entries[title] = line(axes[0], values, **_KNOWN[title])
-    for name, estimate in comparison.estimates.items():
-        entries[name] = line(axes[0], estimate["mean"], color=colour[name])
+        (entries[title],) = axes[0].plot(*spectrum(values), **_KNOWN[title])
+    for name, estimate in sheet.estimates.items():
+        sheet.line(axes[0], name, *spectrum(estimate["mean"]))
         if known:
-            line(axes[1], estimate["mean"] - list(known.values())[-1], color=colour[name])
+            sheet.line(axes[1], name, *spectrum(estimate["mean"] - list(known.values())[-1]))
     frame_spectrum(axes[0], "energy")
     if known:
         frame_spectrum(axes[1], f"energy of (filter − {list(known)[-1]})")
@@ -112,5 +112,4 @@ def energy_spectrum(comparison: Results) -> Figure:
         errors, high = [np.asarray(own.get_ydata(), float) for own in axes[1].lines], axes[1].dataLim.ymax
         if lows := [np.nanmin(own) for own in errors if (own > 1e-20 * high).any()]:
             axes[1].set_ylim(min(lows) / 3, 3 * high)
-    legend(figure, entries)
-    return figure
+    sheet.legend(entries)

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ...model.flow import tracer_names
 from ...runtime.errors import InputError
 from ...runtime.files import write_file
 from ..results import Results
-from .style import INK, SETTINGS, label_edges, moment, panel_for_each, panels, plain
+from .sheet import Sheet
+from .style import INK, SETTINGS, label_edges, moment, nearest_time, plain, remark
 
 _TAIL, _ANIMATED_TIMES, _FRAME_RATE = 200, 2000, 12
 
@@ -23,8 +23,8 @@ _TAIL, _ANIMATED_TIMES, _FRAME_RATE = 200, 2000, 12
 class Scene:
     """A stored flow and its tracers, with metres turned into kilometres for the maps."""
 
-    def __init__(self, comparison: Results):
-        self.comparison, self.flow, self.data = comparison, comparison.group("flow"), comparison.group("data")
+    def __init__(self, sheet: Sheet):
+        self.sheet, self.flow, self.data = sheet, sheet.group("flow"), sheet.group("data")
         self.is_ocean = self.data["y"].attrs.get("units") == "m"
         scale = 1e3 if self.is_ocean else 1.0
         self.speed_unit = ", m/s" if self.is_ocean else ""
@@ -37,22 +37,12 @@ class Scene:
     def wrapped(self, positions: np.ndarray) -> np.ndarray:
         return positions - self.domain * np.round(positions / self.domain)
 
-    def sources(self) -> dict[str, xr.DataArray]:
-        known = {"truth": self.data["truth"]} if "truth" in self.data else {}
-        if "reference" in self.comparison.results.children:
-            known["posterior mean"] = self.comparison.group("reference")["mean"]
-        return known | {f"filter {name}": own["mean"] for name, own in self.comparison.estimates.items()}
-
-    def time(self, wanted: Any) -> Any:
-        """The nearest scored time."""
-        times = self.comparison.times.to_numpy()
-        try:
-            wanted = times[-1] if wanted is None else np.asarray(wanted, times.dtype)[()]
-            if times[0] <= wanted <= times[-1]:
-                return times[np.argmin(abs(times - wanted))]
-        except (TypeError, ValueError):
-            pass
-        raise InputError(f"time must be from {moment(times[0])} to {moment(times[-1])}, got {wanted!r}.")
+    def sources(self) -> list[tuple[str, xr.DataArray]]:
+        """The title and the states of each map."""
+        known = [("truth", self.data["truth"])] if "truth" in self.data else []
+        if "reference" in self.sheet.results.children:
+            known.append(("posterior mean", self.sheet.group("reference")["mean"]))
+        return known + [(self.sheet.label(name), own["mean"]) for name, own in self.sheet.estimates.items()]
 
     def velocity(self, series: xr.DataArray, time: Any) -> np.ndarray:
         state = series.sel(time=time).reindex(state=self.flow["variable"].to_numpy()).to_numpy()
@@ -118,19 +108,20 @@ def _map_height(scene: Scene, width: float) -> float:
     return float(np.clip(width * scene.domain[1] / scene.domain[0], 1.2, 5.0)) + 0.3
 
 
-def _maps(scene: Scene, count: int) -> tuple[Figure, list[Axes]]:
+def _maps(scene: Scene, count: int) -> list[Axes]:
     most = 3 if count < 7 else 4
     height = _map_height(scene, 7.2 / min(count, most)) + 0.25
-    return panel_for_each(count, height, most, sharex=True, sharey=True)
+    one = "one of `methods`" if count == len(scene.sheet.methods) else ""
+    return scene.sheet.panel_for_each(count, height, one, most=most, sharex=True, sharey=True)
 
 
-def streamlines(comparison: Results, time: Any = None) -> Figure:
-    scene = Scene(comparison)
-    time = scene.time(time)
-    fields = {name: scene.velocity(series, time) for name, series in scene.sources().items()}
-    figure, axes = _maps(scene, len(fields))
-    top = _top_speed(list(fields.values())[:2])
-    for ax, (name, field) in zip(axes, fields.items(), strict=True):
+def streamlines(sheet: Sheet, time: Any = None) -> None:
+    scene = Scene(sheet)
+    time = nearest_time(sheet.times.to_numpy(), time)
+    titles, states = zip(*scene.sources(), strict=True)
+    fields = [scene.velocity(series, time) for series in states]
+    axes, top = _maps(scene, len(fields)), _top_speed(fields[:2])
+    for ax, title, field in zip(axes, titles, fields, strict=True):
         image = scene.shade(ax, np.hypot(*field), cmap="Blues", vmax=1.3 * top)
         if np.isfinite(field).all():
             ax.streamplot(
@@ -143,27 +134,31 @@ def streamlines(comparison: Results, time: Any = None) -> Figure:
                 linewidth=0.5,
                 arrowsize=0.6,
             )
+        else:
+            remark(ax, "no estimate")
         scene.tracers(ax, time)
-        ax.set_title(plain(name.removeprefix("filter ")))
+        ax.set_title(title)
     label_edges(axes)
-    figure.colorbar(image, ax=axes, label=f"speed{scene.speed_unit}", shrink=0.7, aspect=30)
-    figure.suptitle(scene.title(time), fontsize=10)
-    return figure
+    if len(axes) == 1:
+        sheet.colour_bar(image, label=f"speed{scene.speed_unit}")
+    else:
+        sheet.figure.colorbar(image, ax=axes, label=f"speed{scene.speed_unit}", shrink=0.7, aspect=30)
+    sheet.title(scene.title(time))
 
 
-def has_covariance(comparison: Results) -> bool:
-    reference = comparison.results.children.get("reference")
-    return reference is not None and reference.sizes.get("state_row") == len(comparison.variables)
+def has_covariance(results: Results) -> bool:
+    reference = results.results.children.get("reference")
+    return reference is not None and reference.sizes.get("state_row") == len(results.variables)
 
 
-def velocity(comparison: Results, time: Any = None) -> Figure:
-    scene, reference = Scene(comparison), comparison.group("reference")
-    time, basis = scene.time(time), scene.flow["basis"].to_numpy()
+def velocity(sheet: Sheet, time: Any = None) -> None:
+    scene, reference = Scene(sheet), sheet.group("reference")
+    time, basis = nearest_time(sheet.times.to_numpy(), time), scene.flow["basis"].to_numpy()
     field = scene.velocity(reference["mean"], time)
     spread = np.sqrt(
         abs((basis @ reference["covariance"].sel(time=time).to_numpy() * basis).sum(axis=(2, 3)))
     )
-    figure, ((left, right),) = panels(1, 2, _map_height(scene, 4.2) + 0.4, sharex=True, sharey=True)
+    ((left, right),) = sheet.panels(1, 2, _map_height(scene, 4.2) + 0.4, sharex=True, sharey=True)
     top = _top_speed([field])
     images = {
         f"speed of the posterior mean{scene.speed_unit}": scene.shade(
@@ -173,15 +168,15 @@ def velocity(comparison: Results, time: Any = None) -> Figure:
     }
     scene.arrows(left, field, top)
     for ax, (label, image) in zip((left, right), images.items(), strict=True):
-        figure.colorbar(image, label=label, location="bottom", shrink=0.8, aspect=30)
+        sheet.figure.colorbar(image, label=label, location="bottom", shrink=0.8, aspect=30)
         scene.tracers(ax, time, named=ax is right)
         ax.label_outer()
-    figure.suptitle(scene.title(time), fontsize=10)
-    return figure
+    sheet.title(scene.title(time))
 
 
-def animate(comparison: Results, path: Path, times: slice | None, frames: int, overwrite: bool) -> Path:
-    if "flow" not in comparison.results.children:
+def animate(results: Results, path: Path, times: slice | None, frames: int, overwrite: bool) -> Path:
+    sheet = Sheet(results)
+    if "flow" not in sheet.results.children:
         raise InputError("Only a bayesda.Flow whose velocity is linear in its state can be animated.")
     if path.suffix.lower() != ".gif" or not isinstance(frames, numbers.Integral) or frames < 1:
         raise InputError(
@@ -189,31 +184,30 @@ def animate(comparison: Results, path: Path, times: slice | None, frames: int, o
         )
     if not isinstance(times, slice | None):
         raise InputError(f"times must be a slice of time values, got {times!r}.")
-    scene, scored = Scene(comparison), comparison.group("scores")["time"]
+    scene, scored = Scene(sheet), sheet.group("scores")["time"]
     span = (scored[-_ANIMATED_TIMES:] if times is None else scored.sel(time=times)).to_numpy()
     if not len(span):
         raise InputError(f"No scored time is in {times}.")
     shown = span[np.unique(np.linspace(0, len(span) - 1, frames).round().astype(int))]
-    films = {
-        name: [scene.velocity(series, time) for time in shown] for name, series in scene.sources().items()
-    }
-    top = _top_speed(next(iter(films.values())))
+    titles, states = zip(*scene.sources(), strict=True)
+    films = [[scene.velocity(series, time) for time in shown] for series in states]
+    top = _top_speed(films[0])
 
     def write(target: Path) -> None:
-        figure, axes = _maps(scene, len(films))
+        axes, figure = _maps(scene, len(films)), sheet.figure
         writer = PillowWriter(fps=_FRAME_RATE)
         # Pillow takes the format from the name.
         with writer.saving(figure, named := target.with_name(f"{target.name}.gif"), dpi=80):
             for index, time in enumerate(shown):
-                for ax, (name, fields) in zip(axes, films.items(), strict=True):
+                for ax, title, fields in zip(axes, titles, films, strict=True):
                     for artist in (*ax.collections, *ax.lines):
                         artist.remove()
                     scene.shade(ax, np.hypot(*fields[index]), cmap="Blues", vmax=1.3 * top)
                     scene.arrows(ax, fields[index], top)
                     scene.tracers(ax, time)
-                    ax.set_title(plain(name.removeprefix("filter ")))
+                    ax.set_title(title)
                 label_edges(axes)
-                figure.suptitle(scene.title(time), fontsize=10)
+                sheet.title(scene.title(time))
                 writer.grab_frame()
                 figure.set_layout_engine("none")
         named.replace(target)

@@ -5,11 +5,18 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
-from matplotlib.figure import Figure
 
 from ...mcmc.predictive import WINDOW
-from ..results import Results
-from .style import INK, POSTERIOR, colours, legend, panel_for_each, panels, plain, shown_variables, time_label
+from ...runtime.errors import InputError, unknown_name
+from .sheet import Sheet
+from .style import (
+    INK,
+    POSTERIOR,
+    histogram,
+    plain,
+    shown_variables,
+    time_label,
+)
 
 _LEAD_LABELS = {
     "rmse": "RMS error against the truth",
@@ -18,37 +25,37 @@ _LEAD_LABELS = {
 }
 
 
-def parameters(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
-    group, colour = comparison.group("parameters"), colours(comparison)
+def parameters(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    group = sheet.group("parameters")
     names = shown_variables(group["parameter"].to_numpy().tolist(), variables, 9)
-    figure, axes = panel_for_each(len(names), 2.1, most=3)
+    axes = sheet.panel_for_each(len(names), 2.1, "one of `variables`", most=3)
     entries: dict[str, Any] = {}
     for ax, name in zip(axes, names, strict=True):
         draws = group["draws"].sel(parameter=name).to_numpy()
         x = np.linspace(np.nanmin(draws), np.nanmax(draws), 400)
         entries["exact"] = ax.fill_between(x, _density(draws[0], x), color=POSTERIOR, alpha=0.4, linewidth=0)
         for method, own in zip(group["method"].to_numpy()[1:], draws[1:], strict=True):
-            (entries[f"through {method}"],) = ax.plot(x, _density(own, x), color=colour[method])
+            sheet.line(ax, method, x, _density(own, x))
         ax.set(xlabel=plain(name), ylabel="density", ylim=(0, None))
         ax.locator_params(nbins=5)
-    legend(figure, entries)
-    return figure
+    sheet.legend(entries, "through ")
 
 
 def _density(draws: np.ndarray, x: np.ndarray) -> np.ndarray:
     return scipy.stats.gaussian_kde(draws)(x) if np.ptp(draws) > 0 else np.full_like(x, np.nan)
 
 
-def predictive(comparison: Results, variables: Sequence[str] | None = None) -> Figure:
-    data = comparison.group("data")["y"].transpose("time", "obs")
+def predictive(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    data = sheet.group("data")["y"].transpose("time", "obs")
     known = [str(name) for name in data["obs"].to_numpy()]
     names = shown_variables(known, variables, 3)
     paths = ("prior_predictive", "posterior_predictive", f"{WINDOW}/posterior_predictive")
-    stages = [path for path in paths if f"/{path}" in comparison.results.groups]
-    figure, axes = panels(len(names), len(stages), 1.8, sharex="col")
+    stages = [path for path in paths if f"/{path}" in sheet.results.groups]
+    one = "one of `variables`" if len(stages) == 1 else ""
+    axes = sheet.panels(len(names), len(stages), 1.8, one, sharex="col")
     entries: dict[str, Any] = {}
     for column, stage in zip(axes.T, stages, strict=True):
-        draws = comparison.group(stage)["y"].to_numpy()
+        draws = sheet.group(stage)["y"].to_numpy()
         t = data["time"].to_numpy()[: draws.shape[2]]
         for ax, name in zip(column, names, strict=True):
             # A draw that overflowed lies beyond every band.
@@ -62,43 +69,44 @@ def predictive(comparison: Results, variables: Sequence[str] | None = None) -> F
             (entries["observations"],) = ax.plot(t, y, ".", color=INK, markersize=2.5 if len(t) < 400 else 1)
             ax.set_ylabel(plain(name))
         column[0].set_title(stage.rpartition("/")[2].replace("_", " "))
-        column[-1].set_xlabel(time_label(comparison))
-    legend(figure, entries)
-    return figure
+        column[-1].set_xlabel(time_label(sheet))
+    sheet.legend(entries)
 
 
-def innovations(comparison: Results) -> Figure:
-    group, colour = comparison.group("innovations"), colours(comparison)
-    figure, axes = panels(group.sizes["method"], 2, 1.3, sharex="col", width_ratios=[3, 1])
+def innovations(sheet: Sheet) -> None:
+    group = sheet.group("innovations")
+    axes = sheet.panels(group.sizes["method"], 2, 1.3, sharex="col", width_ratios=[3, 1])
     for (series, ranks), name in zip(axes, group["method"].to_numpy(), strict=True):
         own = group.sel({"method": name})
         size = 2.5 if own["pit"].size < 500 else 1
-        series.plot(own["time"], own["standardised"], ".", color=colour[name], markersize=size)
+        series.plot(own["time"], own["standardised"], ".", color=sheet.colour(name), markersize=size)
         for level in (-1.96, 1.96):
             series.axhline(level, color=INK, linewidth=0.7, linestyle="--")
-        series.set_ylabel(plain(f"{name}\ninnovation, sd"))
+        series.set_ylabel(f"{sheet.label(name)}\ninnovation, sd")
         if (pit := own["pit"].to_numpy()[own["pit"].notnull()]).size:
             bins = 20 if pit.size > 400 else 10 if pit.size > 50 else 5
             band = np.array(scipy.stats.binom.interval(0.99, pit.size, 1 / bins)) * bins / pit.size
             ranks.axhspan(*band, color=POSTERIOR, alpha=0.3, linewidth=0)
-            ranks.hist(pit, bins, range=(0, 1), density=True, color=colour[name], rwidth=0.8)
+            histogram(ranks, pit, bins, sheet.colour(name))
         ranks.set(xlim=(0, 1), ylabel="density")
-    axes[-1, 0].set_xlabel(time_label(comparison))
+    axes[-1, 0].set_xlabel(time_label(sheet))
     axes[-1, 1].set_xlabel("PIT")
-    return figure
 
 
-def leads(comparison: Results) -> Figure:
-    group, colour = comparison.group("leads"), colours(comparison)
+def leads(sheet: Sheet, score: str | None = None) -> None:
+    group = sheet.group("leads")
     shown = [name for name in _LEAD_LABELS if group[name].notnull().any()] or ["log_score"]
-    figure, (axes,) = panels(1, len(shown), 2.3)
+    if score is not None:
+        if score not in shown:
+            raise InputError(unknown_name("score by lead time", score, shown))
+        shown = [score]
+    (axes,) = sheet.panels(1, len(shown), 2.3, f'a `score`, such as score="{shown[0]}",')
     entries: dict[str, Any] = {}
-    unit = comparison.group("data")["time"].attrs.get("time_unit")
+    unit = sheet.group("data")["time"].attrs.get("time_unit")
     for ax, measure in zip(axes, shown, strict=True):
-        for name, values in zip(colour, group[measure].to_numpy(), strict=True):
-            (entries[name],) = ax.plot(group["lead_time"], values, ".-", color=colour[name])
+        for name, values in zip(group["method"].to_numpy(), group[measure].to_numpy(), strict=True):
+            sheet.line(ax, name, group["lead_time"], values, marker=".")
         if measure == "rmse_obs":
             (entries["persistence"],) = ax.plot(group["lead_time"], group["persistence"], "--", color=INK)
         ax.set(xlabel=f"lead time, {unit}s" if unit else "lead time", ylabel=_LEAD_LABELS[measure])
-    legend(figure, entries)
-    return figure
+    sheet.legend(entries)

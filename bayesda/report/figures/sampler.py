@@ -1,103 +1,150 @@
-"""Diagnostics of the gold standard. Those of MCMC are ArviZ's, at the window's last time."""
+"""Diagnostics of the gold standard. Those of MCMC are ArviZ's statistics, at the window's last time."""
 
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 import xarray as xr
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from ...mcmc.certificate import MIN_ESS
 from ..results import Results
-from .style import INK, WIDTH, legend, panels, plain, time_label
+from .sheet import Sheet
+from .style import COLOURS, INK, POSTERIOR, plain, remark, shown_variables, time_label
 
-_PLOTTED, _LISTED = 5, 12
+_PLOTTED, _LISTED, _PARTS = 5, 12, 10
 _LOG_DENSITY = "log density"
+_LIMIT: Any = {"color": "#b2182b", "linestyle": "--", "linewidth": 0.8}
 
 
-def _monitored(comparison: Results, most: int) -> xr.DataTree:
-    last, stats = (
-        comparison.group("posterior")["x"].isel(time=-1, drop=True),
-        comparison.group("sample_stats"),
-    )
-    columns = {name: last.sel(state=name, drop=True) for name in comparison.variables[:most]}
+def _monitored(results: Results, most: int, wanted: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+    """Draws over (chain, draw): of the wanted variables, or of the first that vary and the log density."""
+    last = results.group("posterior")["x"].isel(time=-1).transpose("state", "chain", "draw")
+    draws = dict(zip(last["state"].to_numpy().tolist(), last.to_numpy(), strict=True))
+    draws[_LOG_DENSITY] = results.group("sample_stats")["lp"].to_numpy()
+    if wanted is None:
+        wanted = [*(name for name in results.variables[:most] if _varies(draws[name])), _LOG_DENSITY]
+    return {name: draws[name] for name in shown_variables(list(draws), wanted, most)}
+
+
+def _varies(draws: np.ndarray) -> bool:
+    return bool(np.isfinite(draws).all() and np.ptp(draws) > 1e-9 * abs(draws).max())
+
+
+def arviz_summary(results: Results) -> pd.DataFrame:
+    import arviz as az
+
     # A tree cannot hold a slash in a name.
-    varying = {
-        name.replace("/", "∕"): draws
-        for name, draws in columns.items()
-        if np.ptp(draws.to_numpy()) > 1e-9 * abs(draws).max()
+    columns = {
+        name.replace("/", "∕"): (("chain", "draw"), draws)
+        for name, draws in _monitored(results, _LISTED).items()
     }
-    return xr.DataTree.from_dict(
-        {"posterior": xr.Dataset(varying | {_LOG_DENSITY: stats["lp"]}), "sample_stats": stats}
-    )
-
-
-def arviz_summary(comparison: Results) -> pd.DataFrame:
-    import arviz as az
-
     with np.errstate(all="ignore"):
-        return az.summary(_monitored(comparison, _LISTED), ci_prob=0.95, round_to="none")
-
-
-def _arviz_figure(comparison: Results, plot: str, labels: tuple[str, str], **options: Any) -> Figure:
-    import arviz as az
-    import matplotlib.pyplot as plt
-
-    tree = _monitored(comparison, _PLOTTED)
-    tree["posterior"] = (
-        tree["posterior"].to_dataset().rename({name: plain(name) for name in tree["posterior"].data_vars})
-    )
-    rows = 1 if plot == "plot_energy" else -(-len(tree["posterior"].data_vars) // 3)
-    options |= {} if plot == "plot_energy" else {"col_wrap": 3}
-    size = {"figsize": (WIDTH, 1.8 * rows + 0.7), "layout": "constrained"}
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        # ArviZ's rank plot calls a deprecated method of xarray, which a user can do nothing about.
-        warnings.filterwarnings("ignore", ".*to_array.*", FutureWarning)
-        figure = (
-            getattr(az, plot)(tree, backend="matplotlib", figure_kwargs=size, **options).viz["figure"].item()
+        return az.summary(
+            xr.DataTree.from_dict({"posterior": xr.Dataset(columns)}), ci_prob=0.95, round_to="none"
         )
-    # The figure belongs to the caller, not to pyplot's list of open windows.
-    plt.close(figure)
-    if plot != "plot_energy":
-        for ax in figure.axes:
-            ax.set(xlabel="", ylabel="")
+
+
+def _panels(
+    sheet: Sheet, variables: Sequence[str] | None, x: str, y: str, **options: Any
+) -> list[tuple[Axes, np.ndarray]]:
+    """A titled panel for each monitored variable, with its draws."""
+    monitored = _monitored(sheet, _PLOTTED, variables)
+    axes = sheet.panel_for_each(len(monitored), 1.6, "one of `variables`", most=3, sharex=True, **options)
+    for index, (ax, name) in enumerate(zip(axes, monitored, strict=True)):
+        ax.set_title(plain(name))
+        ax.locator_params(nbins=4)
+        if index + 3 >= len(axes):
             ax.tick_params(labelbottom=True)
-        figure.supxlabel(labels[0], fontsize=9)
-        figure.supylabel(labels[1], fontsize=9)
-    else:
-        figure.axes[0].set(xlabel="BFMI", title="")
-        figure.axes[0].yaxis.get_major_locator().set_params(integer=True)
-        figure.axes[-1].set_xlabel(labels[0])
-    return figure
+    sheet.axis_labels(x, y)
+    return list(zip(axes, monitored.values(), strict=True))
 
 
-def trace(comparison: Results) -> Figure:
-    return _arviz_figure(comparison, "plot_trace", ("draw", "value"), visuals={"trace": {"linewidth": 0.4}})
+def _chain_colour(chain: int) -> str:
+    return COLOURS[chain % len(COLOURS)]
 
 
-def rank(comparison: Results) -> Figure:
-    return _arviz_figure(
-        comparison, "plot_rank", ("fractional rank", "excess of the ECDF over uniform"), thin=True
-    )
+def trace(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    for ax, draws in _panels(sheet, variables, "draw", "value"):
+        for chain, values in enumerate(draws):
+            ax.plot(values, color=_chain_colour(chain), linewidth=0.4, alpha=0.7)
+        ax.margins(x=0)
 
 
-def ess(comparison: Results) -> Figure:
-    return _arviz_figure(comparison, "plot_ess", ("quantile", "local ESS"), n_points=10)
+def rank(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    from arviz_stats.base import array_stats
+
+    for ax, draws in _panels(
+        sheet, variables, "fractional rank", "excess of the ECDF over uniform", sharey=True
+    ):
+        if not _varies(draws):
+            remark(ax, "the draws do not vary")
+            continue
+        with np.errstate(all="ignore"):
+            size = np.fmin(array_stats.ess(draws), array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
+        # Chains that do not mix have a tiny effective size, and enough draws must be left to show it.
+        step = np.clip(np.ceil(draws.size / np.nan_to_num(size, nan=1.0)), 1, max(draws.shape[1] // 25, 1))
+        thinned = draws[:, :: int(step)]
+        ranks = scipy.stats.rankdata(thinned).reshape(thinned.shape) / (thinned.size + 1)
+        x = np.linspace(0, 1, min(ranks.shape[1], 200) + 1)
+        for chain, own in enumerate(np.sort(ranks)):
+            ax.plot(
+                x, np.searchsorted(own, x, "right") / len(own) - x, color=_chain_colour(chain), linewidth=0.9
+            )
+        ax.axhline(0, color=INK, linewidth=0.5)
+        if len(ranks) > 1:
+            with np.errstate(all="ignore"):
+                p = float(array_stats.mchain_uniformity_test(ranks)[0])
+            ax.set_title(f"{ax.get_title()}, " + ("p < 0.01" if p < 0.01 else f"p = {p:.2f}"))
 
 
-def energy(comparison: Results) -> Figure:
-    return _arviz_figure(comparison, "plot_energy", ("energy, less its mean", ""))
+def ess(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    from arviz_stats.base import array_stats
+
+    edges = np.linspace(0, 1, _PARTS + 1)
+    for ax, draws in _panels(sheet, variables, "quantile", "local ESS", sharey=True):
+        if not _varies(draws):
+            remark(ax, "the draws do not vary")
+            continue
+        with np.errstate(all="ignore"):
+            sizes = [array_stats.ess(draws, method="local", prob=edges[i : i + 2]) for i in range(_PARTS)]
+        ax.plot(edges[:-1] + 0.5 / _PARTS, sizes, "o", color=COLOURS[0], markersize=4)
+        ax.axhline(MIN_ESS, **_LIMIT)
+        ax.update_datalim([(0, 0), (1, 0)])
 
 
-def particles(comparison: Results) -> Figure:
-    reference = comparison.group("reference")
-    figure, ((ax,),) = panels(1, 1, 1.7)
-    entries: dict[str, Any] = {
-        "all runs together": ax.plot(reference["time"], reference["ess"].clip(1), color=INK, linewidth=0.7)[0]
-    }
-    entries["starved below this"] = ax.axhline(MIN_ESS, color="#b2182b", linestyle="--", linewidth=0.8)
-    ax.set(yscale="log", xlabel=time_label(comparison), ylabel="effective particles")
+def energy(sheet: Sheet) -> None:
+    from arviz_stats.base import array_stats
+
+    energies = sheet.group("sample_stats")["energy"].to_numpy()
+    ((ax,),) = sheet.panels(1, 1, 1.7)
+    entries: dict[str, Any] = {}
+    with np.errstate(all="ignore"):
+        marginal, transition = energies - energies.mean(), np.diff(energies)
+    if _varies(marginal):
+        entries["marginal"] = ax.fill_between(*_density(marginal), color=POSTERIOR, alpha=0.4, linewidth=0)
+    if transition.size and _varies(transition):
+        (entries["transition"],) = ax.plot(*_density(transition), color=COLOURS[0])
+        # A chain that never moved has no BFMI, and counts as the worst.
+        with np.errstate(all="ignore"):
+            bfmi = np.nan_to_num(array_stats.bfmi(energies))
+        ax.set_title(f"BFMI of the chains: {bfmi.min():.2f} to {bfmi.max():.2f}")
+    ax.set(xlabel="energy, less its mean", ylabel="density", ylim=(0, None))
+    sheet.legend(entries)
+
+
+def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x = np.linspace(draws.min(), draws.max(), 200)
+    return x, scipy.stats.gaussian_kde(draws.ravel())(x)
+
+
+def particles(sheet: Sheet) -> None:
+    reference = sheet.group("reference")
+    ((ax,),) = sheet.panels(1, 1, 1.7)
+    (line,) = ax.plot(reference["time"], reference["ess"].clip(1), color=INK, linewidth=0.7)
+    entries = {"all runs together": line, "starved below this": ax.axhline(MIN_ESS, **_LIMIT)}
+    ax.set(yscale="log", xlabel=time_label(sheet), ylabel="effective particles")
     ax.margins(x=0)
-    legend(figure, entries)
-    return figure
+    sheet.legend(entries)
