@@ -62,26 +62,23 @@ class Backend:
         return replace(self, sampler=sampler, remote=self.client.submit(lambda: light, pure=False))
 
     def warm_up(self, name: str, chain: int, previous: Any, advance: Advance) -> Any:
-        """A chain's state after its warm-up, which is stored under this name."""
-        if stored := self._load(name):
-            return stored[1]
-        if self.client is None:
-            state = self.sampler.warm_up(chain, previous, advance)
-        else:
-            state = self._on_worker(type(self.sampler).warm_up, self.remote, chain, previous)
-        self._save(name, None, state)
-        return state
+        """A chain's state after its warm-up. A worker cannot report its progress to `advance`."""
+        arguments = (chain, previous) if self.client else (chain, previous, advance)
+        return self._piece(name, lambda sampler, *rest: (None, sampler.warm_up(*rest)), *arguments)[1]
 
     def advance(self, name: str, state: Any) -> tuple[Draws, Any]:
-        """The next chunk of a chain, which is stored under this name, and the state after it."""
-        if stored := self._load(name):
-            return stored
-        if self.client is None:
-            draws, state = self.sampler.advance(state)
-        else:
-            draws, state = self._on_worker(type(self.sampler).advance, self.remote, state)
-        self._save(name, draws, state)
-        return draws, state
+        """The next chunk of a chain, and the state after it."""
+        return self._piece(name, type(self.sampler).advance, state)
+
+    def _piece(self, name: str, work: Callable, *inputs: Any) -> tuple[Draws, Any]:
+        """The draws and the state that are stored under this name, or else those that the work gives."""
+        if self.checkpoints and (arrays := self.checkpoints.load(name)):
+            draws, leaves = _unpacked(arrays)
+            return draws, self.sampler.restored(leaves)
+        result = self._on_worker(work, self.remote, *inputs) if self.client else work(self.sampler, *inputs)
+        if self.checkpoints:
+            self.checkpoints.save(name, _packed(*result))
+        return result
 
     def _on_worker(self, function: Callable, *arguments: Any) -> Any:
         """The worker is told the time that is left. A task can also wait in a queue, so the wait ends too."""
@@ -96,23 +93,19 @@ class Backend:
                     raise
                 future.cancel()
 
-    def _load(self, name: str) -> tuple[Draws, Any] | None:
-        if not self.checkpoints or not (arrays := self.checkpoints.load(name)):
-            return None
-        state, *parts = (
-            {key.partition(".")[2]: value for key, value in arrays.items() if key.startswith(f"{part}.")}
-            for part in ("state", *Draws._fields[1:])
-        )
-        return Draws._make([arrays.get("path"), *parts]), self.sampler.restored(list(state.values()))
 
-    def _save(self, name: str, draws: Draws | None, state: Any) -> None:
-        if self.checkpoints:
-            arrays = {f"state.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(state))}
-            if draws is not None:
-                arrays["path"] = draws.path
-                for part in Draws._fields[1:]:
-                    arrays |= {f"{part}.{key}": value for key, value in getattr(draws, part).items()}
-            self.checkpoints.save(name, arrays)
+def _packed(draws: Draws | None, state: Any) -> dict:
+    parts = {} if draws is None else {name: getattr(draws, name) for name in Draws._fields[1:]}
+    parts["state"] = dict(enumerate(jax.tree.leaves(state)))
+    arrays = {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
+    return arrays if draws is None else arrays | {"path": draws.path}
+
+
+def _unpacked(arrays: dict) -> tuple[Draws, list]:
+    def part(name: str) -> dict:
+        return {key.partition(".")[2]: value for key, value in arrays.items() if key.startswith(f"{name}.")}
+
+    return Draws._make([arrays.get("path"), *map(part, Draws._fields[1:])]), list(part("state").values())
 
 
 def _limited(seconds: float, function: Callable, *arguments: Any) -> Any:
