@@ -2,8 +2,7 @@
 
 import copy
 import dataclasses
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ..programs import supports
+from ..programs.readings import Unconstrained
 from ..runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,14 +40,12 @@ def discrete_parameter(model: "Model") -> str | None:
     return next((name for name, prior in unknowns(model).items() if supports.is_discrete(prior)), None)
 
 
-def free_shape(prior: dist.Distribution) -> tuple[int, ...]:
-    return tuple(supports.bijection(prior).inverse_shape(prior.shape()))
-
-
 class Parameters(eqx.Module):
     """The map between the values of continuous parameters and one vector of free coordinates.
 
     Every real vector gives values inside the priors' supports. The parameters go in the order of their names.
+    MCMC reads `parameter_program` through the same map, after it has standardised each prior as it does any
+    site. An optimiser must not, since a vague prior would then set the length of its steps.
     """
 
     priors: dict[str, dist.Distribution]
@@ -61,7 +59,8 @@ class Parameters(eqx.Module):
         return jnp.hstack([jnp.ravel(part) for part in parts])
 
     def values(self, free: Any) -> dict[str, Array]:
-        return {name: supports.bijection(self.priors[name])(part) for name, part in self._parts(free)}
+        reading = Unconstrained(jnp.asarray(free))
+        return {name: reading.constrained(prior)[0] for name, prior in self.priors.items()}
 
     def log_prior(self, values: Mapping[str, Array]) -> Array:
         """The density in the parameters' own units."""
@@ -69,18 +68,8 @@ class Parameters(eqx.Module):
 
     def log_jacobian(self, free: Array) -> Array:
         """What to add to that for the density of the free coordinates."""
-        total = jnp.zeros(())
-        for name, part in self._parts(free):
-            bijection = supports.bijection(self.priors[name])
-            total += bijection.log_abs_det_jacobian(part, bijection(part)).sum()
-        return total
-
-    def _parts(self, free: Any) -> Iterator[tuple[str, Array]]:
-        used = 0
-        for name, prior in self.priors.items():
-            size = math.prod(shape := free_shape(prior))
-            yield name, jnp.reshape(free[used : used + size], shape)
-            used += size
+        reading = Unconstrained(free)
+        return jnp.array([reading.constrained(prior)[1] for prior in self.priors.values()]).sum()
 
 
 def can_draw(prior: dist.Distribution) -> bool:
@@ -98,7 +87,9 @@ def drawable[M: Model](model: M) -> M:
     It serves to start a search or a chain, and never gives a density.
     """
     stand_ins = {
-        name: dist.TransformedDistribution(dist.Normal().expand(free_shape(prior)), supports.bijection(prior))
+        name: dist.TransformedDistribution(
+            dist.Normal().expand(supports.free_shape(prior)), supports.bijection(prior)
+        )
         for name, prior in unknowns(model).items()
         if not can_draw(prior)
     }

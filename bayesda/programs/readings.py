@@ -107,15 +107,19 @@ class Unconstrained(_Cursor):
 
     def __call__(self, site: Site) -> Array:
         law, to_value = site.standardised()
-        bijection = dist.biject_to(law.support)
-        shape = bijection.inverse_shape(law.shape())
-        free = self.take(math.prod(shape)).reshape(shape)
-        value = bijection(free)
+        value, log_jacobian = self.constrained(law)
         terms = law.log_prob(value) if site.is_gaussian else supports.log_prob(law, value)
         if not site.is_gaussian:
             terms = jnp.where(supports.in_domain(site.law).all(), terms, -jnp.inf)
-        self.log_density += terms.sum() + bijection.log_abs_det_jacobian(free, value).sum()
+        self.log_density += terms.sum() + log_jacobian
         return to_value(value)
+
+    def constrained(self, law: dist.Distribution) -> tuple[Array, Array]:
+        """The point of the law's support that the next coordinates give, and the log Jacobian of that map."""
+        bijection, shape = supports.bijection(law), supports.free_shape(law)
+        free = self.take(math.prod(shape)).reshape(shape)
+        value = bijection(free)
+        return value, bijection.log_abs_det_jacobian(free, value).sum()
 
 
 class SampledCoordinates:
@@ -129,7 +133,7 @@ class SampledCoordinates:
         self._key, key = jax.random.split(self._key)
         law, to_value = site.standardised()
         value = (law if site.is_gaussian else supports.tamed(law)).sample(key)
-        self._pieces.append(dist.biject_to(law.support).inv(value).ravel())
+        self._pieces.append(supports.bijection(law).inv(value).ravel())
         return to_value(value)
 
     @property

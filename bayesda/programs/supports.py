@@ -47,6 +47,10 @@ def bijection(law: dist.Distribution) -> transforms.Transform:
     return transforms.IndependentTransform(whole, extra) if extra > 0 else whole
 
 
+def free_shape(law: dist.Distribution) -> tuple[int, ...]:
+    return tuple(bijection(law).inverse_shape(law.shape()))
+
+
 def some_value(law: dist.Distribution) -> Array:
     """A point of the support, to stand for a missing value so that gradients stay finite."""
     base = unwrapped(law)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...model.contract import Model
-from ...model.priors import can_draw, drawable, free_shape, parameter_program, unknowns
+from ...model.priors import can_draw, drawable, parameter_program, unknowns
 from ...model.rollout import roll_out
 from ...model.timeline import Gap
 from ...programs.readings import (
@@ -27,6 +27,7 @@ from ...programs.readings import (
     by_name,
     noise_size,
 )
+from ...programs.supports import free_shape
 from ..targets import FreeCoordinates, Target
 
 _PARTICLES, _STORED_NUMBERS = 256, 2**22
