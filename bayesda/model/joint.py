@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.handlers import scope
 
 from ..programs.handler import Program
-from ..programs.readings import as_state, is_unrolled, sample
+from ..programs.readings import as_state, ask, sample
 from ..runtime.errors import InputError
 from .data import Record
 from .history import aligned
@@ -59,7 +59,9 @@ def require_components(model: "Model", expected: int, record: Record) -> None:
 
 
 def _require_plain(program: Program, *args: Array) -> None:
-    if is_unrolled(program, *args):
+    with numpyro.handlers.block():
+        is_unrolled = ask(lambda run: run.is_unrolled, program, *args)
+    if is_unrolled:
         raise InputError(
             "This model samples inside jit or a loop, which NumPyro's own tools misread. Sample the noise "
             "first, as one array outside, or use bayesda.posterior and bayesda.simulate."

@@ -17,7 +17,7 @@ from ..model.joint import require_components
 from ..model.priors import at_prior_quantile, unknowns
 from ..model.time_series import require_covered
 from ..model.timeline import Steps, substep_counts
-from ..programs.readings import Run, zeros
+from ..programs.readings import ask
 from ..runtime.errors import InputError, unknown_name
 from ..runtime.memory import require_memory
 from . import observed, probes
@@ -37,12 +37,12 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
     if type(model).observe is not Model.observe:
         raise InputError(f"{name} has both `observe` and `observe_next`. Keep one.")
     if not has_data or type(model).first_observation is not Model.first_observation:
-        first = jax.eval_shape(lambda: Run(zeros, model.first_observation).state)
+        size = ask(lambda run: run.state.size, model.first_observation)
         if not has_data:
             return History.single(probes.first_observation(identified_model(model)), dt).given_to(
                 model
             ), record
-        require_components(model, first.size, record)
+        require_components(model, size, record)
     model, shifted = aligned(model, record)
     repeated = np.maximum((~np.isnan(record.y)).sum(axis=0) - 1, 0).sum()
     if 2 * (used := (~np.isnan(shifted.y)).sum()) < repeated:

@@ -14,7 +14,7 @@ from ..model.history import aligned
 from ..model.observation import Observation
 from ..model.rollout import roll_out
 from ..model.timeline import Gap, Steps
-from ..programs.readings import FromNoise, Run, means, noise_size
+from ..programs.readings import FromNoise, Run, ask, means, noise_size
 
 
 class Window(eqx.Module):
@@ -43,7 +43,7 @@ class Window(eqx.Module):
         model, record = aligned(model, record)
         steps = Steps.between(record.times, model.max_dt)
         gaps = jax.tree.map(lambda leaf: np.append(leaf, 0)[steps.by_gap()[1:]], steps.gaps)
-        x = jnp.zeros(jax.eval_shape(lambda: Run(means, model.initial).state).shape)
+        x = jnp.zeros(ask(lambda run: run.state.size, model.initial))
         step_size = noise_size(model.step, x, jnp.zeros(()), jnp.ones(())) if step_noise else 0
         sizes = (x.size, noise_size(model.initial), step_size)
         observations = Observation.of(record.times, record.y)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
@@ -150,13 +149,20 @@ def by_name(names: Collection[str], named: Reading, others: Reading) -> Reading:
     return lambda site: (named if site.name in names else others)(site)
 
 
+def ask[Answer](question: Callable[[Run], Answer], program: Program, *args: Any) -> Answer:
+    """The answer to a question about a program's structure, such as its sites' sizes. Nothing is computed."""
+    answers = []
+    jax.eval_shape(lambda: answers.append(question(Run(zeros, program, *args))))
+    return answers[0]
+
+
 def noise_size(program: Program, *args: Any, where: Callable[[Site], bool] = lambda site: True) -> int:
-    """How many numbers the chosen sites hold. Nothing is computed."""
-    sizes: list[int] = []
-    jax.eval_shape(
-        lambda: sizes.extend(site.size for site in Run(zeros, program, *args).sites if where(site))
-    )
-    return sum(sizes)
+    """How many numbers the chosen sites hold."""
+    return ask(lambda run: sum(site.size for site in run.sites if where(site)), program, *args)
+
+
+def is_additive(program: Program, *args: Any) -> bool:
+    return ask(lambda run: run.is_additive, program, *args)
 
 
 def sample(key: Array, program: Program, *args: Any) -> Run:
@@ -183,19 +189,6 @@ def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> A
 
 def sample_initial(key: Array, program: Program, count: int) -> Array:
     return sample_columns(key, lambda _: program(), jnp.zeros((0, count))).T
-
-
-def is_additive(program: Program, *args: Any) -> bool:
-    answer: list[bool] = []
-    jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_additive))
-    return answer[0]
-
-
-def is_unrolled(program: Program, *args: Any) -> bool:
-    answer: list[bool] = []
-    with numpyro.handlers.block():
-        jax.eval_shape(lambda: answer.append(Run(zeros, program, *args).is_unrolled))
-    return answer[0]
 
 
 def moments(program: Program, *args: Any) -> Gaussian:
