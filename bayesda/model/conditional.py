@@ -1,7 +1,6 @@
 """Models that are linear-Gaussian given some of their sites, or given none."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -12,10 +11,8 @@ from jax import Array
 from ..algebra.gaussian import Affine, Gaussian
 from ..algebra.linalg import matmul
 from ..programs.readings import FromNoise, Program, Reading, Run, by_name, linearise, means, noise_size, zeros
+from .contract import Model
 from .observation import Observation
-
-if TYPE_CHECKING:
-    from .contract import Model
 
 
 class Split(eqx.Module):
@@ -28,7 +25,7 @@ class Split(eqx.Module):
     def join(self, sampled: Array, linear: Array) -> Array:
         return _take(jnp.concatenate([sampled, linear]), tuple(np.argsort(self.sampled + self.linear)))
 
-    def advance(self, model: "Model", reading: Reading, sampled: Array, t: Array, dt: Array) -> Run:
+    def advance(self, model: Model, reading: Reading, sampled: Array, t: Array, dt: Array) -> Run:
         """One step with the linear part and its noise at zero, which is enough to move the sampled part."""
         x = self.join(sampled, jnp.zeros(len(self.linear)))
         return Run(by_name(self.sites, reading, means), model.step, x, t, dt)
@@ -36,19 +33,19 @@ class Split(eqx.Module):
     def sampled_part(self, x: Array) -> Array:
         return _take(x, self.sampled)
 
-    def initial(self, model: "Model", reading: Reading) -> tuple[Array, Gaussian]:
+    def initial(self, model: Model, reading: Reading) -> tuple[Array, Gaussian]:
         """The sampled part, and the law of the linear part, with the conditioning sites read by `reading`."""
         values = Run(by_name(self.sites, reading, zeros), model.initial).values
         sampled, law = self._affine(lambda _: model.initial(), values, 0)
         return sampled, Gaussian(law.offset, law.cov)
 
     def transition(
-        self, model: "Model", values: dict[str, Array], sampled: Array, t: Array, dt: Array
+        self, model: Model, values: dict[str, Array], sampled: Array, t: Array, dt: Array
     ) -> Affine:
         """One step of the linear part, given the values of the conditioning sites."""
         return self._affine(lambda x: model.step(self.join(sampled, x), t, dt), values, len(self.linear))[1]
 
-    def observation(self, model: "Model", sampled: Array, observation: Observation) -> Affine:
+    def observation(self, model: Model, sampled: Array, observation: Observation) -> Affine:
         origin = jnp.zeros(len(self.linear))
         return linearise(lambda x: observation.moments(model, self.join(sampled, x)), origin)
 

@@ -1,4 +1,4 @@
-"""The model contract."""
+"""The model contract: three programs, a few facts, and optional declarations for those who need them."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -57,6 +57,33 @@ class Model(Settings):
         last, span = self._history.at(t)
         return self.observe_next(x, last, t, span)
 
+    def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
+        """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).
+
+        Its sites are each unknown parameter, `initial/<site>`, `step/<site>`, `observe/<site>` and the
+        path `x`. With `observed=False` the observations are drawn instead, for predictive checks.
+        """
+        return joint_program(parameter_program(self)(), data, observed)
+
+    # Facts about the variables, which every method and result uses.
+
+    @property
+    def state_names(self) -> Sequence[str] | None:
+        """A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`."""
+        return None
+
+    @property
+    def obs_names(self) -> Sequence[str] | None:
+        """A name for each component of a simulation's observations."""
+        return None
+
+    @property
+    def obs_period(self) -> np.ndarray | float | None:
+        """The period of each component, if the data may be wrapped, as angles are. Infinity means none."""
+        return None
+
+    # Everything below is optional. For observations that follow from the last one, as a tracer's do:
+
     def observe_next(self, x: Array, y: Array, t: Array, dt: Array) -> Array:
         """In place of `observe`: the observation at `t + dt`, given the state x and observation y at `t`."""
         raise NotImplementedError
@@ -78,40 +105,7 @@ class Model(Settings):
     def observes_next(self) -> bool:
         return type(self).observe_next is not Model.observe_next
 
-    @property
-    def obs_period(self) -> np.ndarray | float | None:
-        """The period of each component, if the data may be wrapped, as angles are. Infinity means none."""
-        return None
-
-    @property
-    def obs_names(self) -> Sequence[str] | None:
-        """A name for each component of a simulation's observations."""
-        return None
-
-    @property
-    def state_names(self) -> Sequence[str] | None:
-        """A name for each coordinate. `u_re` and `u_im` are the parts of a complex `u`."""
-        return None
-
-    @property
-    def scored_names(self) -> Sequence[str] | None:
-        """The variables that `compare` scores unless it is told others. None means all."""
-        return None
-
-    @property
-    def state_wavenumbers(self) -> np.ndarray | None:
-        """For a spectral model, |k| for each coordinate. It gives the report its spectra."""
-        return None
-
-    @property
-    def large_scale_names(self) -> Sequence[str] | None:
-        """A few variables on which to score the joint KL when the whole state is too large for it."""
-        return None
-
-    @property
-    def damping_rates(self) -> Array | None:
-        """Each coordinate's linear rate of decay, for the Fourier diagonal filter."""
-        return None
+    # For ensemble filters that localise:
 
     @property
     def coordinates(self) -> Coordinates | None:
@@ -126,6 +120,13 @@ class Model(Settings):
         """The inverse of `to_points`. Both must be linear."""
         return values
 
+    # For the filters of a spectral model:
+
+    @property
+    def damping_rates(self) -> Array | None:
+        """Each coordinate's linear rate of decay, for the Fourier diagonal filter."""
+        return None
+
     @property
     def blocks(self) -> np.ndarray | None:
         """The positions in the state of each independent block, if any: (block, slot), with -1 to pad."""
@@ -139,22 +140,31 @@ class Model(Settings):
         """With `blocks`: each one's observations, by an orthogonal map of y. NaN pads (block, component)."""
         raise InputError(f"{type(self).__name__} has `blocks`, so it needs `block_observations(self, y)`.")
 
+    # For the scores and the report:
+
+    @property
+    def scored_names(self) -> Sequence[str] | None:
+        """The variables that `compare` scores unless it is told others. None means all."""
+        return None
+
+    @property
+    def large_scale_names(self) -> Sequence[str] | None:
+        """A few variables on which to score the joint KL when the whole state is too large for it."""
+        return None
+
+    def quantities(self, x: Array) -> dict[str, Array]:
+        """Numbers derived from the state, like a flux. Every filter estimates their mean and variance."""
+        return {}
+
     @property
     def is_oracle(self) -> bool:
         """Whether it was told part of a simulation's truth. Reports say so."""
         return False
 
-    def cautions(self, times: np.ndarray) -> list[str]:
-        """What a user should be warned of before a run with these observation times."""
-        return []
-
-    def path_cautions(self, path: np.ndarray) -> list[str]:
-        """What a user should be warned of in a simulated path, (time, state)."""
-        return []
-
-    def quantities(self, x: Array) -> dict[str, Array]:
-        """Numbers derived from the state, like a flux. Every filter estimates their mean and variance."""
-        return {}
+    @property
+    def state_wavenumbers(self) -> np.ndarray | None:
+        """For a spectral model, |k| for each coordinate. It gives the report its spectra."""
+        return None
 
     def climatology(self) -> xr.Dataset | None:
         """For a spectral model, the long-run `mean` and `variance` over `state`, to set errors against."""
@@ -164,6 +174,18 @@ class Model(Settings):
         """The fields, in one or two dimensions, that a state stands for. The report draws them."""
         return None
 
+    # For warnings to the user:
+
+    def cautions(self, times: np.ndarray) -> list[str]:
+        """What a user should be warned of before a run with these observation times."""
+        return []
+
+    def path_cautions(self, path: np.ndarray) -> list[str]:
+        """What a user should be warned of in a simulated path, (time, state)."""
+        return []
+
+    # For experiment files:
+
     def twin_experiment(self, seed: int) -> tuple["Model", np.ndarray | None]:
         """The model and the true initial state for an experiment's simulated data. None draws it."""
         return self, None
@@ -171,15 +193,6 @@ class Model(Settings):
     def for_data(self, data: xr.Dataset) -> Self:
         """The model with the fields that depend on the data filled in. Experiments call it on a file's."""
         return self
-
-    def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
-        """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).
-
-        Its sites are each unknown parameter, `initial/<site>`, `step/<site>`, `observe/<site>` and the
-        path `x`. With `observed=False` the observations are drawn instead, for predictive checks.
-        """
-
-        return joint_program(parameter_program(self)(), data, observed)
 
 
 class SDE(Model):

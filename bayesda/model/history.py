@@ -4,7 +4,7 @@ Given the record, y[n + 1] is an observation of the state at time n. So the mode
 last fixes, and the observations are moved back by one time. Nothing else in the core then differs.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jax import Array
 
 from ..algebra.angles import checked_period, nearest
 from .data import Record
-
-if TYPE_CHECKING:
-    from .contract import Model
+from .protocol import Programs
 
 
 class History(eqx.Module):
@@ -34,7 +32,7 @@ class History(eqx.Module):
         index = jnp.maximum(jnp.searchsorted(self.times, t, side="right", method="scan_unrolled") - 1, 0)
         return self.fixes[index], self.spans[index]
 
-    def given_to[M: "Model"](self, model: M) -> M:
+    def given_to[M: Programs](self, model: M) -> M:
         return eqx.tree_at(lambda model: model._history, model, self, is_leaf=lambda leaf: leaf is None)
 
 
@@ -45,7 +43,7 @@ class Fixes(NamedTuple):
     times: np.ndarray
 
     @staticmethod
-    def of(model: "Model", record: Record) -> "Fixes":
+    def of(model: Programs, record: Record) -> "Fixes":
         count, width = record.y.shape
         size = model.fix_size or width
         is_whole = ~np.isnan(record.y).reshape(count, -1, size).any(axis=2)
@@ -57,7 +55,7 @@ class Fixes(NamedTuple):
         return Fixes(np.where(last < 0, np.nan, values), np.where(last < 0, np.nan, times))
 
 
-def aligned[M: "Model"](model: M, record: Record) -> tuple[M, Record]:
+def aligned[M: Programs](model: M, record: Record) -> tuple[M, Record]:
     """The model with its history, and the record in which row n depends on the state at time n."""
     if not model.observes_next:
         return model, record

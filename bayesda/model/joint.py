@@ -1,7 +1,6 @@
 """A model's three methods, joined into one NumPyro program over a record."""
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +17,9 @@ from ..runtime.errors import InputError
 from .data import Record
 from .history import aligned
 from .observation import Observation, observation_site
+from .protocol import Programs
 from .rollout import roll_out
 from .timeline import Gap, Steps
-
-if TYPE_CHECKING:
-    from .contract import Model
 
 
 class _Observations(dist.Distribution):
@@ -31,7 +28,7 @@ class _Observations(dist.Distribution):
     support = dist.constraints.real_vector
     pytree_data_fields = ("model", "path", "times")
 
-    def __init__(self, model: "Model", path: Array, times: Array, size: int):
+    def __init__(self, model: Programs, path: Array, times: Array, size: int):
         self.model, self.path, self.times = model, path, times
         super().__init__(batch_shape=times.shape, event_shape=(size,), validate_args=False)
 
@@ -50,7 +47,7 @@ class _Observations(dist.Distribution):
         return jnp.vectorize(one, signature="(p),(n),()->()")(value, self.path, self.times)
 
 
-def require_components(model: "Model", expected: int, record: Record) -> None:
+def require_components(model: Programs, expected: int, record: Record) -> None:
     if record.y.shape[1] != expected:
         raise InputError(
             f"{type(model).__name__} observes {expected} component(s), so y must have shape "
@@ -68,7 +65,7 @@ def _require_plain(program: Program, *args: Array) -> None:
         )
 
 
-def joint_program(model: "Model", data: xr.Dataset, observed: bool) -> Array:
+def joint_program(model: Programs, data: xr.Dataset, observed: bool) -> Array:
     if model.observes_next and not observed:
         raise InputError(
             "A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate."

@@ -1,6 +1,6 @@
 """One time's observation, and how it depends on the state."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +13,10 @@ from ..algebra.linalg import cholesky, solve_lower
 from ..programs.readings import Run, zeros
 from ..programs.sites import Site
 from ..runtime.errors import InputError
-
-if TYPE_CHECKING:
-    from .contract import Model
+from .protocol import Programs
 
 
-def observation_site(model: "Model", x: Array, t: Array) -> Site:
+def observation_site(model: Programs, x: Array, t: Array) -> Site:
     run = Run(zeros, model.observe, x, t)
     name = type(model).__name__
     if len(run.sites) != 1:
@@ -56,18 +54,18 @@ class Observation(NamedTuple):
         seen = ~arrays.isnan(y)
         return Observation(t, arrays.where(seen, y, 0.0), seen)
 
-    def moments(self, model: "Model", x: Array) -> Gaussian:
+    def moments(self, model: Programs, x: Array) -> Gaussian:
         """The mean and covariance of y given the state x. Of an angle's means, it is the one nearest y."""
         site = observation_site(model, x, self.t)
         mean = site.mean() if site.period is None else nearest(site.mean(), self.y, site.period)
         return Gaussian(mean, site.covariance())
 
-    def whitened(self, model: "Model", x: Array) -> Array:
+    def whitened(self, model: Programs, x: Array) -> Array:
         """The predicted observation over its noise. Its Jacobian gives the Gauss-Newton Hessian."""
         mean, cov = self.moments(model, x)
         factor = cholesky(hide_missing(lax.stop_gradient(cov), self.seen))
         return solve_lower(factor, jnp.where(self.seen, mean, 0.0))
 
-    def log_prob(self, model: "Model", x: Array) -> Array:
+    def log_prob(self, model: Programs, x: Array) -> Array:
         """The exact log density of the seen components given the state x."""
         return observation_site(model, x, self.t).log_prob(self.y, self.seen)

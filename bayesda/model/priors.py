@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,28 +15,26 @@ from jax import Array
 from ..programs import supports
 from ..programs.readings import Unconstrained
 from ..runtime.errors import InputError
-
-if TYPE_CHECKING:
-    from .contract import Model
+from .fields import Settings
 
 
-def unknowns(model: "Model") -> dict[str, dist.Distribution]:
+def unknowns(model: Settings) -> dict[str, dist.Distribution]:
     """The prior of each unknown parameter."""
     values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     return {name: value for name, value in values.items() if isinstance(value, dist.Distribution)}
 
 
-def with_values[M: Model](model: M, values: Mapping[str, Any]) -> M:
+def with_values[M: Settings](model: M, values: Mapping[str, Any]) -> M:
     return dataclasses.replace(model, **values) if values else model
 
 
-def parameter_program(model: "Model") -> Callable[[], "Model"]:
+def parameter_program[M: Settings](model: M) -> Callable[[], M]:
     """The program that draws the unknown parameters, and returns the model that has them."""
     priors = {name: _explained(name, prior) for name, prior in unknowns(model).items()}
     return lambda: with_values(model, {name: numpyro.sample(name, prior) for name, prior in priors.items()})
 
 
-def discrete_parameter(model: "Model") -> str | None:
+def discrete_parameter(model: Settings) -> str | None:
     return next((name for name, prior in unknowns(model).items() if supports.is_discrete(prior)), None)
 
 
@@ -51,7 +49,7 @@ class Parameters(eqx.Module):
     priors: dict[str, dist.Distribution]
 
     @staticmethod
-    def of(model: "Model") -> "Parameters":
+    def of(model: Settings) -> "Parameters":
         return Parameters(dict(sorted(unknowns(model).items())))
 
     def free(self, values: Mapping[str, Any]) -> Array:
@@ -81,7 +79,7 @@ def can_draw(prior: dist.Distribution) -> bool:
     return True
 
 
-def drawable[M: Model](model: M) -> M:
+def drawable[M: Settings](model: M) -> M:
     """The model with a stand-in for each prior that cannot be drawn from: standard normal free coordinates.
 
     It serves to start a search or a chain, and never gives a density.
@@ -114,7 +112,7 @@ def _explained(name: str, prior: dist.Distribution) -> dist.Distribution:
     return prior
 
 
-def at_prior_quantile[M: Model](model: M, level: float) -> M:
+def at_prior_quantile[M: Settings](model: M, level: float) -> M:
     """The model with each unknown parameter near this quantile of its prior, taken in free coordinates."""
     values = {}
     for name, prior in unknowns(drawable(model)).items():

@@ -2,11 +2,11 @@
 
 With J(s) the integral of γ from s to the end of the forecast, u there is a sum of terms
 X = L exp(iω(dt - s) - J(s)): one for u at the start, and one for the forcing at each time s. L and J are
-jointly Gaussian, so `_tilting` gives the moments of each term and pair of terms.
+jointly Gaussian, so `tilting` gives the moments of each term and pair of terms.
 Gauss-Legendre rules add them up.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,6 @@ from bayesda import InputError
 
 from .._fourier.modes import decay_integral, parts, squared_decay_integral
 from .._fourier.tilting import pair_covariance, quadrature, real_block, require_nodes
-
-if TYPE_CHECKING:
-    from .model import SPEKF
 
 
 class _Terms(NamedTuple):
@@ -36,7 +33,8 @@ class _Terms(NamedTuple):
     factor: Array  # E exp(iω(dt - s) - J)
 
 
-def exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
+def exact_moments(model: Any, mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
+    """The mean (5,) and covariance (5, 5) at `t + dt`. The parameters are those of `model`, an `SPEKF`."""
     if mean.shape != (5,) or cov.shape != (5, 5):
         raise InputError(
             f"SPEKF.moments takes a mean (5,) and a covariance (5, 5): {mean.shape}, {cov.shape}."
@@ -51,7 +49,7 @@ def exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array) 
 
 
 @jax.jit
-def _exact_moments(model: "SPEKF", mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
+def _exact_moments(model: Any, mean: Array, cov: Array, t: Array, dt: Array) -> tuple[Array, Array]:
     d, rate_b = model.d_gamma, -model.gamma_b + 1j * model.omega_b
     rows = np.array([[1, 1j, 0, 0, 0], [0, 0, 1, 1j, 0]])
     start_mean, start_coupling = rows @ mean, rows @ cov[:, 4]
