@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from .. import filters
 from ..filters import Filter, driver
+from ..filters.ensemble.localisation import checked_coordinates
 from ..inference.smoothing import require_smoother
 from ..io.read import as_data
 from ..mcmc.request import discrete_site
@@ -25,7 +26,7 @@ from ..model.data import Record
 from ..model.priors import unknowns
 from ..model.timeline import Steps
 from ..problem.problem import Problem
-from ..problem.simulation import prior_draws
+from ..problem.simulation import can_simulate, prior_draws
 from ..programs.readings import sample_initial
 from ..references.base import ReferenceMethod
 from ..references.choice import choose
@@ -134,7 +135,7 @@ def _shapes(model: Model, problem: Problem) -> Finding:
 
 def _simulation(key: Array, model: Model, problem: Problem) -> tuple[Finding, np.ndarray]:
     """With a few typical states."""
-    if model.observes_next and type(model).first_observation is Model.first_observation:
+    if not can_simulate(model):
         states = np.asarray(sample_initial(key, problem.model.initial, _STARTS))
         return Finding("simulation", "warning", "It has no `first_observation`, so none was made."), states
     affordable = problem.steps.done * problem.state_size <= _SIMULATED_NUMBERS
@@ -190,7 +191,8 @@ def _applicable(problem: Problem) -> Finding:
         with contextlib.suppress(InputError):
             getattr(filters, name)().prepare(problem)
             names.append(name)
-    names += ["LETKF"] * (problem.model.coordinates is not None and not problem.model.observes_next)
+    with contextlib.suppress(InputError):
+        names += ["LETKF"] * (checked_coordinates(problem, filters.LETKF()).obs is not None)
     return Finding("methods", "ok", f"These apply, among others: {', '.join(names)}.")
 
 

@@ -51,7 +51,7 @@ def forecast_skill(
 def require_leads(prepared: Mapping[str, Prepared], leads: int) -> None:
     require_count("leads", leads)
     for name, (method, problem) in prepared.items():
-        if not method._is_sequential or problem.model.observes_next:
+        if not method._is_sequential or problem.aligned.delay:
             raise InputError(
                 f"Method {name!r} has no skill by lead time, which needs a filter, and a model with "
                 "`observe`. Leave out leads, or that method."
@@ -122,7 +122,9 @@ class _Ahead(eqx.Module):
     def __call__(self, method: Filter, model: Model, cycle: Cycle) -> tuple[Array, ...]:
         def step(state: Any, lead: Array) -> tuple[Any, tuple]:
             index = jnp.minimum(cycle.position + lead, len(self.schedule.position) - 1)
-            _, gap, observation = jax.tree.map(lambda leaf: leaf[index], self.schedule)
+            gap, observation = jax.tree.map(
+                lambda leaf: leaf[index], (self.schedule.gap, self.schedule.observation)
+            )
             forecast_key, update_key, draw_key = jax.random.split(jax.random.fold_in(cycle.key, lead), 3)
             state = method.forecast(forecast_key, model, state, gap)
             log_score = method.update(update_key, model, state, observation)[1]

@@ -32,21 +32,24 @@ from .quantities import quantity_statistics
 _SHARED_NUMBERS = 50_000
 
 
-class Schedule(NamedTuple):
-    """For each time: its position in the whole record, the gap before it, and its observation."""
+class Schedule(eqx.Module):
+    """For each time: its position in the whole record, the gap before it, and the observation that arrives.
+
+    With a `delay` of one, each observation tells of the state before its gap, so the update comes first.
+    """
 
     position: np.ndarray
     gap: Gap
     observation: Observation
+    delay: int = eqx.field(static=True)
 
     @staticmethod
     def of(record: Record, model: Model, first: int = 0) -> "Schedule":
-        times, y, *_ = aligned(model, record)[1]
+        record = aligned(model, record)[1]
+        times, y, delay = record.times, record.y, record.delay
         gaps = gaps_before(times, model.max_dt)
-        observations = (
-            Observation.of(gaps.t, np.roll(y, 1, axis=0)) if model.observes_next else Observation.of(times, y)
-        )
-        return Schedule(first + np.arange(len(times)), gaps, observations)
+        observations = Observation.of(gaps.t if delay else times, np.roll(y, delay, axis=0))
+        return Schedule(first + np.arange(len(times)), gaps, observations, delay)
 
 
 class Cycle(NamedTuple):
@@ -59,6 +62,7 @@ class Cycle(NamedTuple):
     before_forecast: Any
     after_forecast: Any
     before_update: Any
+    after_update: Any
     state: Any
 
 
@@ -224,24 +228,25 @@ def _scan_record(
     has_draws = keep.draws > 0 and hasattr(state, "sample")
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
-        (state, diverged, draws, lost), ((index, gap, observation), slot, own_keys) = carry, inputs
+        (state, diverged, draws, lost), (now, slot, own_keys) = carry, inputs
+        gap, observation = now.gap, now.observation
         forecast_key, update_key, draw_key = own_keys
 
         def forecast(state: Any) -> Any:
             is_due = (gap.count > 0) & ~diverged
             return lax.cond(is_due, lambda: method.forecast(forecast_key, model, state, gap), lambda: state)
 
-        # An observation from `observe_next` tells of the state before the gap.
-        prior = state if model.observes_next else forecast(state)
+        prior = state if schedule.delay else forecast(state)
         updated, log_likelihood = lax.cond(
             observation.seen.any() & ~diverged,
             lambda: method.update(update_key, model, prior, observation),
             lambda: (prior, jnp.zeros(())),
         )
         ess = getattr(updated, "ess", None)
-        crossing = (updated, forecast(updated)) if model.observes_next else (state, prior)
-        state = crossing[1] if model.observes_next else updated
-        cycle = Cycle(jax.random.fold_in(draw_key, 1), index, gap, observation, *crossing, prior, state)
+        crossing = (updated, forecast(updated)) if schedule.delay else (state, prior)
+        state = crossing[1] if schedule.delay else updated
+        probe_key = jax.random.fold_in(draw_key, 1)
+        cycle = Cycle(probe_key, now.position, gap, observation, *crossing, prior, updated, state)
         mean, variance = state.mean, state.variance
         if ess is not None:
             lost = jnp.where(~diverged & (log_likelihood == -jnp.inf), -jnp.inf, lost)

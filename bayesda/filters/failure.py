@@ -1,5 +1,6 @@
 """Why a filter diverged, in words."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -35,7 +36,8 @@ def cause(
     time = float(gap.t + gap.dt)
     # With the rest of the record blank, the same compiled loop stops just before the failure.
     is_before = np.arange(len(schedule.position)) < index
-    blanked = schedule._replace(
+    blanked = dataclasses.replace(
+        schedule,
         gap=jax.tree.map(lambda leaf: leaf * is_before, schedule.gap),
         observation=schedule.observation._replace(seen=schedule.observation.seen & is_before[:, None]),
     )

@@ -52,9 +52,9 @@ class Regression(eqx.Module):
     follows_update: Any
 
     @staticmethod
-    def of(schedule: Schedule, model: Model) -> "Regression":
+    def of(schedule: Schedule) -> "Regression":
         seen = schedule.observation.seen.any(axis=1)
-        return Regression(seen if model.observes_next else np.append(False, seen[:-1]))
+        return Regression(seen if schedule.delay else np.append(False, seen[:-1]))
 
     def __call__(self, method: EnsembleFilter, model: Model, cycle: Cycle) -> Affine:
         before, after = cycle.before_forecast, cycle.after_forecast

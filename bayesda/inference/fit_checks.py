@@ -124,8 +124,7 @@ def _update(method: Filter, model: Model, cycle: Cycle) -> tuple[Array, Array, A
     density from the predicted mean to the updated one.
     """
     observation, prior = cycle.observation, prior_of(method, cycle)
-    updated = cycle.before_forecast if model.observes_next else cycle.state
-    points = jnp.vstack([prior.mean, updated.mean, state_draws(cycle.key, prior)[:_DRAWS]])
+    points = jnp.vstack([prior.mean, cycle.after_update.mean, state_draws(cycle.key, prior)[:_DRAWS]])
     log_densities = jax.vmap(lambda x: observation.log_prob(model, x))(points)
     mean, variance = prediction(method, model, cycle)
     standardised = (observation.y - mean) / jnp.sqrt(variance)

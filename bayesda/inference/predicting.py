@@ -17,6 +17,7 @@ from ..filters.driver import Cycle, Keep
 from ..filters.ensemble.base import EnsembleFilter
 from ..model.contract import Model, require_known
 from ..model.data import clock_attributes, time_axis
+from ..model.history import can_redraw
 from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
@@ -137,7 +138,7 @@ def forecast(
     data = data.assign(y=(("time", "obs"), nothing)).assign_coords(obs=names)
     prepared, later = resumed(model, data, method, estimate, "estimate", smoothing=True)
     problem = prepared.problem
-    predicts = can_predict(*prepared) and not problem.model.observes_next
+    predicts = can_predict(*prepared) and can_redraw(problem.model)
     keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
     result, track, last = filtered(prepared, data, seed, keep, later)
     result = with_last_state(result, last, problem, data, seed, estimate)
@@ -151,6 +152,6 @@ def forecast(
 def _observed_names(model: Model, estimate: xr.Dataset) -> list:
     """Those of the estimate's data, unless this model observes another number of components."""
     names, when = estimate["obs"].to_numpy().tolist(), np.array([estimate.attrs["last_time"]])
-    if model.observes_next or (size := Problem.without_data(model, when).obs_size) == len(names):
+    if not can_redraw(model) or (size := Problem.without_data(model, when).obs_size) == len(names):
         return names
     return list(model.obs_names or [f"y{i}" for i in range(size)])

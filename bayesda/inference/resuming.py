@@ -13,7 +13,7 @@ from ..filters.base import Filter
 from ..filters.driver import Prepared, Schedule
 from ..model.contract import Model
 from ..model.data import Clock, Record, clock_attributes, model_times
-from ..model.history import Fixes
+from ..model.history import carried_over
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 
@@ -35,10 +35,8 @@ def with_last_state(
         name: ([f"{name}_dim{axis}" for axis in range(leaf.ndim)], np.asarray(leaf))
         for name, leaf in _named_leaves(state).items()
     }
-    estimate = estimate.assign({"obs": ("obs", data["obs"].to_numpy())} | last)
-    if problem.model.observes_next:
-        fixes = Fixes.of(problem.model, problem.record)
-        estimate = estimate.assign(last_fix=("obs", fixes.values[-1]), last_fix_time=("obs", fixes.times[-1]))
+    by_obs = {"obs": data["obs"].to_numpy()} | carried_over(problem.model, problem.record)
+    estimate = estimate.assign(last | {name: ("obs", values) for name, values in by_obs.items()})
     done = estimate.sizes["time"] + (0 if start is None else int(start.attrs["times_done"]))
     estimate.attrs |= {"seed": seed, "times_done": done, "last_time": problem.record.times[-1]}
     if start is not None:

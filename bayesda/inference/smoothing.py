@@ -124,7 +124,7 @@ def smoothed_track(
 def _forward(key: Array, method: Filter, model: Model, schedule: Schedule) -> tuple[Track, Any]:
     """The filter's run, with the smoother's steps as its `probed`."""
     if isinstance(method, EnsembleFilter):
-        probe = ensemble_smoothers.Regression.of(schedule, model)
+        probe = ensemble_smoothers.Regression.of(schedule)
         return driver.run(key, method, model, schedule, Keep(probe=probe))
     arguments = (key, method, model, schedule, Keep(probe=_backward))
     track, state = driver.run(*arguments)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..model.contract import Model
 from ..model.data import Record
-from ..model.history import aligned
+from ..model.history import aligned, can_redraw
 from ..model.observation import Observation
 from ..model.priors import can_draw, unknowns, with_values
 from ..model.timeline import Steps
@@ -39,7 +39,7 @@ def prior_groups(seed: int, model: Model, record: Record, data: xr.Dataset) -> d
     """`prior` and `prior_predictive`, over the record's times, if the priors can be drawn from."""
     if not all(map(can_draw, unknowns(model).values())):
         return {}
-    if model.observes_next or _PRIOR_DRAWS * record.y.size > _MOST_NUMBERS:
+    if not can_redraw(model) or _PRIOR_DRAWS * record.y.size > _MOST_NUMBERS:
         return {}
     keys = jax.random.split(key_for(seed, "prior"), _PRIOR_DRAWS)
     drawn = prior_draws(keys, model, record.times, Steps.between(record.times, model.max_dt))
@@ -57,15 +57,15 @@ def posterior_groups(
     leading = draws.path.shape[:2]
     if draws.path.shape[2] != len(record.times) or np.prod(leading) * record.y.size > _MOST_NUMBERS:
         return {}
-    model, (times, y, *_) = aligned(model, record)
+    model, record = aligned(model, record)
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (draws.path, draws.parameters))
-    outputs = _given_paths(key_for(seed, "predictive"), model, Observation.of(times, y), *flat)
+    outputs = _given_paths(key_for(seed, "predictive"), model, Observation.of(record.times, record.y), *flat)
     terms, replicas = (np.asarray(leaf).reshape(*leading, *leaf.shape[1:]) for leaf in outputs)
     # A time with nothing observed is no data point, and ArviZ's cross-validation fails on a constant.
-    used = np.flatnonzero(~np.isnan(y).all(axis=1))
-    coords = _numbered(terms) | {"time": data["time"].to_numpy()[used + model.observes_next]}
+    used = np.flatnonzero(~np.isnan(record.y).all(axis=1))
+    coords = _numbered(terms) | {"time": data["time"].to_numpy()[used + record.delay]}
     groups = {"log_likelihood": xr.Dataset({"y": (("chain", "draw", "time"), terms[..., used])}, coords)}
-    return groups if model.observes_next else groups | {"posterior_predictive": _labelled(replicas, data)}
+    return groups | {"posterior_predictive": _labelled(replicas, data)} if can_redraw(model) else groups
 
 
 @jit_for_one_core

@@ -153,12 +153,14 @@ class Record(NamedTuple):
     """Model times (time,) and observations (time, obs), with NaN for missing.
 
     `first_times` say when each component of the first row was observed, if a run carried on left it there.
+    `delay` is how many times later each row arrives than the state that it observes: zero, or one.
     """
 
     times: np.ndarray
     y: np.ndarray
     first_times: np.ndarray | None = None
     clock: Clock | None = None
+    delay: int = 0
 
     @staticmethod
     def of(data: xr.Dataset, clock: Clock | None = None) -> "Record":

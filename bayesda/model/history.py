@@ -1,7 +1,8 @@
 """Models whose next observation depends on the last one, as ordinary state-space models.
 
 Given the record, y[n + 1] is an observation of the state at time n. So the model is handed a table of the
-last fixes, and the observations are moved back by one time. Nothing else in the core then differs.
+last fixes, and the observations are moved back by one time. Methods then see an ordinary model, and
+a record whose `delay` is one.
 """
 
 from typing import Any, NamedTuple
@@ -23,10 +24,6 @@ class History(eqx.Module):
     fixes: Array
     spans: Array
     is_complete: bool = eqx.field(static=True, default=True)
-
-    @staticmethod
-    def single(fix: Array, span: Any) -> "History":
-        return History(jnp.zeros(1), fix[None], jnp.asarray(span, float)[None])
 
     def at(self, t: Array) -> tuple[Array, Array]:
         index = jnp.maximum(jnp.searchsorted(self.times, t, side="right", method="scan_unrolled") - 1, 0)
@@ -78,4 +75,27 @@ def aligned[M: Programs](model: M, record: Record) -> tuple[M, Record]:
     values = np.where(np.isnan(fixes.values), np.nan_to_num(first, nan=1.0), fixes.values)
     is_complete = not np.isnan(record.y[:-1]).any()
     history = History(jnp.asarray(record.times), jnp.asarray(values), jnp.asarray(spans), is_complete)
-    return history.given_to(model), Record(record.times, y)
+    return history.given_to(model), Record(record.times, y, delay=1)
+
+
+def following[M: Programs](model: M, fix: Array, span: Any) -> M:
+    """A model with `observe_next`, for one gap of length `span` that begins at the observation `fix`."""
+    return History(jnp.zeros(1), fix[None], jnp.asarray(span, float)[None]).given_to(model)
+
+
+def carried_over(model: Programs, record: Record) -> dict[str, np.ndarray]:
+    """What a later run needs to know of this record, beside the filter's state. Each array is (obs,)."""
+    if not model.observes_next:
+        return {}
+    fixes = Fixes.of(model, record)
+    return {"last_fix": fixes.values[-1], "last_fix_time": fixes.times[-1]}
+
+
+def can_redraw(model: Programs) -> bool:
+    """Whether observations can be drawn or predicted from states alone, with no data at hand."""
+    return not model.observes_next
+
+
+def wrapping_period(model: Programs) -> Any:
+    """The period by which the aligned record may still be wrapped. `aligned` unwraps what it moves."""
+    return None if model.observes_next else model.obs_period

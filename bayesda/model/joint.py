@@ -15,7 +15,7 @@ from ..programs.handler import Program
 from ..programs.readings import as_state, ask, sample
 from ..runtime.errors import InputError
 from .data import Record
-from .history import aligned
+from .history import aligned, can_redraw
 from .observation import Observation, observation_site
 from .protocol import Programs
 from .rollout import roll_out
@@ -66,7 +66,7 @@ def _require_plain(program: Program, *args: Array) -> None:
 
 
 def joint_program(model: Programs, data: xr.Dataset, observed: bool) -> Array:
-    if model.observes_next and not observed:
+    if not (observed or can_redraw(model)):
         raise InputError(
             "A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate."
         )

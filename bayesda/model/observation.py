@@ -13,6 +13,7 @@ from ..algebra.linalg import cholesky, solve_lower
 from ..programs.readings import Run, zeros
 from ..programs.sites import Site
 from ..runtime.errors import InputError
+from .history import wrapping_period
 from .protocol import Programs
 
 
@@ -32,8 +33,7 @@ def observation_site(model: Programs, x: Array, t: Array) -> Site:
     if len(run.sites[0].shape) > 1:
         raise InputError(f"{name}.observe must sample a vector, got shape {run.sites[0].shape}. Flatten it.")
     site = run.sites[0]
-    # With `observe_next` the data have been unwrapped, about the observation before.
-    if not model.observes_next and (period := model.obs_period) is not None:
+    if (period := wrapping_period(model)) is not None:
         site.period = checked_period(period, site.size, f"{name}.obs_period")
     elif site.base.support is dist.constraints.circular:
         site.period = jnp.full(site.size, 2 * np.pi)

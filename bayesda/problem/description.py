@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from ..model.contract import Model
-from ..model.history import History
+from ..model.history import can_redraw, following
 from ..model.priors import parameter_program
 from ..programs.readings import sample
 from ..runtime.checkpoints import digest
@@ -49,7 +49,7 @@ def program_digest(model: Model, components: int) -> str:
 
     def draw(key: Array, model: Model, t: Any, dt: Any) -> Any:
         model = sample(key, parameter_program(model)).returned
-        model = History.single(jnp.ones(components), dt).given_to(model) if model.observes_next else model
+        model = model if can_redraw(model) else following(model, jnp.ones(components), dt)
         x = sample(key, model.step, sample(key, model.initial).state, t, dt).state
         return x, sample(key, model.observe, x, t).values
 

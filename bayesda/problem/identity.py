@@ -138,8 +138,8 @@ def priors_code(model: Model) -> str:
 
 def _programs(model: Any, t: Array, dt: Array, is_block: bool = False) -> Iterator[Any]:
     """All of a model's arithmetic that a kernel can hold."""
-    if model.observes_next:
-        yield from _attempt(lambda: _read(Run(zeros, model.first_observation)))
+    # It comes first, since a model that needs a history and has none yet fails at `observe`.
+    yield from _attempt(lambda: _read(Run(zeros, model.first_observation)))
     initial = Run(zeros, model.initial)
     x = t + initial.state
     observed = Run(zeros, model.observe, x, t)

@@ -12,7 +12,7 @@ from ..algebra.gaussian import Gaussian
 from ..model.conditional import Split
 from ..model.contract import Model
 from ..model.data import Clock, Record
-from ..model.history import History, aligned
+from ..model.history import aligned, following
 from ..model.joint import require_components
 from ..model.priors import at_prior_quantile, unknowns
 from ..model.time_series import require_covered
@@ -36,13 +36,11 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
         return model, record
     if type(model).observe is not Model.observe:
         raise InputError(f"{name} has both `observe` and `observe_next`. Keep one.")
-    if not has_data or type(model).first_observation is not Model.first_observation:
-        size = ask(lambda run: run.state.size, model.first_observation)
-        if not has_data:
-            return History.single(probes.first_observation(identified_model(model)), dt).given_to(
-                model
-            ), record
-        require_components(model, size, record)
+    if not has_data:
+        first = probes.first_observation(identified_model(model))
+        return following(model, first, dt), record._replace(delay=1)
+    if type(model).first_observation is not Model.first_observation:
+        require_components(model, ask(lambda run: run.state.size, model.first_observation), record)
     model, shifted = aligned(model, record)
     repeated = np.maximum((~np.isnan(record.y)).sum(axis=0) - 1, 0).sum()
     if 2 * (used := (~np.isnan(shifted.y)).sum()) < repeated:
@@ -97,7 +95,7 @@ class Problem:
                 )
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
-            # There each observation stands at the time of the state that it depends on.
+            # In `aligned` each observation stands at the time of the state that it depends on.
             ready, self.aligned = _with_history(model, record, dt, has_data)
             ready = identified_model(ready)
             self.given, model = with_code(model, ready._code), ready
@@ -205,6 +203,8 @@ class Problem:
 
         There is a single row if the observation does not depend on the time.
         """
+        if self.model.observes_next:
+            return np.full((1, self.obs_size), observed.SEVERAL)
         if not self._probe.reads_time:
             return self._probe.observed[None]
         found = np.asarray(observed.sources(self.model, self.state_size, self.record.times))

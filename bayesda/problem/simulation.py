@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..model.contract import Model, require_known
 from ..model.data import Clock, model_times, time_axis
-from ..model.history import History
+from ..model.history import following
 from ..model.priors import parameter_program
 from ..model.rollout import roll_out
 from ..model.timeline import Gap, Steps
@@ -26,6 +26,11 @@ from .domain import REMEDY, domain_fault
 from .problem import Problem
 
 _log = logging.getLogger(__name__)
+
+
+def can_simulate(model: Model) -> bool:
+    """False for a model whose observations follow from a first one that it cannot draw."""
+    return not model.observes_next or type(model).first_observation is not Model.first_observation
 
 
 @eqx.filter_jit
@@ -45,7 +50,7 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
         (x, last, y), (index, n) = carry, inputs
         begins = steps.done[n] == index
         last = jnp.where(begins, y, last)
-        own = History.single(last, times[n + 1] - times[n]).given_to(model)
+        own = following(model, last, times[n + 1] - times[n])
         y = jnp.where(begins, observe(own, n + 1, x, gap.t), y)
         x, values = step(x, gap, index, own)
         return (x, last, y), values

@@ -39,7 +39,7 @@ class IEnKS(EnsembleFilter):
     iterations: Annotated[int, "positive"] = 10
 
     def prepare(self, problem: Problem) -> Self:
-        if not problem.is_deterministic or problem.model.observes_next:
+        if not problem.is_deterministic or problem.aligned.delay:
             raise InputError(
                 f"IEnKS needs `observe`, and a `step` with no noise. For {problem.name}, use ETKF()."
             )

@@ -85,7 +85,7 @@ def checked_coordinates(problem: Problem, method: object) -> Coordinates:
 def _observed(problem: Problem, given: Coordinates, state: np.ndarray) -> np.ndarray:
     """An observation of one variable lies where that variable does, which may change with the time."""
     declared = None if given.obs is None else _points(given.obs, problem.obs_size, "obs")[None]
-    is_gridded = type(problem.model).to_points is Model.to_points and not problem.model.observes_next
+    is_gridded = type(problem.model).to_points is Model.to_points
     if declared is None and not (is_gridded and problem.observes_directly):
         raise InputError(f"{problem.name} does not observe its variables directly. Give coordinates.obs.")
     if declared is not None and (not is_gridded or len(problem.observed_sources) == 1):

@@ -46,7 +46,7 @@ class OptimalInterpolation(GaussianFilter):
         return True
 
     def prepare(self, problem: Problem) -> Self:
-        if problem.model.observes_next and not isinstance(self, Climatology):
+        if problem.aligned.delay and not isinstance(self, Climatology):
             raise InputError(
                 f"{problem.name}'s observations tell of the state before each gap, and "
                 "OptimalInterpolation forgets that state. Use DiagonalKalman()."

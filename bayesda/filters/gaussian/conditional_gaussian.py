@@ -12,11 +12,11 @@ from jax import Array, lax
 from ...algebra.linalg import apply_factor, solve_lower
 from ...model.contract import Model
 from ...model.data import Record
-from ...model.history import History
+from ...model.history import following
 from ...model.observation import observation_site
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
-from .kalman import EKF
+from .kalman import EKF, Kalman
 
 
 class ConditionalGaussian(EKF):
@@ -28,7 +28,7 @@ class ConditionalGaussian(EKF):
 
     def prepare(self, problem: Problem) -> Self:
         name = type(self).__name__
-        if not problem.model.observes_next:
+        if not problem.aligned.delay:
             raise InputError(
                 f"{name} needs `observe_next`, and {problem.name} has none. Use Kalman() or EKF()."
             )
@@ -38,6 +38,13 @@ class ConditionalGaussian(EKF):
                 "is not. Give it a linear one with model=, or use EKF()."
             )
         return super().prepare(problem)
+
+
+def exact_filter(problem: Problem) -> tuple[EKF, str]:
+    """The filter that is exact if the problem is linear, not yet prepared, and its name in words."""
+    if problem.aligned.delay:
+        return ConditionalGaussian(), "conditional Gaussian filter"
+    return Kalman(), "Kalman filter"
 
 
 class Idealised(ConditionalGaussian):
@@ -50,7 +57,7 @@ class Idealised(ConditionalGaussian):
     is_oracle: ClassVar[bool] = True
 
     def record(self, problem: Problem, data: xr.Dataset) -> Record:
-        if self.model is None or not problem.model.observes_next:
+        if self.model is None or not problem.aligned.delay:
             raise InputError("Idealised needs model=, a smaller form of a model that has `observe_next`.")
         own, record = Problem(self.model, problem.record), problem.record
         if np.isnan(record.y).all():
@@ -72,7 +79,7 @@ def _replay(model: Model, own: Model, first: Array, inputs: tuple) -> Array:
     def step(last: Array, inputs: tuple) -> tuple[Array, Array]:
         t, dt, y, truth, own_truth = inputs
         real = observation_site(model, truth, t)
-        ideal = observation_site(History.single(last, dt).given_to(own), own_truth, t)
+        ideal = observation_site(following(own, last, dt), own_truth, t)
         return (ideal.mean() + apply_factor(ideal.factor(), solve_lower(real.factor(), y - real.mean())),) * 2
 
     return lax.scan(step, first, jax.tree.map(jnp.asarray, inputs))[1]

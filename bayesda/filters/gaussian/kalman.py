@@ -107,6 +107,6 @@ class Kalman(EKF):
         refusal = f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
         if not problem.is_linear:
             raise InputError(refusal + "Use EKF() or UKF() for a Gaussian approximation, or Particle().")
-        if problem.model.observes_next:
+        if problem.aligned.delay:
             raise InputError(refusal + "It is one given the observations, so use ConditionalGaussian().")
         return super().prepare(problem)
