@@ -20,6 +20,7 @@ from ..model.timeline import Gap, gaps_before
 from ..problem.identity import identified, with_code
 from ..problem.problem import Problem
 from ..programs.handler import HANDLER_STACK
+from ..programs.operations import reaches
 from ..runtime.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
 from ..runtime.errors import InputError
 from ..runtime.keys import key_for
@@ -72,6 +73,7 @@ class Keep(eqx.Module):
     Attributes:
         covariance: The coordinates whose covariance is stored at every time.
         draw_slots: For each time, where its draws go among the `snapshots`, or -1 for none.
+        draw_columns: The coordinates that the draws cover; all by default. An ensemble gives its members.
         probe: Called as `probe(method, model, cycle)` at every time. The track records what it returns.
     """
 
@@ -79,6 +81,7 @@ class Keep(eqx.Module):
     draws: int = eqx.field(static=True, default=0)
     snapshots: int = eqx.field(static=True, default=0)
     draw_slots: np.ndarray | None = None
+    draw_columns: np.ndarray | None = None
     probe: Callable[[Any, Model, Cycle], Any] | None = None
 
 
@@ -133,11 +136,29 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
 def prepared(method: Filter, problem: Problem) -> Filter:
     """The method, ready for this problem, and marked with what its code computes if a user wrote any."""
     method = method.prepare(problem)
-    gap = Gap(np.zeros(()), np.ones(()), np.ones((), int), problem.model.max_dt is not None)  # type: ignore[arg-type]
     # The model that a method carries is marked as its problem's.
     alone = method if method.model is None else dataclasses.replace(method, model=None)
-    marked = identified(alone, _steps, problem.model, gap, Observation.of(gap.dt, np.zeros(problem.obs_size)))
+    marked = identified(alone, _steps, *_trial_inputs(problem))
     return with_code(method, marked._code)
+
+
+def is_random(method: Filter, problem: Problem) -> bool:
+    """Whether its steps use their keys, so that another seed would give another estimate."""
+
+    def cycle(key: Array, method: Filter, model: Model, gap: Gap, observation: Observation) -> Any:
+        with HANDLER_STACK, numpyro.handlers.block():
+            state = method.forecast(key, model, method.initialise(key, model), gap)
+            return method.update(key, model, state, observation)
+
+    if not method._is_sequential:
+        return False
+    program = eqx.filter_make_jaxpr(cycle)(jax.random.key(0), method, *_trial_inputs(problem))[0].jaxpr
+    return reaches(program, program.invars[:1])
+
+
+def _trial_inputs(problem: Problem) -> tuple[Model, Gap, Observation]:
+    gap = Gap(np.zeros(()), np.ones(()), np.ones((), int), problem.model.max_dt is not None)  # type: ignore[arg-type]
+    return problem.model, gap, Observation.of(gap.dt, np.zeros(problem.obs_size))
 
 
 def _steps(method: Any, model: Model, gap: Gap, observation: Observation) -> Iterator[Any]:
@@ -225,7 +246,11 @@ def _scan_record(
     # Keys go by position in the whole record, so a run carried on equals an unbroken one.
     step_key = jax.random.split(key)[1]
     keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(step_key, index), 3))(schedule.position)
-    has_draws = keep.draws > 0 and hasattr(state, "sample")
+    has_draws = keep.draws > 0 and (hasattr(state, "sample") or hasattr(state, "members"))
+
+    def drawn(key: Array, state: Any) -> Array:
+        points = state.sample(key, keep.draws) if hasattr(state, "sample") else state.members[: keep.draws]
+        return points if keep.draw_columns is None else points[:, keep.draw_columns]
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
         (state, diverged, draws, lost), (now, slot, own_keys) = carry, inputs
@@ -254,7 +279,7 @@ def _scan_record(
             jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood) & _non_negative(variance)
         )
         if has_draws:
-            fresh = lax.cond(slot >= 0, lambda: state.sample(draw_key, keep.draws), lambda: draws[slot])
+            fresh = lax.cond(slot >= 0, lambda: drawn(draw_key, state), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
         covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
         extras = (getattr(state, "diagnostics", None), quantity_statistics(model, state))
@@ -266,7 +291,7 @@ def _scan_record(
         strained = precision.is_strained(method, model, cycle)
         return (state, diverged, draws, lost), track._replace(diverged=diverged, strained=strained)
 
-    draws = jnp.zeros((keep.snapshots, keep.draws, state.mean.size)) if has_draws else None
+    draws = jnp.zeros((keep.snapshots, *jax.eval_shape(drawn, key, state).shape)) if has_draws else None
     inputs = (schedule, keep.draw_slots, keys)
     (state, _, draws, _), track = lax.scan(step, (state, jnp.array(False), draws, jnp.array(jnp.nan)), inputs)
     return track._replace(draws=draws), state
