@@ -24,12 +24,14 @@ _HOMES = {
     "Model": "model.contract",
     "NonNegative": "model.fields",
     "Positive": "model.fields",
+    "Reference": "comparing.reference",
     "SDE": "model.contract",
     "TimeSeries": "model.time_series",
     "assimilate": "inference.estimates",
     "calibrate": "diagnostics.calibration",
     "check": "diagnostics.check",
     "compare": "comparing.compare",
+    "estimate": "io.estimates",
     "fit": "inference.fitting",
     "forecast": "inference.predicting",
     "free_run": "problem.free_run",
@@ -41,6 +43,8 @@ _HOMES = {
     "project_tracks": "io.tracks.projection",
     "read": "io.read",
     "read_tracks": "io.tracks.reading",
+    "reference": "comparing.computing",
+    "score": "comparing.scoring",
     "simulate": "problem.simulation",
     "smooth": "inference.smoothing",
     "sweep": "experiments.sweeping",
@@ -54,6 +58,9 @@ if TYPE_CHECKING:
     from .comparing.compare import compare as compare
     from .comparing.comparison import Comparison as Comparison
     from .comparing.comparison import load as load
+    from .comparing.computing import reference as reference
+    from .comparing.reference import Reference as Reference
+    from .comparing.scoring import score as score
     from .diagnostics.calibration import calibrate as calibrate
     from .diagnostics.check import check as check
     from .experiments.sweeping import sweep as sweep
@@ -62,6 +69,7 @@ if TYPE_CHECKING:
     from .inference.likelihood import log_likelihood as log_likelihood
     from .inference.predicting import forecast as forecast
     from .inference.smoothing import smooth as smooth
+    from .io.estimates import estimate as estimate
     from .io.read import read as read
     from .io.tracks.projection import project_tracks as project_tracks
     from .io.tracks.reading import read_tracks as read_tracks

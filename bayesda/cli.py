@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from .comparing.comparison import Comparison
+    from .mcmc.certificate import Certificate
 
 BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
 _SHOWN_ROWS = 20
@@ -44,6 +45,10 @@ Data = Annotated[Path | None, typer.Option(help="A file of observations, in plac
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, like model.omega=2.")
 ]
+Out = Annotated[
+    Path | None, typer.Option(help="The folder for the results; a new one in results/ by default.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in that folder.")]
 Workers = Annotated[int | None, typer.Option(help="Start a local Dask cluster of this many workers.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask cluster.")]
 
@@ -111,12 +116,8 @@ def run(
     seed: Annotated[int | None, typer.Option(help="The seed, in place of the experiment's.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    out: Annotated[
-        Path | None, typer.Option(help="The folder for the results; a new one in results/ by default.")
-    ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the results in that folder.")
-    ] = False,
+    out: Out = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run an experiment: print the scores, and write the report and the results."""
     with _reporting_bad_input():
@@ -131,6 +132,38 @@ def run(
         outcome = folders.run_into(
             out, path.stem, experiment, overwrite=overwrite, workers=workers, scheduler=scheduler
         )
+    _conclude(*outcome)
+
+
+@app.command()
+def score(
+    reference: Annotated[
+        Path, typer.Argument(help="A saved reference, or the results of a run, whose methods are kept.")
+    ],
+    estimates: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="NAME=FILE...", help="netCDF files. Repeat a name for several runs of one filter."
+        ),
+    ],
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Score estimates from any program against a stored reference: print the scores, and write the report."""
+    with _reporting_bad_input():
+        files: dict[str, list[Path]] = {}
+        for text in estimates:
+            # A name such as N=40 is likelier than a file's name with that sign.
+            name, _, file = (
+                text.partition("=") if os.path.exists(text.partition("=")[2]) else text.rpartition("=")
+            )
+            if not name.strip() or not file:
+                raise InputError(f"An estimate is given as NAME=FILE, like mine=mine.nc; got {text!r}.")
+            files.setdefault(name.strip(), []).append(Path(file))
+
+        from .experiments import folders
+
+        outcome = folders.score_into(out, reference, files, overwrite=overwrite)
     _conclude(*outcome)
 
 
@@ -220,7 +253,9 @@ def reproduce(
 
 @app.command()
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep, or a saved reference.")
+    ],
     animation: Annotated[
         bool, typer.Option("--animation", help="Also write a GIF of a flow and its tracers.")
     ] = False,
@@ -228,15 +263,21 @@ def report(
     """Rebuild the report from stored results."""
     with _reporting_bad_input(), contextlib.ExitStack() as stack:
         from .comparing.comparison import Comparison, load
+        from .comparing.reference import Reference
         from .experiments.sweeping import write_report
         from .runtime.locks import holding
 
         stack.enter_context(holding(folder if folder.is_dir() else None))
         result = load(folder)
         path = folder / "report.html" if folder.is_dir() else folder.with_suffix(".html")
+        if isinstance(result, Reference) and not animation:
+            _console().print(repr(result), soft_wrap=True)
+            return _point_to(
+                result.report(folder if folder.is_dir() else path, overwrite=True), result.certificate
+            )
         if animation:
             if not isinstance(result, Comparison):
-                raise InputError("A sweep keeps no flow to animate. Give the folder of a run.")
+                raise InputError("Only a comparison keeps a flow to animate. Give the folder of a run.")
             _console().print(
                 f"Animation: {result.animate(path.with_suffix('.gif'), overwrite=True)}", soft_wrap=True
             )
@@ -291,6 +332,10 @@ def _conclude(comparison: "Comparison", report: Path) -> None:
     for _, caption, header, rows in verdict.skill_tables(comparison):
         console.print(caption, _table(header, rows), sep="\n")
     console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
-    console.print(f"Report: {report}", soft_wrap=True)
+    _point_to(report, certificate)
+
+
+def _point_to(report: Path, certificate: "Certificate") -> None:
+    _console().print(f"Report: {report}", soft_wrap=True)
     if certificate.failures:
         raise typer.Exit(NOT_CERTIFIED)

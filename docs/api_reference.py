@@ -29,7 +29,7 @@ HANDED = {
 INTERNAL = {
     "filters": "adapted backward estimate mixed record widened freezes_model",
     "models": "leading observes_own_grid sets with_modes",
-    "bayesda": "first_and_most refuse_unused",
+    "bayesda": "first_and_most refuse_particles refuse_unused",
 }
 CITATION = re.compile(r"\b(19|20)\d\d\)")
 INTRODUCTION = """# API reference

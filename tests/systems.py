@@ -64,6 +64,10 @@ class Pendulum(bda.Model):
         return numpyro.sample("y", dist.Normal(jnp.sin(x[:1]), 0.1))
 
 
+# The cheapest check of the Kalman filter that still certifies it.
+QUICK_CHECK = bda.GoldStandard(sampler="laplace-pcn", window=2)
+
+
 def random_linear(rng, size, observed):
     def covariance(n):
         root = rng.normal(size=(n, n))

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 from bayesda import metrics
 from bayesda.mcmc.replicates import Moments, Replicates
+from bayesda.scoring.scatter import method_scores
 from bayesda.scoring.scores import Candidate, Scorer
-from bayesda.scoring.skill import against_truth
+from bayesda.scoring.skill import Skill, against_truth
 
 
 def test_closed_forms():
@@ -81,11 +82,11 @@ def score_against_draws(law, rng, mean, variance, count, own_draws=None):
     first = np.zeros(1, int)
     reference = Replicates(first, first, first, moments, np.zeros(1, bool), first, draws)
     own = Moments(np.full((1, 1), mean), np.full((1, 1), variance), np.full((1, 1, 1), variance))
-    return (
-        Scorer(reference, first, ["x"], np.ones(1, bool))
-        .score({"q": Candidate(own, np.zeros(1), own_draws)})
-        .squeeze("method")
+    scorer, yes = Scorer(reference, ["x"], np.ones(1, bool)), np.ones(1, bool)
+    scores = method_scores(
+        [Candidate(own, np.zeros(1), own_draws)], False, scorer, Skill({}, yes, yes, False)
     )
+    return scores.assign(floor=("score", scorer.floor))
 
 
 def test_density_scores_show_what_moments_hide():

@@ -11,7 +11,8 @@ from bayesda.cli import app
 from bayesda.experiments import catalogue, settings
 from bayesda.report.figures.catalogue import FIGURES
 from bayesda.report.results import TABLES
-from bayesda.scoring.scores import DISTANCES, SKILL
+from bayesda.scoring.scores import DISTANCES
+from bayesda.scoring.skill import SKILL
 
 ROOT = Path(__file__).parents[1]
 PINNED = ROOT / "tests" / "data" / "public-api.txt"
@@ -46,7 +47,7 @@ def test_the_public_names_and_signatures_are_as_pinned():
         start, end = re.fullmatch(r"(.*?)((?:, \*\*\w+)?\)?)", line).groups()
         # A figure's options all have defaults, and are pinned by name alone.
         added = r"((, |(?<=\())\w+)+" if line.startswith("figure ") else r"(, \*)?(, \w+=[^,]+)+"
-        extended = re.escape(start) + added + re.escape(end or ")")
+        extended = re.escape(start) + (added + re.escape(end) if end else r"( [\w-]+)+")
         assert any(re.fullmatch(extended, own) for own in surface), line
 
 

@@ -1,5 +1,6 @@
 """The result of `compare`."""
 
+import functools
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..io import results
 from ..report.results import Results
 from ..runtime.files import write_text
+from .reference import Reference, reference_within
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +24,11 @@ class Comparison(Results):
     Attributes:
         results: Everything, as a DataTree that ArviZ reads: data, estimates, reference, draws and scores.
     """
+
+    @functools.cached_property
+    def reference(self) -> Reference:
+        """What the methods were scored against. It can score more, with no sampling."""
+        return reference_within(self.results)
 
     def figure(
         self,
@@ -110,7 +117,7 @@ class Comparison(Results):
 
 
 def load(path: str | Path) -> Any:
-    """Open a results file, or the folder that holds one: a `Comparison`, or a sweep's Dataset."""
+    """Open a stored file, or its folder: a `Comparison`, a `Reference`, or a sweep's Dataset."""
     stored = results.load(path)
     if results.is_sweep(stored):
         return stored.to_dataset()
@@ -119,4 +126,4 @@ def load(path: str | Path) -> Any:
         if covered < count:
             message = "In %s, the groups that az.loo and az.plot_ppc_dist read cover only %d of the %d times."
             _log.warning(message, path, covered, count)
-    return Comparison(stored)
+    return Comparison(stored) if "scores" in stored.children else Reference(stored)

@@ -1,5 +1,7 @@
 """Labelled groups of the results, so that the report can be drawn without the model."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,45 +9,39 @@ import xarray as xr
 
 from ..algebra.linalg import LARGE
 from ..diagnostics.innovations import of_prepared
+from ..filters.driver import Prepared
 from ..filters.quantities import quantity_names, quantity_values
 from ..inference.predicting import can_predict
+from ..mcmc.posterior import Posterior
 from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
-from ..mcmc.replicates import Replicates
 from ..model.flow import Flow, grid, velocity_basis
 from ..problem.problem import Problem
-from ..references.base import ReferenceRun
-from ..runtime.execution import parallel_map
-from .contest import Contest
+from ..runtime.execution import parallel_map, progress
+from .reference import Reference
 
 _FLOW_GRID = 48
 
 
-def reference_group(reference: Replicates, data: xr.Dataset, problem: Problem) -> xr.Dataset:
-    pooled, times, names = (
-        reference.pooled(),
-        data["time"].to_numpy()[reference.times],
-        np.array(problem.state_names),
-    )
-    group = xr.Dataset(
-        {
-            "mean": (("time", "state"), pooled.mean),
-            "variance": (("time", "state"), pooled.variance),
-            "starved": ("time", reference.starved),
-        },
-        coords={"time": times, "state": names, "variable": names[reference.scored]},
-    )
-    if pooled.covariance is not None:
-        group["covariance"] = (("time", "state_row", "state_column"), pooled.covariance)
-        group = group.assign_coords(state_row=names[reference.joint], state_column=names[reference.joint])
-    if reference.ess is not None:
-        group["ess"] = ("time", reference.ess)
-    if reference.draws is not None:
-        group["draws"] = (("snapshot", "sample", "variable"), np.concatenate(list(reference.draws), axis=1))
-        group = group.assign_coords(snapshot=times[reference.snapshots])
-    return group
+def model_groups(problem: Problem, data: xr.Dataset, scope: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The data, the model's wavenumbers and climate, its true quantities, and its flow."""
+    model, names = problem.model, problem.state_names
+    found = {"data": data.assign_coords(observes=("obs", problem.observed_names))}
+    if model.state_wavenumbers is not None:
+        found["spectral"] = xr.Dataset(
+            {"wavenumber": ("state", np.asarray(model.state_wavenumbers))}, {"state": names}
+        )
+    if (climate := model.climatology()) is not None:
+        found["climate"] = climate
+    if "truth" in data and (derived := quantity_names(model, problem.state_size)):
+        path = data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
+        values = np.asarray(jax.jit(jax.vmap(lambda x: quantity_values(model, x)))(path))
+        found["quantities"] = xr.Dataset(
+            {"truth": (("time", "quantity"), values)}, {"time": data["time"], "quantity": derived}
+        )
+    return found | _flow_group(problem, scope["variable"].to_numpy().tolist())
 
 
-def flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
+def _flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
     """The gridded velocity that each scored variable stands for, if it is linear and steady."""
     if not isinstance(flow := problem.model, Flow):
         return {}
@@ -74,59 +70,75 @@ def flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
     }
 
 
-def physical_groups(
-    problem: Problem, groups: dict[str, xr.Dataset], estimates: dict[str, xr.Dataset]
+def field_groups(
+    problem: Problem, reference: Reference, estimates: dict[str, xr.Dataset]
 ) -> dict[str, xr.Dataset]:
-    """The model's wavenumbers and climate, its true quantities, and its fields at the last scored time."""
-    model, names, time = problem.model, problem.state_names, groups["scores"]["time"].to_numpy()[-1]
-    found = {}
-    if model.state_wavenumbers is not None:
-        found["spectral"] = xr.Dataset(
-            {"wavenumber": ("state", np.asarray(model.state_wavenumbers))}, {"state": names}
-        )
-    if (climate := model.climatology()) is not None:
-        found["climate"] = climate
-    truth = groups["data"].get("truth")
-    if truth is not None and (derived := quantity_names(model, problem.state_size)):
-        path = truth.reindex(state=names).transpose("time", "state").to_numpy()
-        values = np.asarray(jax.jit(jax.vmap(lambda x: quantity_values(model, x)))(path))
-        found["quantities"] = xr.Dataset(
-            {"truth": (("time", "quantity"), values)}, {"time": truth["time"], "quantity": derived}
-        )
+    """The physical fields at the last scored time, if the model has any."""
+    model, found = problem.model, {}
     if model.physical_fields(np.zeros(problem.state_size)) is None:
-        return found
+        return {}
 
     def fields(series: xr.DataArray) -> xr.Dataset:
-        state = (
-            series.sel(time=time)
-            .reindex(state=names, fill_value=np.nan if model.state_wavenumbers is None else 0.0)
-            .to_numpy()
-        )
-        return model.physical_fields(state)  # type: ignore[return-value]
+        absent = np.nan if model.state_wavenumbers is None else 0.0
+        state = series.sel(time=reference.times[-1]).reindex(state=problem.state_names, fill_value=absent)
+        return model.physical_fields(state.to_numpy())  # type: ignore[return-value]
 
-    if "truth" in groups["data"]:
-        found["fields/truth"] = fields(groups["data"]["truth"])
-    if "reference" in groups:
-        found["fields/posterior"] = fields(groups["reference"]["mean"])
+    if "truth" in reference.data:
+        found["fields/truth"] = fields(reference.data["truth"])
+    if "reference" in reference.results.children:
+        found["fields/posterior"] = fields(reference.moments["mean"])
     each = [fields(estimate["mean"]) for estimate in estimates.values()]
     return found | {"fields/methods": xr.concat(each, "method").assign_coords(method=list(estimates))}
 
 
-def model_check_groups(contest: Contest, gold: ReferenceRun) -> dict[str, xr.Dataset]:
-    """What stands in for the scores against a truth. Tracers have the hold-out test instead."""
-    problem, data, seed = contest.plan.problem, contest.data, contest.seed
+def predictive_groups(
+    problem: Problem, data: xr.Dataset, seed: int, posterior: Posterior | None
+) -> dict[str, xr.Dataset]:
+    """With the innovations, they stand in for the scores against a truth. Tracers have the hold-out test."""
     if problem.model.observes_next:
         return {}
-    able = {name: entrant for name, entrant in contest.entrants.items() if can_predict(*entrant)}
-    # A run of their own keeps these draws out of each method's `seconds`.
-    each = parallel_map(lambda entrant: of_prepared(entrant, data, seed), able.values())
-    groups = {"innovations": xr.concat(each, "method").assign_coords(method=list(able))} if able else {}
-    if problem.state_size < LARGE:
-        groups |= prior_groups(seed, problem.model, problem.record, data)
-    if gold.posterior is not None:
-        window = problem.record.first(gold.posterior.sampler.times[-1] + 1)
-        given_draws = posterior_groups(seed, problem.model, window, data, gold.posterior.draws)
+    groups = prior_groups(seed, problem.model, problem.record, data) if problem.state_size < LARGE else {}
+    if posterior is not None:
+        window = problem.record.first(posterior.sampler.times[-1] + 1)
+        given_draws = posterior_groups(seed, problem.model, window, data, posterior.draws)
         # ArviZ would take groups at the root to cover all the data.
         prefix = "" if len(window.times) == len(problem.record.times) else f"{WINDOW}/"
         groups |= {prefix + name: group for name, group in given_draws.items()}
     return groups
+
+
+def innovation_groups(filters: Mapping[str, Prepared], data: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+    able = {
+        name: own
+        for name, own in filters.items()
+        if can_predict(*own) and not own.problem.model.observes_next
+    }
+    if "truth" in data or not able:
+        return {}
+    # A run of their own keeps these draws out of each method's `seconds`.
+    with progress("Innovations", None):
+        each = parallel_map(lambda own: of_prepared(own, data, seed), able.values())
+    return {"innovations": xr.concat(each, "method").assign_coords(method=list(able))}
+
+
+def with_methods(groups: dict[str, xr.Dataset], added: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The groups with those of some more methods. A study of other leads or parameters replaces theirs."""
+    merged = dict(groups)
+    for path, own in added.items():
+        before = groups.get(path)
+        if (
+            before is not None
+            and "method" in own.dims
+            and path != "parameters"
+            and before.sizes.get("lead") == own.sizes.get("lead")
+        ):
+            own = xr.concat(
+                [before, own],
+                "method",
+                data_vars="minimal",
+                coords="minimal",
+                compat="override",
+                join="override",
+            )
+        merged[path] = own
+    return merged

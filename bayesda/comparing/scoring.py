@@ -1,111 +1,123 @@
-"""Running each method of a comparison, and scoring it."""
+"""`score`: the last stage, which sets estimates against a reference. It runs no model."""
 
-import time
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from ..filters import driver
-from ..filters.driver import Keep, Prepared, Track
-from ..inference.estimates import filtered
-from ..inference.smoothing import smoothed
-from ..mcmc.replicates import Moments
-from ..problem.problem import Problem
-from ..references.base import ReferenceRun, Scope
-from ..scoring.scope import truth_of
-from ..scoring.scores import SKILL, Candidate, Scorer, above_rounding, skill_scores
-from .contest import Contest
-
-_METHOD_DRAWS = 2048
+from ..io import results
+from ..io.estimates import as_estimate
+from ..runtime.errors import InputError
+from ..runtime.execution import progress
+from ..scoring.candidates import candidate, matched
+from ..scoring.stored import joined, scores_group
+from .comparison import Comparison, load
+from .reference import Reference
 
 
-def run_entrant(contest: Contest, entrant: Prepared, scope: Scope) -> tuple[xr.Dataset, Candidate]:
-    """Its estimate, and the part of that which is scored."""
-    problem, data, seed, scored = entrant.problem, contest.data, contest.seed, contest.plan.problem
-    names, joint = ([scored.state_names[index] for index in part] for part in (scope.variables, scope.joint))
-    columns, slots = problem.columns(names), np.full(len(problem.record.times), -1)
-    slots[scope.snapshots] = np.arange(len(scope.snapshots))
-    keep = Keep(tuple(problem.columns(joint)), _METHOD_DRAWS, len(scope.snapshots), slots)
-    began, draws, seconds = time.perf_counter(), None, list[float]()
+def score(reference: Reference | Comparison | str | Path, estimates: Mapping[str, Any]) -> Comparison:
+    """Score estimates from any source by their distance from a reference. No model is needed.
 
-    def timed(*arguments: Any) -> tuple[Track, Any]:
-        compiled = driver.kernel(arguments[1], arguments[3]).lower(*arguments).compile()
-        began = time.perf_counter()
-        result = jax.device_get(driver.resolved(compiled(*arguments), *arguments))
-        seconds.append(time.perf_counter() - began)
-        return result
+    Args:
+        reference: A `Reference`, or the path of one. A `Comparison` serves too, and its methods are kept.
+        estimates: By name, each from `estimate`, `assimilate` or `smooth`, or the path of a netCDF file that
+            holds `ensemble`, or `mean` with `variance` or `covariance`. A list holds several runs of one
+            random filter. Its scores are then their means, and its error bars include their scatter.
 
-    if contest.plan.smoothing:
-        estimate = smoothed(entrant, data, seed, keep)
-    else:
-        estimate, track, _ = filtered(entrant, data, seed, keep, run=timed)
-        if track.draws is not None:
-            estimate["draws"] = (("snapshot", "sample", "variable"), draws := track.draws[..., columns])
-            estimate = estimate.assign_coords(
-                snapshot=data["time"].to_numpy()[scope.snapshots], variable=names
-            )
-    estimate.attrs["seconds"] = sum(seconds) or time.perf_counter() - began
-    mean, variance = (estimate[part].to_numpy()[:, columns] for part in ("mean", "variance"))
-    moments = Moments(mean, variance, estimate["covariance"].to_numpy() if joint else None)
-    return estimate, Candidate(moments, estimate["log_likelihood"].to_numpy(), draws)
-
-
-def _targets(problem: Problem, names: list[str], times: np.ndarray, truth: Any) -> dict[str, np.ndarray]:
-    direct = {name: column for column, name in enumerate(problem.observed_names)}
-    y = np.column_stack([problem.record.y[times], np.full(len(times), np.nan)])
-    return {"e_obs": y[:, [direct.get(name, -1) for name in names]]} | (
-        {} if truth is None else {"e_truth": truth[times]}
+    Returns:
+        A `Comparison`.
+    """
+    own, earlier = reference_and_comparison(reference)
+    require_names(
+        estimates, earlier, 'estimates must map one name or more to estimates, like {"mine": "mine.nc"}.'
     )
+    runs = matched_runs(estimates, own.data, own.results["scope"].to_dataset())
+    comparison = scored(own, runs, {"methods": {name: origin(each) for name, each in runs.items()}}, earlier)
+    comparison.certificate.announce()
+    return comparison
 
 
-def _with_field_error(scores: dict, problem: Problem, names: list[str]) -> dict:
-    """The squares of a spectral model's variables add up to its field's mean square."""
-    is_spectral = problem.model.state_wavenumbers is not None
-    return scores | {"rmse_field": scores["rmse"] * np.sqrt(len(names)) if is_spectral else np.nan}
-
-
-def skill_only(contest: Contest, wanted_times: Any) -> pd.DataFrame:
-    """The scores that `compare` gives with no reference, without the cost of its labelled results."""
-    problem, names, times = contest.problem, contest.names, contest.scope(wanted_times).times
-    targets = _targets(problem, names, times, truth_of(contest.data, names))
-    seen, rows = ~np.isnan(problem.record.y).all(axis=1), {}
-    for name, own in contest.entrants.items():
-        columns, began = own.problem.columns(names), time.perf_counter()
-        track = own.track(contest.seed, Keep())
-        run = {"diverged": track.diverged[-1], "seconds": time.perf_counter() - began}
-        candidate = Candidate(
-            Moments(track.mean[:, columns], track.variance[:, columns], None), track.log_likelihood, None
+def reference_and_comparison(given: Any) -> tuple[Reference, Comparison | None]:
+    stored = load(Path(given)) if isinstance(given, str | os.PathLike) else given
+    if isinstance(stored, Comparison):
+        return stored.reference, stored
+    if not isinstance(stored, Reference):
+        what = (
+            f"{given} holds a sweep, which keeps none"
+            if stored is not given
+            else f"got {type(given).__name__}"
         )
-        scores = skill_scores(candidate, times, seen, targets, np.ones(len(names), bool))
-        rows[name] = _with_field_error(scores, problem, names) | run
-    return pd.DataFrame.from_dict(rows, orient="index")
+        raise InputError(
+            f"reference must come from bayesda.reference or a comparison, or be the path of one; {what}."
+        )
+    return stored, None
 
 
-def scores_group(
-    contest: Contest, gold: ReferenceRun, candidates: dict[str, Candidate], scope: Scope
-) -> xr.Dataset:
-    problem, data, names = contest.plan.problem, contest.data, contest.names
-    reference, times, scores = gold.replicates, scope.times, xr.Dataset(coords={"method": list(candidates)})
-    resolved = np.ones(len(names), bool)
-    if reference is not None:
-        resolved = resolved if problem.model.state_wavenumbers is None else above_rounding(reference)
-        fed = np.setdiff1d(times, reference.times[reference.starved])
-        if len(fed):
-            times, scores = fed, Scorer(reference, fed, names, resolved).score(candidates)
-    targets = _targets(problem, names, times, truth_of(data, names))
-    peak = gold.posterior and gold.posterior.sampler.peak
-    mode = peak and peak.mode
-    if mode and mode.converged and times.tolist() == [len(mode.path) - 1]:
-        targets["e_map"] = mode.path[times][:, scope.variables]
-    seen = ~np.isnan(problem.record.y).all(axis=1)
-    skill = [
-        _with_field_error(skill_scores(candidate, times, seen, targets, resolved), problem, names)
-        for candidate in candidates.values()
-    ]
-    scores["skill"] = (("method", "measure"), [[row[name] for name in SKILL] for row in skill])
-    scores["resolved"] = ("variable", resolved)
-    scores.attrs["joint_variables"] = len(scope.joint)
-    return scores.assign_coords(measure=list(SKILL), variable=names, time=data["time"].to_numpy()[times])
+def require_names(methods: Any, earlier: Comparison | None, usage: str) -> None:
+    if not (
+        isinstance(methods, Mapping) and methods and all(isinstance(name, str) and name for name in methods)
+    ):
+        raise InputError(usage)
+    for name in (name for name in methods if earlier and name in earlier.estimates):
+        raise InputError(f"The comparison already has a method {name!r}. Choose another name.")
+
+
+def matched_runs(
+    estimates: Mapping[str, Any], data: xr.Dataset, scope: xr.Dataset
+) -> dict[str, list[xr.Dataset]]:
+    """Each estimate, read, checked and matched to the scope, as a list of runs."""
+    runs: dict[str, list[xr.Dataset]] = {}
+    for name, given in estimates.items():
+        sources, runs[name] = given if isinstance(given, list | tuple) and given else [given], []
+        for index, source in enumerate(sources):
+            try:
+                run = matched(as_estimate(source, is_dated=data["time"].dtype.kind == "M"), data, scope)
+                candidate(run, scope)
+            except InputError as error:
+                which = f", run {index + 1}" * (len(sources) > 1)
+                raise InputError(f"The estimate {name!r}{which}: {error}") from None
+            if "random" in run.attrs and any(run["mean"].equals(other["mean"]) for other in runs[name]):
+                raise InputError(
+                    f"Run {index + 1} of {name!r} repeats an earlier one. Give each run another seed."
+                )
+            runs[name].append(run)
+    return runs
+
+
+def origin(runs: Sequence[xr.Dataset]) -> dict[str, Any]:
+    """What the stored settings say of an estimate."""
+    files = [run.attrs["source"] for run in runs if "source" in run.attrs]
+    return {"estimate": runs[0].attrs["method"], "runs": len(runs)} | ({"files": files} if files else {})
+
+
+def scored(
+    reference: Reference,
+    runs: Mapping[str, Sequence[xr.Dataset]],
+    settings: dict[str, Any],
+    earlier: Comparison | None,
+) -> Comparison:
+    """The comparison of these runs, and of any earlier methods. It keeps the first run of each method."""
+    groups = results.groups_of(reference.results)
+    with progress("Scores", None):
+        groups["scores"] = scores_group(groups, runs)
+    for name, (first, *_) in runs.items():
+        lost = sum("diverged_at" in run.attrs for run in runs[name])
+        groups[results.estimate_group(name)] = first.assign_attrs({"diverged_runs": lost} if lost else {})
+    attributes: dict = dict((earlier or reference).results.attrs)
+    before = json.loads(attributes["settings"])
+    if earlier is not None:
+        groups = (
+            results.groups_of(earlier.results)
+            | groups
+            | {"scores": joined([earlier.group("scores"), groups["scores"]])}
+        )
+    settings = before | settings | {"methods": before.get("methods", {}) | settings["methods"]}
+    if settings["seed"] != (seed := before.get("reference_seed", before["seed"])):
+        settings["reference_seed"] = seed
+    attributes |= results.attributes(attributes["title"], settings)
+    return Comparison(
+        results.tree(groups, {k: v for k, v in attributes.items() if k not in ("kind", "sources")})
+    )

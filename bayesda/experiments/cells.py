@@ -1,14 +1,17 @@
 """One cell of a sweep: an experiment in, a row of numbers for each method out."""
 
+import time
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..comparing.contest import Contest
-from ..comparing.scoring import skill_only
+from ..comparing.computing import Request
+from ..comparing.preparing import Methods
+from ..filters.driver import Keep
 from ..runtime.errors import InputError
-from ..scoring.scores import SKILL
+from ..scoring.skill import SKILL
+from ..scoring.stored import skill_against
 from ..scoring.sweeps import Cell
 from . import running
 from .building import build_gold_standard
@@ -34,14 +37,35 @@ def run_cell(experiment: Experiment) -> Cell | str:
 
 def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
     # A cell has no place for these further tables.
-    experiment = experiment.model_copy(update={"hold_out": None, "leads": None, "score_parameters": False})
-    if not has_gold_standard(experiment) and not experiment.smoothing:
+    unused = {"hold_out": None, "leads": None, "score_parameters": False}
+    # The sweep's own seeds show a random filter's scatter.
+    experiment = experiment.model_copy(update=unused | {"repeats": experiment.repeats or 1})
+    if not has_gold_standard(experiment) and not experiment.smoothing and experiment.repeats == 1:
         model, data, methods, times, _ = set_up(experiment)
         if all(method._is_sequential for method in methods.values()):
-            settings = build_gold_standard(experiment, model, data)
-            contest = Contest(model, data, methods, experiment.seed, experiment.variables, settings)
-            return skill_only(contest, times), {}
+            ready, settings = (
+                Methods.of(model, data, methods, False),
+                build_gold_standard(experiment, model, data),
+            )
+            return _skill_only(
+                ready, ready.request(experiment.seed, settings, experiment.variables, times)
+            ), {}
     comparison = running.run(experiment)
     if not has_gold_standard(experiment):
         return comparison.scores[[*SKILL, "diverged", "seconds"]], {}
     return comparison.scores, {"certified": comparison.certified, "verdict": str(comparison.certificate)}
+
+
+def _skill_only(ready: Methods, request: Request) -> pd.DataFrame:
+    """The scores that `compare` gives with no reference, without the cost of its labelled results."""
+    problem, names, times, rows = ready.problem, request.names, request.times, {}
+    skill = skill_against(
+        ready.data, problem.observed_names, times, names, problem.model.state_wavenumbers is not None
+    )
+    for name, own in ready.filters.items():
+        scored, began = np.ix_(times, own.problem.columns(names)), time.perf_counter()
+        track = own.track(request.seed, Keep())
+        run = {"diverged": track.diverged[-1], "seconds": time.perf_counter() - began}
+        scores = skill.score(track.mean[scored], track.variance[scored], track.log_likelihood[times])
+        rows[name] = dict(zip(SKILL, scores, strict=True)) | run
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..comparing.comparison import Comparison, load
+from ..comparing.scoring import score
 from ..runtime.errors import ExistingResultsError, InputError
 from ..runtime.locks import FolderInUseError, holding
 from . import cluster, running
@@ -42,6 +43,16 @@ def run_into(
     return comparison, folder / REPORT
 
 
+def score_into(
+    wanted: Path | None, reference: Path, files: dict[str, list[Path]], *, overwrite: bool
+) -> tuple[Comparison, Path]:
+    """Score the files, into the wanted folder or the first free one of results/NAME-score, ..."""
+    with _claimed(wanted, f"{reference.resolve().stem}-score", None, overwrite) as (folder, _):
+        comparison = score(reference, files)
+        running.write(comparison, folder, overwrite)
+    return comparison, folder / REPORT
+
+
 def _sources(experiment: Experiment) -> str:
     """The digests of the user's files, as JSON. A pipe has none, and so never equals an earlier one."""
     digests = {str(path): os.urandom(8).hex() for path in sorted(experiment.files())}
@@ -53,7 +64,7 @@ def _sources(experiment: Experiment) -> str:
 
 @contextlib.contextmanager
 def _claimed(
-    wanted: Path | None, name: str, identity: dict[str, str], overwrite: bool
+    wanted: Path | None, name: str, identity: dict[str, str] | None, overwrite: bool
 ) -> Iterator[tuple[Path, Comparison | None]]:
     """The folder, held against other runs, and the numbers of this same run if they are there already."""
     numbered = (Path("results") / (name if n == 1 else f"{name}.{n}") for n in itertools.count(1))
@@ -75,9 +86,9 @@ def _claimed(
             return
 
 
-def _unfinished(folder: Path, identity: dict[str, str]) -> Comparison | None:
+def _unfinished(folder: Path, identity: dict[str, str] | None) -> Comparison | None:
     """The numbers that this same run stored before it was stopped. Any other results are refused."""
-    if not (folder / REPORT).exists():
+    if identity and not (folder / REPORT).exists():
         with contextlib.suppress(InputError):
             stored = load(folder)
             if isinstance(stored, Comparison) and identity.items() <= stored.results.attrs.items():

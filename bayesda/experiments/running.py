@@ -8,7 +8,7 @@ import jax
 
 from ..comparing.compare import compare
 from ..comparing.comparison import Comparison
-from ..comparing.contest import Contest
+from ..comparing.preparing import Methods
 from ..diagnostics.check import check
 from ..diagnostics.finding import Review
 from ..diagnostics.hold_out import TooFewTracersError, hold_out
@@ -47,7 +47,9 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         if methods or not experiment.methods:
             # Refuse what can be refused before a long simulation.
             settings, smoothing = build_gold_standard(experiment, model), bool(experiment.smoothing)
-            Contest(model, blank, methods, experiment.seed, experiment.variables, settings, smoothing)
+            Methods.of(model, blank, methods, smoothing).request(
+                experiment.seed, settings, experiment.variables, None
+            )
     model, data, methods, times, prior_model = set_up(experiment)
     held_out, notes = None, []
     if fitted := {name: getattr(model, name) for name in unknowns(prior_model)}:
@@ -65,6 +67,7 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         "title": experiment.title,
         "checkpoint": checkpoint,
         "client": client,
+        "repeats": experiment.repeats,
     }
     comparison = compare(model, data, methods, experiment.seed, experiment.variables, times, **options)
     if held_out is not None:
@@ -120,7 +123,8 @@ def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
 def finish(comparison: Comparison, folder: Path) -> None:
     """Write what follows from the stored numbers."""
     _discard_chains(folder)
-    write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=True)
+    if "experiment" in comparison.results.attrs:
+        write_text(folder / "experiment.toml", comparison.results.attrs["experiment"], overwrite=True)
     for name, table in {"scores": comparison.scores, **comparison.tables}.items():
         write_csv(folder / f"{name}.csv", table, overwrite=True)
     comparison.report(folder / REPORT, overwrite=True)

@@ -93,6 +93,7 @@ class Experiment(_Section):
     data: SimulatedData | FileData | TrackData
     methods: dict[str, dict[str, Any]]
     gold_standard: dict[str, Any] | None = None
+    repeats: int | None = pydantic.Field(None, gt=0)
 
     def changed(self, changes: Mapping[str, Any]) -> "Experiment":
         """With new values under dotted keys, as `--set` gives them."""

@@ -55,8 +55,11 @@ class Study:
         return set_up(settings.load(catalogue.locate(experiment), changes))[:3]
 
     def compare(self, name: str, experiment: str, changes: Mapping[str, Any]) -> Comparison:
+        """A random filter runs once, as in the papers. A study judges scatter by its own seeds."""
         chains = self.folder / "parts" / f"{name}-chains"
-        comparison = running.run(settings.load(catalogue.locate(experiment), changes), chains)
+        comparison = running.run(
+            settings.load(catalogue.locate(experiment), {"repeats": 1, **changes}), chains
+        )
         discard(chains)
         return comparison
 

@@ -1,8 +1,9 @@
-"""The stored form of a comparison: one netCDF tree that plain xarray and ArviZ can open."""
+"""The stored form of a comparison or a reference: one netCDF tree that plain xarray and ArviZ can open."""
 
 import importlib.metadata
 import json
 import platform
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -14,8 +15,8 @@ from ..problem.description import described
 from ..runtime.errors import InputError
 from ..runtime.seals import SEAL_BYTES, is_intact, write_sealed
 
-FORMAT_VERSION = 1
-FILE_NAME = "results.nc"
+FORMAT_VERSION = 2
+FILE_NAME, REFERENCE_NAME = "results.nc", "reference.nc"
 _LIBRARIES = ("bayesda", "jax", "numpyro", "arviz", "numpy", "xarray")
 
 
@@ -33,8 +34,13 @@ def attributes(title: str, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def tree(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTree:
+def tree(groups: dict[str, xr.Dataset], attrs: Mapping) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def groups_of(results: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Every group that holds something, by its path."""
+    return {node.path[1:]: node.to_dataset() for node in results.descendants if node.variables}
 
 
 def save(results: xr.DataTree, path: str | Path, *, overwrite: bool) -> Path:
@@ -72,7 +78,10 @@ def _is_damaged(path: Path) -> bool:
 
 
 def load(path: str | Path) -> xr.DataTree:
-    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if (path := Path(path)).is_dir():
+        path = next(
+            (path / name for name in (FILE_NAME, REFERENCE_NAME) if (path / name).exists()), path / FILE_NAME
+        )
     if not path.is_file():
         raise InputError(
             f"There are no results at {path}. Give the folder or the {FILE_NAME} that a run wrote."
@@ -91,7 +100,9 @@ def load(path: str | Path) -> xr.DataTree:
     except Exception as error:  # The engine raises many kinds of error on a damaged file.
         raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). {remedy}") from error
     version = results.attrs.get("format_version")
-    if not isinstance(version, int | np.integer) or not ("scores" in results.children or is_sweep(results)):
+    if not isinstance(version, int | np.integer) or not (
+        {"scores", "scope"} & {*results.children} or is_sweep(results)
+    ):
         raise InputError(f"{path} is not a bayesda result. Give the {FILE_NAME} that a run wrote.")
     if version > FORMAT_VERSION:
         raise InputError(

@@ -30,6 +30,22 @@ def opened(
         raise InputError(f"{path}: {error}") from None
 
 
+@contextlib.contextmanager
+def opened_netcdf(path: str | os.PathLike, *, decode_times: bool) -> Iterator[xr.Dataset]:
+    """The same for a file that can only be netCDF."""
+    path = Path(os.path.expanduser(path))
+    try:
+        with path.open("rb") as file:
+            engine = _NETCDF_ENGINES.get(file.read(4))
+        if not engine:
+            raise InputError("it is not netCDF-4, classic or 64-bit offset netCDF. Save it as one of those.")
+        yield _netcdf(path, engine, decode_times)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def refuse_options(layout: Layout, source: str, *options: str) -> None:
     for option in (option for option in options if getattr(layout, option) is not None):
         raise InputError(f"{option}= does not apply to {source}. Leave it out.")

@@ -53,7 +53,7 @@ def observations(
     if names is None and isinstance(y, pd.DataFrame):
         names = [str(column) for column in y.columns]
     data = time_axis(times, time_unit)
-    values = _real_array(y, "y")
+    values = real_array(y, "y")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) != data.sizes["time"] or values.shape[1] == 0:
         raise InputError(
@@ -69,8 +69,8 @@ def observations(
 
 def mark_missing(y: Any, names: Sequence[str], missing: Any, *, strays: bool = False) -> np.ndarray:
     """A copy of y(time, obs) with NaN for the declared codes. `strays` also refuses `stray_codes`."""
-    values = _real_array(y, "y")
-    codes = _real_array([] if missing is None else missing, "missing").ravel()
+    values = real_array(y, "y")
+    codes = real_array([] if missing is None else missing, "missing").ravel()
     values[_are_codes(values, codes)] = np.nan
     if missing is None or codes.size:
         _refuse_fill_values(values, names, looks_like_fill(values), codes)
@@ -104,7 +104,7 @@ def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
             "stand for dates, read them with a date_format like '%Y' or 'seconds since 1970-01-01'."
         )
     else:
-        data = xr.Dataset(coords={"time": _real_array(times, "times")})
+        data = xr.Dataset(coords={"time": real_array(times, "times")})
     model_times(data)
     return data
 
@@ -137,7 +137,7 @@ def model_times(data: xr.Dataset, clock: Clock | None = None) -> np.ndarray:
     if clock := clock or Clock.of(data):
         numbers = (times - np.datetime64(clock.time_origin)) / np.timedelta64(SECONDS[clock.time_unit], "s")
     else:
-        numbers = _real_array(times, "times")
+        numbers = real_array(times, "times")
     if not np.isfinite(numbers).all():
         raise InputError(f"Time {np.argmin(np.isfinite(numbers))} is missing or infinite. Drop that row.")
     if (np.diff(numbers) <= 0).any():
@@ -170,7 +170,7 @@ class Record(NamedTuple):
                 "data must be a Dataset with y(time, obs) and at least one time. "
                 "Make it with bayesda.observations, bayesda.read or bayesda.simulate."
             )
-        y = _real_array(data["y"].transpose("time", "obs"), "y")
+        y = real_array(data["y"].transpose("time", "obs"), "y")
         _refuse_infinite(y)
         return Record(model_times(data, clock), y, clock=clock or Clock.of(data))
 
@@ -178,7 +178,7 @@ class Record(NamedTuple):
         return self._replace(times=self.times[:count], y=self.y[:count])
 
 
-def _real_array(values: Any, label: str) -> np.ndarray:
+def real_array(values: Any, label: str) -> np.ndarray:
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             values = values.to_numpy(na_value=np.nan)

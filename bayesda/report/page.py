@@ -8,8 +8,7 @@ import matplotlib as mpl
 import numpy as np
 
 from ..runtime.execution import progress
-from ..scoring.scores import DISTANCES, SKILL
-from ..scoring.tables import RESOLVED
+from ..scoring.scatter import COLUMNS
 from . import verdict
 from .figures.catalogue import FIGURES, available, draw
 from .figures.sampler import arviz_summary
@@ -19,6 +18,7 @@ from .results import Results
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("bayesda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
 )
+_OF_REFERENCE = ("posterior", "predictive", "particles", "trace", "rank", "ess", "energy")
 _GLOSSARY = {
     "kl": "KL(posterior ‖ filter) from the means and covariances, in nats",
     "signal": "its part due to the mean",
@@ -30,6 +30,7 @@ _GLOSSARY = {
     "e_mean": "relative error of the mean",
     "e_variance": "relative error of the variances",
     "kl_large_scale": "joint KL of the largest scales",
+    "energy_distance": "between samples, which sees shape and is finite for any ensemble",
     "e_truth": "relative error of the mean from the truth",
     "e_obs": "relative error from the observations",
     "e_map": "relative error from the posterior mode",
@@ -45,23 +46,48 @@ _GLOSSARY = {
 
 
 def page(comparison: Results) -> str:
-    names, attrs, figures = available(comparison), comparison.results.attrs, []
-    with progress("Report", len(names)) as advance:
-        for name in names:
-            figures.append({**FIGURES[name]._asdict(), "image": _image(comparison, name)})
-            advance(1)
     return TEMPLATES.get_template("page.jinja").render(
-        **_verdict(comparison),
-        description=attrs.get("description", ""),
-        figures=figures,
+        **_verdict(comparison) | _contents(comparison, available(comparison)),
         has_reference="reference" in comparison.results.children,
         scores=_score_rows(comparison),
         skill=verdict.skill_tables(comparison),
         pairs=_pair_rows(comparison),
-        arviz=_arviz_rows(comparison) if "trace" in names else None,
-        settings=json.dumps(json.loads(attrs["settings"]), indent=2, ensure_ascii=False),
-        versions=json.loads(attrs["versions"]),
     )
+
+
+def reference_page(reference: Results) -> str:
+    names = [name for name in _OF_REFERENCE if FIGURES[name].applies(reference)]
+    return TEMPLATES.get_template("reference.jinja").render(
+        **_contents(reference, names), notes=verdict.reference_notes(reference)
+    )
+
+
+def reference_summary(reference: Results) -> str:
+    return TEMPLATES.get_template("summary.jinja").render(
+        title=reference.results.attrs["title"],
+        headline="A reference.",
+        certificate=reference.certificate,
+        notes=verdict.reference_notes(reference),
+        image=None,
+    )
+
+
+def _contents(results: Results, names: list[str]) -> dict[str, Any]:
+    """What the pages of a comparison and of a reference share."""
+    attrs, figures = results.results.attrs, []
+    with progress("Report", len(names)) as advance:
+        for name in names:
+            figures.append({**FIGURES[name]._asdict(), "image": _image(results, name)})
+            advance(1)
+    return {
+        "title": attrs["title"],
+        "certificate": results.certificate,
+        "description": attrs.get("description", ""),
+        "figures": figures,
+        "arviz": _arviz_rows(results) if "trace" in names else None,
+        "settings": json.dumps(json.loads(attrs["settings"]), indent=2, ensure_ascii=False),
+        "versions": json.loads(attrs["versions"]),
+    }
 
 
 def summary(comparison: Results) -> str:
@@ -90,7 +116,7 @@ def _image(comparison: Results, name: str) -> str:
 def _score_rows(comparison: Results) -> tuple[list[str], list[dict]]:
     table = comparison.scores.loc[comparison.ranking.index]
     rows = []
-    for score in (score for score in (*DISTANCES, *SKILL, "seconds") if table[score].notna().any()):
+    for score in (score for score in (*COLUMNS, "seconds") if table[score].notna().any()):
         errors, floors = (table.get(f"{score}_{part}", table[score] * np.nan) for part in ("error", "floor"))
         cells = [*map(verdict.value_and_error, table[score], errors), (verdict.number(floors.iloc[0], 2), "")]
         rows.append({"score": score, "meaning": _GLOSSARY[score], "cells": cells})
@@ -102,15 +128,11 @@ def _pair_rows(comparison: Results) -> list[list[str]]:
     return [
         [
             f"{worse} − {better}",
-            verdict.with_error(gap, error),
-            "yes" if gap > RESOLVED * error else "no",
+            verdict.with_error(row["gap"], row["gap_error"]),
+            "yes" if row["resolved"] else "no, a tie",
         ]
-        for better, worse, gap, error in zip(
-            ranking.index,
-            *(ranking.reset_index()[1:][name] for name in ("method", "gap", "gap_error")),
-            strict=False,
-        )
-        if error > 0
+        for better, (worse, row) in zip(ranking.index, ranking[1:].iterrows(), strict=False)
+        if np.isfinite(row["gap"]) and (row["gap_error"] != 0 or not row["resolved"])
     ]
 
 

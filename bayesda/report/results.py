@@ -26,7 +26,7 @@ class Results:
     @functools.cached_property
     def estimates(self) -> dict[str, xr.Dataset]:
         """Each method's estimate, by name."""
-        names = self.results["scores"]["method"].to_numpy().tolist()
+        names = self._scope["method"].to_numpy().tolist() if "method" in self._scope else []
         return {name: self.group(estimate_group(name)) for name in names}
 
     @functools.cached_property
@@ -36,7 +36,10 @@ class Results:
 
     @functools.cached_property
     def ranking(self) -> pd.DataFrame:
-        """Best first: the ranking score, its error, and the gap to the method above with its paired error."""
+        """Best first: the ranking score and its `error`, and the `gap` to the method above and its error.
+
+        A gap that is not `resolved` is a tie. `tied_with_best` says the same of the gap to the first method.
+        """
         return ranking_table(self.group("scores"), self.scores)
 
     @property
@@ -74,12 +77,17 @@ class Results:
     @property
     def variables(self) -> list[str]:
         """The variables that were scored."""
-        return self.results["scores"]["variable"].to_numpy().tolist()
+        return self._scope["variable"].to_numpy().tolist()
 
     @property
     def times(self) -> pd.Index:
         """The times that were scored."""
-        return self.group("scores").get_index("time")
+        return self._scope.get_index("time")
+
+    @property
+    def _scope(self) -> xr.Dataset:
+        """A reference has no scores, and format 1 has no scope."""
+        return self.group("scores" if "scores" in self.results.children else "scope")
 
     def group(self, name: str) -> xr.Dataset:
         """One group of `results`, such as "data" or "reference"."""

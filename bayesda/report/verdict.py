@@ -1,8 +1,12 @@
 """A comparison's outcome in words and numbers, for the terminal and the page alike."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..diagnostics.parameters import unreliable
+from ..scoring.scores import MAX_FLOOR, blocks
+from ..scoring.tables import lacks_joint_kl
 from .figures.style import moment
 from .results import Results
 
@@ -67,19 +71,12 @@ def headline(comparison: Results) -> str:
     whose = "stand-in's " * ("reference_model" in comparison.results.attrs)
     goal = f"nearest the {whose}posterior" if score.startswith("kl") else "best"
     if len(tied) > 1:
-        return f"{', '.join(tied[:-1])} and {tied[-1]} are {goal}, and cannot be told apart: {value}."
+        return f"{_listed(tied)} tie as {goal}, and cannot be told apart: {value} for {tied[0]}."
     return f"{tied[0]} is {goal}: {value}." if len(ranking) > 1 else f"{tied[0]} scores {value}."
 
 
 def notes(comparison: Results) -> list[str]:
-    variables, times, table = comparison.variables, comparison.times.to_numpy(), comparison.scores
-    names = ", ".join(variables) if len(variables) <= 8 else f"{len(variables)} variables"
-    span = (
-        f"time {moment(times[0])}"
-        if len(times) == 1
-        else f"{len(times)} times, {moment(times[0])} to {moment(times[-1])}"
-    )
-    lines = [f"Scored on {names}, at {span}."]
+    estimates, lines = comparison.estimates, [f"Scored on {_scope(comparison)}."]
     if "smoothing" in comparison.results.attrs:
         lines.append("The methods are smoothers, and they and the posterior use all the data at every time.")
     if "parameters" in comparison.results.children:
@@ -89,43 +86,113 @@ def notes(comparison: Results) -> list[str]:
             f"The posterior spread of {lost} of them is rounding error, so the marginal "
             "scores and the coverage leave them out."
         )
-    score = comparison.ranking.columns[0]
-    if score == "kl_marginal":
-        floor, joint = table["kl_floor"].iloc[0], comparison.group("scores").attrs["joint_variables"]
-        reason = f"cannot be resolved (its noise floor is {number(floor)} nats)"
-        reason = f"is out of reach in {len(variables)} dimensions" if joint < len(variables) else reason
-        reason = "is infinite for every method" if np.isinf(table["kl"]).all() else reason
-        lines.append(f"The joint KL {reason}, so the ranking uses the mean over single variables.")
-        if 0 < joint < len(variables):
-            lines.append(f"kl_large_scale is the joint KL of the {joint} variables of largest scale.")
-    lines += [
-        f"{name}: {own.attrs['warning']}"
-        for name, own in comparison.estimates.items()
-        if "warning" in own.attrs
-    ]
+    lines += [*_ranking_notes(comparison), *_error_notes(comparison)]
+    lines += [f"{name}: {own.attrs['warning']}" for name, own in estimates.items() if "warning" in own.attrs]
     lines += [
         f"{name} is an oracle: it sees more of the simulation than the posterior does."
-        for name, own in comparison.estimates.items()
+        for name, own in estimates.items()
         if "oracle" in own.attrs
     ]
-    if "reference" in comparison.results.children and (
-        starved := int(comparison.group("reference")["starved"].sum())
-    ):
-        lines.append(
-            f"The reference failed at {starved} time(s). They are flagged, and have no distance from it."
-        )
-    if not np.isin(variables, comparison.group("data").get("truth", {"state": []})["state"]).any():
+    lines += _starved(comparison)
+    if not np.isin(comparison.variables, comparison.group("data").get("truth", {"state": []})["state"]).any():
         lines.append("The data have no truth for these variables, so rmse, coverage and crps are empty.")
-    for name, own in comparison.estimates.items():
-        if "diverged_at" not in own.attrs and np.isinf(table["kl"][name]) and score == "kl":
-            marginal = number(table["kl_marginal"][name])
-            lines.append(
-                f"{name} has a singular covariance, so an infinite KL; its marginal KL is {marginal}."
-            )
+    for name, own in estimates.items():
         if "diverged_at" in own.attrs:
             hint = own.attrs.get("hint", "")
             lines.append(f"{name} diverged at time {moment(own.attrs['diverged_at'])}. {hint}".strip())
+        if (runs := comparison.scores["runs"][name]) > 1 and "diverged_runs" in own.attrs:
+            lines.append(f"{name} diverged in {own.attrs['diverged_runs']} of its {runs} runs.")
     return lines + [text for text in [comparison.results.attrs.get("notes")] if text]
+
+
+def reference_notes(reference: Results) -> list[str]:
+    """What a reference knows, for when there are no methods yet."""
+    given = "all the data" if "smoothing" in reference.results.attrs else "the data up to each time"
+    lines = [f"It scores {_scope(reference)}, given {given}.", *_starved(reference)]
+    attrs = reference.results["reference"].attrs if "reference" in reference.results.children else {}
+    if np.isfinite(evidence := attrs.get("log_evidence", np.nan)):
+        error = attrs["log_evidence_error"]
+        lines.append(f"The log evidence is {evidence:.2f}{f' ± {number(error, 2)}' * bool(error > 0)} nats.")
+    return lines + [text for text in [reference.results.attrs.get("notes")] if text]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def _scope(results: Results) -> str:
+    variables, times = results.variables, results.times.to_numpy()
+    names = ", ".join(variables) if len(variables) <= 8 else f"{len(variables)} variables"
+    if len(times) == 1:
+        return f"{names}, at time {moment(times[0])}"
+    return f"{names}, at {len(times)} times, {moment(times[0])} to {moment(times[-1])}"
+
+
+def _starved(results: Results) -> list[str]:
+    count = int(results.group("reference")["starved"].sum()) if "reference" in results.results.children else 0
+    return [f"The reference failed at {count} time(s). They are flagged, and have no distance from it."] * (
+        count > 0
+    )
+
+
+def _ranking_notes(comparison: Results) -> list[str]:
+    """Why the ranking is by the marginal KL, if it is."""
+    table, size = comparison.scores, len(comparison.variables)
+    if comparison.ranking.columns[0] != "kl_marginal":
+        return []
+    floor, joint = table["kl_floor"].iloc[0], comparison.group("scores").attrs["joint_variables"]
+    lacking = table["kl"][lacks_joint_kl(table)]
+    causes = {
+        "is infinite for {} (a singular covariance, as of an ensemble no larger than the state)": np.isinf(
+            lacking
+        ),
+        "is unknown for {} (variances alone)": np.isnan(lacking),
+    }
+    reason = " and ".join(
+        text.format(_listed(list(lacking.index[has]))) for text, has in causes.items() if has.any()
+    )
+    reason = reason if floor <= MAX_FLOOR else f"cannot be resolved (its noise floor is {number(floor)} nats)"
+    reason = f"is out of reach in {size} dimensions" if joint < size else reason
+    lines = [f"The joint KL {reason}, so the ranking uses the marginal KL, the mean over single variables."]
+    if 0 < joint < size:
+        lines.append(f"kl_large_scale is the joint KL of the {joint} variables of largest scale.")
+    return lines
+
+
+def _error_notes(comparison: Results) -> list[str]:
+    """What the error bars hold, and which neighbours they cannot tell apart."""
+    scores, ranking, runs, lines = (
+        comparison.group("scores"),
+        comparison.ranking,
+        comparison.scores["runs"],
+        [],
+    )
+    for count, names in runs[runs > 1].groupby(runs).groups.items():
+        lines.append(
+            f"The scores of {_listed(list(names))} are means over {count} runs, and their errors include the "
+            "runs' scatter."
+        )
+    is_random = scores["is_random"].to_numpy() if "is_random" in scores else False
+    if lone := list(runs.index[is_random & (runs == 1)]):
+        source = (
+            "is judged roughly, from stretches of time" if blocks(len(comparison.times)) else "is not known"
+        )
+        lines.append(
+            f"There is one run of {_listed(lone)}, so the scatter over seeds {source}. Several runs would "
+            "measure it."
+        )
+    if (
+        "replicate" in scores
+        and scores["replicate"].sel(score="kl_marginal").isnull().all("left_out").any()
+        and scores.sizes["left_out"]
+    ):
+        lines.append(
+            "The reference was stored in format 1, which kept nothing to give a new method's error from."
+        )
+    is_tie = ~ranking["resolved"] & np.isfinite(ranking["gap"]) & ~ranking["tied_with_best"]
+    if ties := [f"{ranking.index[row - 1]} and {ranking.index[row]}" for row in np.flatnonzero(is_tie)]:
+        lines.append(f"These neighbours are ties, as their gap is not resolved: {'; '.join(ties)}.")
+    return lines
 
 
 def _parameter_notes(comparison: Results) -> list[str]:
@@ -180,7 +247,7 @@ def brief_table(comparison: Results) -> tuple[list[str], list[list[str]]]:
     extra = (
         ["signal", "dispersion", "hellinger2"]
         if score == "kl"
-        else ["kl_large_scale", "e_mean", "e_variance"]
+        else ["energy_distance", "kl_large_scale", "e_mean", "e_variance"]
     )
     error = "rmse_field" if table["rmse_field"].notna().any() else "rmse"
     columns = [

@@ -1,7 +1,7 @@
 """Distances between one-dimensional densities, where the first is known through draws."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,7 +65,7 @@ def sampled_log_density(draws: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.logaddexp(body, np.log(share) + gaussian_log_density(x, draws.mean(), draws.var()))
 
 
-def gaussian_log_density(x: np.ndarray, mean: float, variance: float) -> np.ndarray:
+def gaussian_log_density(x: np.ndarray, mean: Any, variance: Any) -> np.ndarray:
     with np.errstate(over="ignore"):
         return -((x - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
 

@@ -10,10 +10,18 @@ from ..model.names import variable_of
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, unknown_name
 
+_DENSITIES = 200
 
-def scored_names(problem: Problem, others: dict[str, Problem], wanted: Sequence[str] | None) -> list[str]:
-    names = problem.state_names
-    if wanted is None and (usual := problem.model.scored_names) is not None:
+
+def scored_names(
+    problem: Problem,
+    others: dict[str, Problem],
+    wanted: Sequence[str] | None,
+    stored: list[str] | None = None,
+) -> list[str]:
+    """Those wanted, or else the usual ones that the others share. A stored reference limits the choice."""
+    names = stored or problem.state_names
+    if wanted is None and stored is None and (usual := problem.model.scored_names) is not None:
         for name in (name for name in usual if name not in names):
             raise InputError(unknown_name(f"variable in {problem.name}.scored_names", name, names))
         names = [name for name in names if name in usual]
@@ -21,7 +29,7 @@ def scored_names(problem: Problem, others: dict[str, Problem], wanted: Sequence[
         wanted = [wanted] if isinstance(wanted, str) else list(wanted)
         known = dict.fromkeys([*map(variable_of, names), *names])
         for name in (name for name in wanted if name not in known):
-            raise InputError(unknown_name("variable", name, known))
+            raise InputError(unknown_name("variable" + " of the reference" * bool(stored), name, known))
         names = [name for name in names if name in wanted or variable_of(name) in wanted]
     for label, own in others.items():
         if own.state_size != problem.state_size and None in (
@@ -46,6 +54,12 @@ def truth_of(data: xr.Dataset, names: list[str]) -> np.ndarray | None:
     if set(data["truth"].dims) != {"time", "state"} or "state" not in data.coords:
         raise InputError("The data's truth must be over (time, state), with the variables' names as `state`.")
     return data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
+
+
+def snapshots_among(times: np.ndarray, variables: int) -> np.ndarray:
+    """The times at which draws are kept: evenly spread, and with the last among them."""
+    count = min(len(times), max(_DENSITIES // variables, 1))
+    return times[np.unique(np.linspace(len(times) - 1, 0, count).round().astype(int))]
 
 
 def scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.ndarray:

@@ -1,15 +1,14 @@
-"""Every method's scores against one reference, with jackknife errors and noise floors."""
+"""The distances of one run of a method from the reference, with what is needed to know their errors."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from ..mcmc.replicates import Moments, Replicates
-from .densities import Density, gaussian_log_density, is_continuous, sampled_log_density
 from .distances import distances, marginal_distances
-from .skill import against_truth, relative_error, time_averaged_kl, whole_variances
+from .energy import EnergyScorer
+from .shapes import Shapes
+from .skill import relative_error, whole_variances
 
 JOINT = ("kl", "signal", "dispersion", "hellinger2")
 DISTANCES = (
@@ -20,242 +19,173 @@ DISTANCES = (
     "e_mean",
     "e_variance",
     "kl_large_scale",
+    "energy_distance",
 )
-RELATIVE = ("e_truth", "e_obs", "e_map")
-SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE, "kl_time_averaged", "rmse_field")
+OVER_TIME = ("signal", "dispersion", "kl_marginal")
 # Above this floor, in nats, the joint scores say more about the number of draws than about a filter.
 MAX_FLOOR = 0.25
-_LONG_RECORD = 100
+_DENSITY, _ENERGY = slice(5, 7), DISTANCES.index("energy_distance")
+BLOCKS, _LEAST_BLOCKS = 8, 4
 
 
 class Candidate(NamedTuple):
-    """A method's output on the scored variables, at every time of the record.
+    """One run of a method, at the scored times and on the scored variables.
 
-    `draws` are (snapshot, draw, variable), for a method that is not Gaussian.
+    Attributes:
+        moments: Its covariance, if it has one, is that of the reference's joint variables.
+        draws: (snapshot, draw, variable), if it has points enough to show the shape of a density.
+        members: The same for a smaller ensemble, whose densities are read as Gaussian.
     """
 
     moments: Moments
     log_likelihood: np.ndarray
-    draws: np.ndarray | None
+    draws: np.ndarray | None = None
+    members: np.ndarray | None = None
 
 
-def skill_scores(
-    candidate: Candidate,
-    times: np.ndarray,
-    seen: np.ndarray,
-    targets: Mapping[str, np.ndarray],
-    resolved: np.ndarray,
-) -> dict:
-    """`targets` are what e_truth, e_obs and e_map measure from, where known: (scored time, variable)."""
-    mean, variance = candidate.moments.mean[times], candidate.moments.variance[times]
-    scores = dict.fromkeys(SKILL, np.nan)
-    if np.isfinite(mean).all():
-        observed = candidate.log_likelihood[times][seen[times]]
-        with np.errstate(over="ignore"):
-            scores |= {
-                "spread": np.sqrt(variance.mean()),
-                "log_score": observed.mean() if observed.size else np.nan,
-            }
-        scores |= against_truth(mean, variance, targets["e_truth"]) if "e_truth" in targets else {}
-        if "e_truth" in targets and len(times) >= _LONG_RECORD:
-            scores["kl_time_averaged"] = time_averaged_kl(mean[:, resolved], targets["e_truth"][:, resolved])
-        if "e_truth" in targets and not resolved.all():
-            scores["coverage"] = against_truth(
-                mean, variance, np.where(resolved, targets["e_truth"], np.nan)
-            ).get("coverage", np.nan)
-        for name, target in targets.items():
-            scores[name] = relative_error(mean[~np.isnan(target)], target[~np.isnan(target)])
-    return scores
+class Distances(NamedTuple):
+    """Arrays whose last axis is `DISTANCES`, and the parts of KL as (`OVER_TIME`, time).
+
+    Attributes:
+        left_out: The values with each replicate of the reference left out in turn.
+        blocks: The values over each of the `blocks` of the scored times.
+        noise: The error that is due to random numbers drawn for the score itself.
+    """
+
+    value: np.ndarray
+    left_out: np.ndarray
+    blocks: np.ndarray
+    noise: np.ndarray
+    over_time: np.ndarray
 
 
-def above_rounding(reference: Replicates) -> np.ndarray:
-    """For a spectral model: the scored modes whose spread is more than the transforms' rounding error."""
-    pooled = reference.pooled()
-    resolved = np.all(
-        ~(pooled.variance[:, reference.scored] <= (1e-15 * np.nanmax(abs(pooled.mean), initial=0)) ** 2),
-        axis=0,
-    )
-    return resolved | ~resolved.any()
+def blocks(count: int) -> list[np.ndarray]:
+    """Stretches of nearly equal length, whose scatter stands in for that of runs. Too few times give none."""
+    if count < _LEAST_BLOCKS:
+        return []
+    return np.array_split(np.arange(count), np.clip(count // 4, _LEAST_BLOCKS, BLOCKS))
 
 
 class Scorer:
-    """Scores against the pooled reference, and against the pool with each replicate left out in turn."""
+    """Scores against the pooled reference, and against the pool with each replicate left out in turn.
 
-    def __init__(self, reference: Replicates, times: np.ndarray, names: list[str], resolved: np.ndarray):
-        """`resolved` marks the variables that count in the marginal scores."""
-        self._resolved = resolved
-        self._reference, self._times, self._names = reference, times, names
-        self._joint = np.searchsorted(reference.scored, reference.joint)
-        self._positions = np.searchsorted(reference.times, times)
+    Args:
+        reference: It holds only the scored times and variables, and has snapshots even if it has no draws.
+        names: The names of those variables.
+        resolved: The variables that count in the marginal scores.
+        floor: The noise floors of a sampled reference that was stored without its replicates.
+    """
+
+    def __init__(
+        self, reference: Replicates, names: list[str], resolved: np.ndarray, floor: np.ndarray | None = None
+    ):
+        assert reference.snapshots is not None
+        self._names, self._resolved, self._joint, self._rows = (
+            names,
+            resolved,
+            reference.joint,
+            reference.snapshots,
+        )
+        self._has_errors, self._is_whole = floor is None, len(reference.joint) == len(names)
         every = np.arange(reference.size)
         self._subsets = [every] + ([np.delete(every, left) for left in every] if reference.size > 1 else [])
-        self._pools = [self._pool(subset) for subset in self._subsets]
-        self._shapes = self._sampled_shapes()
+        self._pools = [reference.pooled(subset) for subset in self._subsets]
+        draws = reference.draws
+        self._shapes = None if draws is None else Shapes(draws, self._rows, np.flatnonzero(resolved))
+        posterior = self._at_snapshots(self._pools[0])
+        posterior = posterior._replace(variance=_without_rounding(posterior))
+        is_known = len(self._rows) and (draws is not None or posterior.covariance is not None)
+        is_finite = np.isfinite(posterior.variance).all()
+        self._energy = EnergyScorer(posterior, draws, resolved) if is_known and is_finite else None
+        self.floor = within_range(self._floors(reference) if floor is None else floor)
 
-    def score(self, candidates: Mapping[str, Candidate]) -> xr.Dataset:
-        """`value`, `error` and `replicate` for each method and score, the `floor`, and KL over time."""
-        results = [self._score(candidate) for candidate in candidates.values()]
-        values = np.stack([value for value, _ in results])
-        series, floor = np.stack([over_time for _, over_time in results]), self._floors()
-        if not floor[0] <= MAX_FLOOR:
-            values[..., : len(JOINT)] = series[:, :2] = np.nan
-        return xr.Dataset(
-            {
-                "value": (("method", "score"), _within_range(values[:, 0])),
-                "error": (("method", "score"), jackknife_error(values[:, 1:].swapaxes(0, 1), values[:, 0])),
-                "replicate": (("method", "left_out", "score"), values[:, 1:]),
-                "floor": ("score", _within_range(floor)),
-                **{
-                    name: (("method", "time"), series[:, i])
-                    for i, name in enumerate(("signal", "dispersion", "kl_marginal"))
-                },
-            },
-            coords={"method": list(candidates), "score": list(DISTANCES)},
+    def score(self, candidate: Candidate, run: int = 0) -> Distances:
+        """Only a method's first run is set against every pool, which is most of the work."""
+        own, count = candidate.moments, 1 if run else len(self._pools)
+        series = [self._over_time(pool, own) for pool in self._pools[:count]]
+        values = np.array(
+            [self._means(each, pool, own) for each, pool in zip(series, self._pools, strict=False)]
         )
+        by_block, noise = np.full((BLOCKS, len(DISTANCES)), np.nan), np.zeros(len(DISTANCES))
+        for index, rows in enumerate(blocks(len(own.mean))):
+            by_block[index] = self._means(series[0], self._pools[0], own, rows)
+        if self._shapes and np.isfinite(values[0, DISTANCES.index("kl_marginal")]):
+            values[:, _DENSITY] += self._shapes.excess(
+                self._subsets[:count], self._pools[:count], own, candidate.draws
+            ).T
+        sample = candidate.members if candidate.draws is None else candidate.draws
+        if self._energy and not np.isfinite(own.mean + own.variance).all():
+            values[:, _ENERGY] = np.inf
+        elif self._energy and (
+            energy := self._energy.of(self._at_snapshots(own), sample, np.random.default_rng(run))
+        ):
+            at_snapshots = np.array(
+                [self._energy.distance(energy, subset) for subset in self._subsets[:count]]
+            )
+            values[:, _ENERGY], noise[_ENERGY] = at_snapshots.mean(axis=1), energy.noise
+            for index, rows in enumerate(blocks(len(self._rows))):
+                by_block[index, _ENERGY] = at_snapshots[0, rows].mean()
+        over_time = series[0][[0, 1, 3]]
+        if not self.floor[0] <= MAX_FLOOR:
+            values[:, : len(JOINT)] = over_time[:2] = np.nan
+        left_out = values[1:] if self._has_errors else np.full_like(values, np.nan)
+        return Distances(values[0], left_out, by_block, noise, over_time)
 
-    def _pool(self, subset: np.ndarray) -> Moments:
-        pooled, scored = _at(self._reference.pooled(subset), self._positions), self._reference.scored
-        return Moments(pooled.mean[:, scored], pooled.variance[:, scored], pooled.covariance)
+    def _at_snapshots(self, moments: Moments) -> Moments:
+        cov = moments.covariance[self._rows] if self._is_whole and moments.covariance is not None else None
+        return Moments(moments.mean[self._rows], moments.variance[self._rows], cov)
 
-    def _score(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray]:
-        own = _at(candidate.moments, self._times)
-        rows, series = zip(*(self._moment_scores(pool, own) for pool in self._pools), strict=True)
-        values = np.array([[row[name] for name in DISTANCES] for row in rows])
-        if np.isfinite(values[0, DISTANCES.index("kl_marginal")]):
-            start = DISTANCES.index("kl_density")
-            values[:, start : start + 2] += self._shape_corrections(candidate, own).T
-        return values, series[0]
-
-    def _moment_scores(self, p: Moments, q: Moments) -> tuple[dict[str, float], np.ndarray]:
+    def _over_time(self, p: Moments, q: Moments) -> np.ndarray:
+        """The joint signal, dispersion and Hellinger distance, and the marginal KL and Hellinger distance."""
         # From the time at which a filter diverges, it is infinitely far from the posterior.
         alive = np.isfinite(q.mean + q.variance).all(axis=1)
         shift = q.mean - p.mean
         shift[abs(shift) <= 1e-12 * abs(p.mean)] = 0
         p_variance, q_variance = _without_rounding(p), _without_rounding(q)
-        marginal = np.array([np.inf, 1.0])[:, None] * np.ones(len(alive))
-        marginal[:, alive] = marginal_distances(shift[alive], p_variance[alive], q_variance[alive])[
-            ..., self._resolved
-        ].mean(axis=-1)
-        joint = np.full((3, len(alive)), np.nan)
-        if p.covariance is not None and q.covariance is not None:
-            joint[:, ~alive] = [[np.inf], [np.inf], [1.0]]
-            P, Q = (
-                cov * _outer(variance[:, self._joint] > 0)
-                for cov, variance in ((p.covariance, p_variance), (q.covariance, q_variance))
-            )
-            joint[:, alive] = distances(shift[alive][:, self._joint], P[alive], Q[alive])
+        series = np.array([np.inf, np.inf, 1.0, np.inf, 1.0])[:, None] * np.ones(len(alive))
+        marginal = marginal_distances(shift[alive], p_variance[alive], q_variance[alive])
+        series[3:, alive] = marginal[..., self._resolved].mean(axis=-1)
+        if p.covariance is None or q.covariance is None:
+            series[:3] = np.nan
+            return series
+        P, Q = (
+            cov * _outer(variance[:, self._joint] > 0)
+            for cov, variance in ((p.covariance, p_variance), (q.covariance, q_variance))
+        )
+        series[:3, alive] = distances(shift[alive][:, self._joint], P[alive], Q[alive])
+        return series
+
+    def _means(
+        self, series: np.ndarray, p: Moments, q: Moments, rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """The `DISTANCES` over some of the times, from the moments alone."""
         with np.errstate(over="ignore"):
-            (signal, dispersion, hellinger2), (kl_marginal, hellinger2_marginal) = (
-                joint.mean(axis=1),
-                marginal.mean(axis=1),
-            )
-        variances = (whole_variances(moments.variance, self._names) for moments in (q, p))
-        errors = (
-            (relative_error(q.mean, p.mean), relative_error(*variances)) if alive.all() else (np.inf, np.inf)
+            signal, dispersion, hellinger2, kl_marginal, hellinger2_marginal = series[:, rows].mean(axis=1)
+        errors = (np.inf, np.inf)
+        if np.isfinite(q.mean[rows] + q.variance[rows]).all():
+            variances = (whole_variances(moments.variance[rows], self._names) for moments in (q, p))
+            errors = (relative_error(q.mean[rows], p.mean[rows]), relative_error(*variances))
+        kl = signal + dispersion
+        joint, large_scale = (
+            ([kl, signal, dispersion, hellinger2], np.nan) if self._is_whole else ([np.nan] * 4, kl)
         )
-        values = (
-            signal + dispersion,
-            signal,
-            dispersion,
-            hellinger2,
-            kl_marginal,
-            kl_marginal,
-            hellinger2_marginal,
-        )
-        scores = dict(zip(DISTANCES, (*values, *errors, np.nan), strict=True))
-        if len(self._joint) < len(self._names):
-            scores |= {"kl_large_scale": scores["kl"]} | dict.fromkeys(JOINT, np.nan)
-            joint[:] = np.nan
-        return scores, np.stack([*joint[:2], marginal[0]])
+        return np.array([*joint, kl_marginal, kl_marginal, hellinger2_marginal, *errors, large_scale, np.nan])
 
-    def _sampled_shapes(self) -> dict[tuple[int, int, int], Density | None]:
-        """Each replicate's density, by (snapshot, scored time, variable); None where there is no density."""
-        reference, shapes = self._reference, {}
-        if reference.draws is None or reference.snapshots is None:
-            return {}
-        for snapshot, time in enumerate(reference.times[reference.snapshots]):
-            if time in self._times:
-                for variable in np.flatnonzero(self._resolved).tolist():
-                    draws = reference.draws[:, snapshot, :, variable]
-                    key = (snapshot, int(np.searchsorted(self._times, time)), variable)
-                    shapes[key] = Density.of(draws) if is_continuous(draws) else None
-        return shapes
-
-    def _shape_corrections(self, candidate: Candidate, own: Moments) -> np.ndarray:
-        """How much the distances between densities exceed those between moments, as (2, pool).
-
-        Densities are compared at a few times only. Adding the mean excess there to the moments' distance
-        over all times keeps the bursts that those few times miss.
-        """
-        total = np.zeros((2, len(self._pools)))
-        for (snapshot, time, variable), shape in self._shapes.items():
-            mean, variance = own.mean[time, variable], own.variance[time, variable]
-            if shape is None or variance <= 0:
-                continue
-            means, variances = (np.array([pool[i][time, variable] for pool in self._pools]) for i in (0, 1))  # type: ignore[index]
-            mass = np.stack([shape.mass[subset].mean(axis=0) for subset in self._subsets])
-            p = Density(shape.grid, mass).with_moments(means, variances)
-            draws = None if candidate.draws is None else candidate.draws[snapshot, :, variable]
-            if draws is not None and is_continuous(draws):
-                # Both stay as the kernel smoothed them, which treats them alike.
-                total += Density(shape.grid, mass).distances(sampled_log_density(draws, shape.grid))
-                total -= marginal_distances(mean - means, variances, variance)
-            else:
-                # Against any Gaussian the excess KL is the same: that from the Gaussian with p's own moments.
-                total[0] += p.distances(gaussian_log_density(p.grid, means[:, None], variances[:, None]))[0]  # type: ignore[arg-type]
-                total[1] += _hellinger2_to_gaussian(p, mean, variance)
-                total[1] -= marginal_distances(mean - means, variances, variance)[1]
-        return total / max(len(self._shapes), 1)
-
-    def _floors(self) -> np.ndarray:
+    def _floors(self, reference: Replicates) -> np.ndarray:
         """What a perfect filter would score. Two halves of the reference are twice as far apart as that."""
-        count = self._reference.size
-        if count == 1:
-            itself = self._moment_scores(self._pools[0], self._pools[0])[0]
-            return np.array([np.nan if np.isnan(itself[name]) else 0.0 for name in DISTANCES])
-        halves = np.arange(count)[: count // 2], np.arange(count)[count // 2 :]
-        apart = self._moment_scores(*map(self._pool, halves))[0]
-        shapes = [shape for shape in self._shapes.values() if shape is not None]
-        # For nearby densities KL is four times the squared Hellinger distance, which the tails cannot spoil.
-        overlaps = [
-            np.sqrt(np.prod([shape.mass[half].mean(axis=0) for half in halves], axis=0)).sum()
-            for shape in shapes
-        ]
-        if overlaps:
-            apart |= {"hellinger2_density": 1 - np.mean(overlaps), "kl_density": 4 * (1 - np.mean(overlaps))}
-        return np.array([apart[name] / (2 if name.startswith("e_") else 4) for name in DISTANCES])
+        every = np.arange(reference.size)
+        halves = np.split(every, [len(every) // 2]) if len(every) > 1 else [every, every]
+        first, second = map(reference.pooled, halves)
+        apart = dict(zip(DISTANCES, self._means(self._over_time(first, second), first, second), strict=True))
+        apart |= self._shapes.apart(halves) if self._shapes else {}
+        apart |= {"energy_distance": self._energy.apart(*halves)} if self._energy else {}
+        floors = np.array([apart[name] / (2 if name.startswith("e_") else 4) for name in DISTANCES])
+        return floors if len(every) > 1 else np.where(np.isnan(floors), np.nan, 0.0)
 
 
-def _within_range(values: np.ndarray) -> np.ndarray:
-    """The corrections for shape are noisy, and can take a distance past its least or greatest value."""
+def within_range(values: np.ndarray) -> np.ndarray:
+    """What is estimated from draws is noisy, and can take a distance past its least or greatest value."""
     return values.clip(0, [1 if name.startswith("hellinger2") else np.inf for name in DISTANCES])
-
-
-def _hellinger2_to_gaussian(p: Density, mean: float, variance: float) -> np.ndarray:
-    cell = p.grid[0, 1] - p.grid[0, 0]
-    if variance > (2 * cell) ** 2:
-        return p.distances(gaussian_log_density(p.grid, mean, variance))[1]
-    # A Gaussian too narrow for p's grid gets a grid of its own.
-    x = mean + np.sqrt(variance) * np.linspace(-10, 10, 81)
-    heights = np.stack(
-        [np.interp(x, grid, mass / (grid[1] - grid[0]), 0, 0) for grid, mass in zip(*p, strict=True)]
-    )
-    return 1 - np.sqrt(heights * np.exp(gaussian_log_density(x, mean, variance))).sum(axis=-1) * (x[1] - x[0])
-
-
-def jackknife_error(replicates: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """From leave-one-out values along the first axis. With none, the reference is exact."""
-    with np.errstate(all="ignore"):
-        error = (
-            np.sqrt(replicates.var(axis=0) * (len(replicates) - 1))
-            if len(replicates)
-            else np.zeros_like(value)
-        )
-    return np.where(np.isfinite(value), error, np.nan)
-
-
-def _at(moments: Moments, times: np.ndarray) -> Moments:
-    return Moments(*(None if part is None else part[times] for part in moments))  # type: ignore[arg-type]
 
 
 def _without_rounding(moments: Moments) -> np.ndarray:

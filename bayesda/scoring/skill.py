@@ -1,5 +1,7 @@
 """Skill against a known truth, and relative errors against a reference. Arrays are (time, variable)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -7,6 +9,55 @@ from ..model.names import variable_groups
 from .distances import marginal_distances
 
 COVERAGE = 0.95
+RELATIVE = ("e_truth", "e_obs", "e_map")
+SKILL = ("rmse", "spread", "coverage", "crps", "log_score", *RELATIVE, "kl_time_averaged", "rmse_field")
+_LONG_RECORD = 100
+
+
+class Skill(NamedTuple):
+    """What skill is measured against, at the scored times and on the scored variables.
+
+    Attributes:
+        targets: What each of the `RELATIVE` errors is measured from, where that is known.
+        seen: Whether each time has an observation.
+        resolved: The variables that count in the coverage.
+        is_spectral: Whether the squares of the variables add up to a field's mean square.
+    """
+
+    targets: dict[str, np.ndarray]
+    seen: np.ndarray
+    resolved: np.ndarray
+    is_spectral: bool
+
+    def score(
+        self,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        log_likelihood: np.ndarray,
+        rows: np.ndarray | slice = slice(None),
+    ) -> np.ndarray:
+        """The `SKILL` of an estimate over some of the times."""
+        mean, variance, observed = mean[rows], variance[rows], log_likelihood[rows][self.seen[rows]]
+        scores, resolved = dict.fromkeys(SKILL, np.nan), self.resolved
+        if not np.isfinite(mean).all():
+            return np.full(len(SKILL), np.nan)
+        with np.errstate(over="ignore"):
+            scores |= {
+                "spread": np.sqrt(variance.mean()),
+                "log_score": observed.mean() if observed.size else np.nan,
+            }
+        targets = {name: target[rows] for name, target in self.targets.items()}
+        if (truth := targets.get("e_truth")) is not None:
+            scores |= against_truth(mean, variance, truth)
+            if len(mean) >= _LONG_RECORD:
+                scores["kl_time_averaged"] = time_averaged_kl(mean[:, resolved], truth[:, resolved])
+            if not resolved.all():
+                within = against_truth(mean, variance, np.where(resolved, truth, np.nan))
+                scores["coverage"] = within.get("coverage", np.nan)
+        for name, target in targets.items():
+            scores[name] = relative_error(mean[~np.isnan(target)], target[~np.isnan(target)])
+        scores["rmse_field"] = scores["rmse"] * np.sqrt(mean.shape[1]) if self.is_spectral else np.nan
+        return np.array([scores[name] for name in SKILL])
 
 
 def against_truth(mean: np.ndarray, variance: np.ndarray, truth: np.ndarray) -> dict[str, float]:

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .scores import DISTANCES, SKILL, jackknife_error
+from .scatter import gap
+from .scores import DISTANCES
+from .skill import SKILL
 
-# Two methods count as told apart when their gap is this many paired errors.
-RESOLVED = 2.5
 _LEADING = [
     "kl",
     "kl_error",
-    *DISTANCES[1:-1],
+    *DISTANCES[1:-2],
+    "energy_distance",
     "rmse",
     "spread",
     "coverage",
@@ -25,49 +26,51 @@ _LEADING = [
 
 
 def score_table(scores: xr.Dataset, estimates: Mapping[str, xr.Dataset]) -> pd.DataFrame:
+    """A column that the stored scores lack is NaN."""
     index = pd.Index(list(estimates), name="method")
-    value, error, floor = (
-        pd.DataFrame(
-            np.broadcast_to(scores.get(part, np.nan), (len(index), len(DISTANCES))), index, list(DISTANCES)
-        )
-        for part in ("value", "error", "floor")
-    )
+
+    def columns(part: str, names: tuple[str, ...], suffix: str = "") -> pd.DataFrame:
+        stored = scores[part].get_index(scores[part].dims[-1]) if part in scores else pd.Index(names)
+        values = np.broadcast_to(scores.get(part, np.nan), (len(index), len(stored)))
+        return pd.DataFrame(values, index, stored.to_numpy()).reindex(columns=list(names)).add_suffix(suffix)
+
+    attributes = [estimate.attrs for estimate in estimates.values()]
     runs = {
-        "diverged": ["diverged_at" in estimate.attrs for estimate in estimates.values()],
-        "seconds": [estimate.attrs["seconds"] for estimate in estimates.values()],
-        "diverged_at": [estimate.attrs.get("diverged_at", np.nan) for estimate in estimates.values()],
+        "diverged": ["diverged_at" in attrs or "diverged_runs" in attrs for attrs in attributes],
+        "seconds": [attrs["seconds"] for attrs in attributes],
+        "diverged_at": [attrs.get("diverged_at", np.nan) for attrs in attributes],
+        "runs": scores["runs"].to_numpy() if "runs" in scores else 1,
     }
-    skill = pd.DataFrame(scores["skill"].to_numpy(), index, scores["measure"].to_numpy())
-    skill = skill.reindex(columns=list(SKILL))
-    error, floor = error.add_suffix("_error"), floor.add_suffix("_floor")
-    table = pd.concat([value, skill, pd.DataFrame(runs, index), error, floor], axis=1)
+    parts = [columns("value", DISTANCES), columns("skill", SKILL), pd.DataFrame(runs, index)]
+    parts += [columns("error", DISTANCES, "_error"), columns("skill_error", SKILL, "_error")]
+    table = pd.concat([*parts, columns("floor", DISTANCES, "_floor")], axis=1)
     return table[[*_LEADING, *table.columns.drop(_LEADING)]]
 
 
+def lacks_joint_kl(table: pd.DataFrame) -> pd.Series:
+    """The methods that only the marginal KL can place, as their covariance is singular or not known."""
+    return np.isfinite(table["kl_marginal"]) & ~np.isfinite(table["kl"])
+
+
 def ranking_score(table: pd.DataFrame) -> str:
-    """The most telling score that tells the methods apart."""
-    return next(
-        (name for name in ("kl", "kl_marginal", "rmse_field", "rmse") if np.isfinite(table[name]).any()),
-        "log_score",
-    )
+    """The most telling score that is fair to all the methods."""
+    names = ["kl"] * (not lacks_joint_kl(table).any()) + ["kl_marginal", "rmse_field", "rmse"]
+    return next((name for name in names if np.isfinite(table[name]).any()), "log_score")
 
 
 def ranking_table(scores: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
     name = ranking_score(table)
     ordered = table[name].sort_values(ascending=name != "log_score", kind="stable")
-    ranking = ordered.to_frame().assign(
-        error=np.nan, gap=ordered.diff().abs(), gap_error=np.nan, tied_with_best=False
+    methods, values = list(ordered.index), ordered.tolist()
+    to_above, to_best = (
+        [gap(scores, name, methods[i], methods[j], abs(values[j] - values[i])) for i, j in pairs]
+        for pairs in ([(j - 1, j) for j in range(1, len(methods))], [(0, j) for j in range(1, len(methods))])
     )
-    if name in DISTANCES:
-        replicates = scores["replicate"].sel({"score": name, "method": list(ordered.index)}).to_numpy().T
-        ranking["error"] = table[f"{name}_error"]
-        # The same replicates are left out for every method, so the noise that they share cancels.
-        with np.errstate(invalid="ignore"):
-            gaps = np.diff(replicates, axis=1, prepend=np.nan)
-        ranking["gap_error"] = jackknife_error(gaps, ranking["gap"].to_numpy())
-        with np.errstate(invalid="ignore"):
-            behind = (ordered - ordered.iloc[0]).to_numpy()
-            ranking["tied_with_best"] = (
-                behind <= RESOLVED * jackknife_error(replicates - replicates[:, :1], behind) + 1e-12
-            )
-    return ranking
+    is_finite = np.isfinite(values)
+    return ordered.to_frame().assign(
+        error=table[f"{name}_error"],
+        gap=[np.nan, *(each.size for each in to_above)],
+        gap_error=[np.nan, *(each.error for each in to_above)],
+        tied_with_best=is_finite & [True, *(not each.is_resolved for each in to_best)],
+        resolved=[False, *(each.is_resolved for each in to_above)],
+    )

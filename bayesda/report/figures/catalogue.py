@@ -176,6 +176,13 @@ FIGURES = {
         state.histograms,
         _is_mcmc_reference,
     ),
+    "posterior": Entry(
+        "filters",
+        "The posterior over time",
+        "The first few variables, at the times that the reference knows.",
+        bands.posterior,
+        lambda results: _has(results, "reference", "mean") and not results.estimates,
+    ),
     "bands": Entry(
         "filters",
         "Filters over time",

@@ -1,0 +1,153 @@
+"""`reference`: the first stage, which computes the posterior and labels it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..io import results
+from ..io.read import as_data
+from ..mcmc.backend import Backend
+from ..mcmc.posterior import Posterior, arviz_groups, certificate_attributes
+from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..problem.problem import Problem
+from ..problem.witness import witness
+from ..references.base import ReferenceMethod, Scope
+from ..references.choice import choose
+from ..runtime.execution import progress, time_limit
+from ..runtime.locks import holds
+from ..scoring.scope import scored_names, scored_times, snapshots_among, truth_of
+from ..scoring.stored import narrowed, reference_groups
+from .groups import model_groups, predictive_groups
+from .reference import Reference
+
+_JOINT_NUMBERS, _JOINT_SIZE = 2**23, 100
+
+
+@holds("checkpoint")
+@progress("The reference")
+def reference(
+    model: Model,
+    data: xr.Dataset,
+    seed: int = 0,
+    *,
+    variables: Sequence[str] | None = None,
+    times: Any = None,
+    smoothing: bool = False,
+    gold_standard: GoldStandard | None = None,
+    checkpoint: str | Path | None = None,
+    client: Any = None,
+) -> Reference:
+    """Compute the posterior once, to score any number of methods against it.
+
+    Args:
+        model: A model with every parameter known. It defines the posterior.
+        data: From `observations`, `read` or `simulate`.
+        seed: The seed of the particles and the chains.
+        variables: The names to score; `u` stands for `u_re` and `u_im`. By default, those of the model's
+            `scored_names`, or else all.
+        times: The times to score, as a list or a slice of time values. By default, all that it can.
+        smoothing: Whether it is the posterior given all the data, against which smoothers are scored.
+        gold_standard: How the posterior is computed, and its budget.
+        checkpoint, client: Where the chains are kept, and where they run; see `posterior`.
+
+    Returns:
+        A `Reference`. If it is not `certified`, its `certificate` has the cause and the remedy.
+    """
+    require_known(model, "compute a reference for")
+    data, settings = as_data(data), settings_or_default(gold_standard)
+    problem = Problem(model, Record.of(data))
+    plan = choose(problem, settings, seed, smoothing)
+    names = scored_names(problem, {"The gold standard": plan.problem}, variables)
+    request = Request(
+        model, problem, data, seed, settings, plan, names, scored_times(data, plan.times, times)
+    )
+    result = request.computed(checkpoint, client)
+    result.certificate.announce()
+    return result
+
+
+class Request(NamedTuple):
+    """A reference that has been checked but not yet computed.
+
+    Attributes:
+        plan: The kind of reference that was chosen, prepared for the problem.
+        names: The variables to score.
+        times: The positions in the record to score.
+    """
+
+    model: Model
+    problem: Problem
+    data: xr.Dataset
+    seed: int
+    settings: GoldStandard
+    plan: ReferenceMethod
+    names: list[str]
+    times: np.ndarray
+
+    def computed(self, checkpoint: str | Path | None, client: Any) -> Reference:
+        model, problem, data, seed, settings, plan = self[:6]
+        has_truth, cautions = truth_of(data, self.names) is not None, problem.warn()
+        backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
+        with time_limit(seconds_allowed(settings)):
+            replicates, posterior, certificate = plan.run(self._positions(), backend)
+        groups = {} if replicates is None else reference_groups(replicates, data, plan.problem.state_names)
+        groups["scope"] = self._scope_given(groups["reference"], posterior) if groups else self.scope()
+        groups |= model_groups(problem, data, groups["scope"])
+        with progress("Model checks", None):
+            groups["witness"] = witness(problem, groups.get("reference"))
+            groups |= {} if has_truth else predictive_groups(plan.problem, data, seed, posterior)
+        if posterior is not None:
+            groups |= arviz_groups(posterior, data, plan.problem) | {"observed_data": data[["y"]]}
+        attributes = results.attributes(
+            problem.name, {"model": model, "gold_standard": settings, "seed": seed}
+        )
+        attributes |= certificate_attributes(certificate) | {"kind": "reference"}
+        attributes |= {"smoothing": 1} if plan.smoothing else {}
+        attributes |= {"reference_model": plan.problem.name} if plan.caveat else {}
+        attributes["notes"] = " ".join([data.attrs.get("notes", ""), *cautions]).strip()
+        return Reference(results.tree(groups, attributes))
+
+    def _positions(self) -> Scope:
+        known = self.plan.problem.state_names
+        variables = joint = np.flatnonzero(np.isin(known, self.names))
+        is_unresolved = not self.plan.is_exact and len(joint) > _JOINT_SIZE
+        if is_unresolved or len(self.problem.record.times) * len(joint) ** 2 > _JOINT_NUMBERS:
+            large_scales = np.flatnonzero(np.isin(known, self.problem.model.large_scale_names or []))
+            joint = np.intersect1d(joint, large_scales)
+        snapshots = np.union1d(snapshots_among(self.times, len(variables)), self.plan.checked_times)
+        return Scope(self.times, variables, snapshots.astype(int), joint)
+
+    def scope(self) -> xr.Dataset:
+        """The group `scope`, before the reference is known."""
+        known, (times, variables, _, joint) = np.array(self.plan.problem.state_names), self._positions()
+        labels = xr.Dataset(
+            {
+                "joint": ("variable", np.isin(variables, joint)),
+                "resolved": ("variable", np.ones(len(variables), bool)),
+            },
+            {"time": self.data["time"].to_numpy()[times], "variable": known[variables], "state": known},
+            {"smoothing": 1} if self.plan.smoothing else {},
+        )
+        return labels.assign_coords(snapshot=snapshots_among(labels["time"].to_numpy(), len(variables)))
+
+    def _scope_given(self, pooled: xr.Dataset, posterior: Posterior | None) -> xr.Dataset:
+        """It leaves out the times at which the reference failed, unless that is all of them."""
+        scope = self.scope()
+        times, names = scope["time"].to_numpy(), scope["variable"].to_numpy().tolist()
+        starved = pooled["starved"].sel(time=times).to_numpy()
+        if self.plan.problem.model.state_wavenumbers is not None:
+            # A mode counts if its spread is more than the transforms' rounding error.
+            rounding = (1e-15 * np.nanmax(abs(pooled["mean"].to_numpy()), initial=0)) ** 2
+            resolved = ~(pooled["variance"].sel(state=names).to_numpy() <= rounding).any(axis=0)
+            scope["resolved"] = ("variable", resolved | ~resolved.any())
+        mode = posterior and posterior.sampler.peak and posterior.sampler.peak.mode
+        if mode and mode.converged and self.times.tolist() == [len(mode.path) - 1]:
+            scope["mode"] = (("time", "variable"), mode.path[self.times][:, self.plan.problem.columns(names)])
+        return narrowed(
+            {"scope": scope, "reference": pooled}, times if starved.all() else times[~starved], names
+        )

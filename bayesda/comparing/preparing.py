@@ -1,0 +1,110 @@
+"""A comparison before its long work. Whatever can be refused is refused here."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..filters import driver
+from ..filters.driver import Prepared
+from ..inference.smoothing import require_smoother
+from ..io import results
+from ..mcmc.settings import GoldStandard
+from ..model.contract import Model, require_known
+from ..model.data import Record
+from ..problem.problem import Problem
+from ..references.choice import choose
+from ..runtime.errors import InputError
+from ..runtime.memory import require_memory
+from ..scoring.scope import scored_names, scored_times
+from ..scoring.stored import narrowed
+from .computing import Request
+from .groups import model_groups
+from .matching import require_same_data, require_same_model
+from .reference import Reference
+from .scoring import matched_runs
+
+
+class Methods(NamedTuple):
+    """The methods of a comparison: `filters` that are ready to run, and `estimates` made elsewhere."""
+
+    model: Model
+    problem: Problem
+    data: xr.Dataset
+    smoothing: bool
+    filters: dict[str, Prepared]
+    estimates: dict[str, Any]
+
+    @staticmethod
+    def of(model: Model, data: xr.Dataset, methods: Mapping[str, Any], smoothing: bool) -> "Methods":
+        require_known(model, "compare filters on")
+        problem = Problem(model, Record.of(data))
+        kinds = xr.Dataset | str | os.PathLike | list | tuple
+        estimates = {name: own for name, own in methods.items() if isinstance(own, kinds)}
+        others = {name: own for name, own in methods.items() if name not in estimates}
+        filters = (
+            driver.prepare_each(problem, others, data, smoothing=smoothing) if others or not methods else {}
+        )
+        for prepared in filters.values() if smoothing else ():
+            require_smoother(*prepared)
+        count, size = len(problem.record.times), problem.state_size
+        what = f"Keeping {len(methods)} estimates of {size:,} variables at {count:,} times"
+        require_memory(4 * (len(methods) + 1) * count * size, what, "Shorten the record.")
+        return Methods(model, problem, data, smoothing, filters, estimates)
+
+    def request(
+        self, seed: int, settings: GoldStandard, variables: Sequence[str] | None, times: Any
+    ) -> Request:
+        """A new reference, for the variables and the times that every filter gives."""
+        plan = choose(self.problem, settings, seed, self.smoothing)
+        names = scored_names(self.problem, self._problems() | {"The gold standard": plan.problem}, variables)
+        rows = scored_times(self.data, self._filtered(plan.times), times)
+        request = Request(self.model, self.problem, self.data, seed, settings, plan, names, rows)
+        # An estimate that does not fit must not cost a reference.
+        matched_runs(self.estimates, self.data, request.scope())
+        return request
+
+    def scoped(
+        self, reference: Reference, variables: Sequence[str] | None, times: Any, *, is_fixed: bool
+    ) -> Reference:
+        """A stored reference, on those variables and times. If it `is_fixed`, earlier scores need all."""
+        require_same_data(reference, self.data)
+        require_same_model(reference, self.model, self.problem)
+        if ("smoothing" in reference.results.attrs) != self.smoothing:
+            kind = "filters" if self.smoothing else "smoothers"
+            raise InputError(
+                f"The reference was made to score {kind}. Pass smoothing={not self.smoothing}, or make "
+                "another."
+            )
+        groups, known = results.groups_of(reference.results), reference.variables
+        data = self.data.assign_coords(time=reference.data["time"])
+        names = scored_names(self.problem, self._problems(), variables, known)
+        rows = scored_times(data, self._filtered(data.get_index("time").get_indexer(reference.times)), times)
+        if is_fixed and (len(names), len(rows)) != (len(known), len(reference.times)):
+            raise InputError(
+                "These methods would be scored on fewer variables or times than the comparison's own were. "
+                "Pass its `reference` alone."
+            )
+        groups["scope"] = narrowed(
+            groups, data["time"].to_numpy()[rows], [name for name in known if name in names]
+        )
+        groups.pop("quantities", None)
+        return Reference(
+            results.tree(groups | model_groups(self.problem, data, groups["scope"]), reference.results.attrs)
+        )
+
+    def _problems(self) -> dict[str, Problem]:
+        return {f"Method {name!r}": own.problem for name, own in self.filters.items()}
+
+    def _filtered(self, times: np.ndarray) -> np.ndarray:
+        """Those of the reference's times at which every method gives a filtering distribution."""
+        for name, (method, problem) in self.filters.items():
+            if not method._is_sequential and not self.smoothing:
+                if times[-1] != len(problem.record.times) - 1:
+                    raise InputError(
+                        f"Method {name!r} filters only at the data's last time. End the data with the window."
+                    )
+                return times[-1:]
+        return times

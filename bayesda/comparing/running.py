@@ -1,0 +1,71 @@
+"""The second stage for our own methods: each one's estimate, from several seeds if it is random."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..filters import driver
+from ..filters.driver import Keep, Prepared, Track
+from ..inference.estimates import filtered
+from ..inference.smoothing import smoothed
+from ..runtime.execution import parallel_map, progress
+from ..scoring.candidates import DRAWS, with_sample
+
+REPEATS = 8
+
+
+def run_each(
+    methods: Mapping[str, Prepared], data: xr.Dataset, scope: xr.Dataset, seed: int, repeats: int
+) -> dict[str, list[xr.Dataset]]:
+    """The first run of each method has the given seed, and so equals that of `assimilate`."""
+    runners = {name: _Runner(prepared, data, scope) for name, prepared in methods.items()}
+    seeds = [int(np.random.SeedSequence([seed, run]).generate_state(1)[0]) for run in range(1, repeats)]
+    later = [(name, own) for own in seeds for name, runner in runners.items() if runner.is_random]
+    runs: dict[str, list[xr.Dataset]] = {name: [] for name in methods}
+    with progress("Filters", len(methods) + len(later)) as advance:
+
+        def run(task: tuple[str, int]) -> xr.Dataset:
+            estimate = runners[task[0]](task[1])
+            advance(1)
+            return estimate
+
+        # The later runs wait for the first, which compiles their kernel.
+        for tasks in ([(name, seed) for name in methods], later):
+            for (name, _), estimate in zip(tasks, parallel_map(run, tasks), strict=True):
+                runs[name].append(estimate)
+    return runs
+
+
+class _Runner:
+    """Runs one method for any seed, and keeps what the scores need."""
+
+    def __init__(self, prepared: Prepared, data: xr.Dataset, scope: xr.Dataset):
+        self._prepared, self._data, self._scope, self._kernel = prepared, data, scope, None
+        self.is_random = driver.is_random(*prepared)
+        names, columns = scope["variable"].to_numpy(), prepared.problem.columns
+        slots = scope.get_index("snapshot").get_indexer(data["time"])
+        joint = tuple(columns(names[scope["joint"]].tolist()))
+        self._keep = Keep(joint, DRAWS, scope.sizes["snapshot"], slots, np.array(columns(names.tolist())))
+
+    def __call__(self, seed: int) -> xr.Dataset:
+        began, seconds = time.perf_counter(), list[float]()
+
+        def timed(*arguments: Any) -> tuple[Track, Any]:
+            if self._kernel is None:
+                self._kernel = driver.kernel(arguments[1], arguments[3]).lower(*arguments).compile()
+            began = time.perf_counter()
+            result = jax.device_get(driver.resolved(self._kernel(*arguments), *arguments))
+            seconds.append(time.perf_counter() - began)
+            return result
+
+        if "smoothing" in self._scope.attrs:
+            estimate = smoothed(self._prepared, self._data, seed, self._keep)
+        else:
+            estimate, track, _ = filtered(self._prepared, self._data, seed, self._keep, run=timed)
+            estimate = estimate if track.draws is None else with_sample(estimate, track.draws, self._scope)
+        attributes = {"seconds": sum(seconds) or time.perf_counter() - began}
+        return estimate.assign_attrs(attributes | ({"random": 1} if self.is_random else {}))

@@ -1,0 +1,169 @@
+"""A random filter's own scatter, ties, and the energy distance."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.stats
+from numpy.testing import assert_allclose
+from systems import QUICK_CHECK, Walk, random_linear
+
+import bayesda as bda
+from bayesda import filters
+from bayesda.mcmc.replicates import Moments, Replicates
+from bayesda.scoring.scores import Candidate, Scorer
+
+DATA = bda.simulate(Walk(), np.arange(40))
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return bda.reference(Walk(), DATA, gold_standard=QUICK_CHECK)
+
+
+def run(method, seed):
+    return bda.assimilate(Walk(), DATA, method, seed)
+
+
+def test_a_score_is_the_mean_over_seeds_with_its_standard_error(reference):
+    comparison = bda.compare(
+        Walk(), DATA, {"enkf": filters.EnKF(10), "ekf": filters.EKF()}, 3, reference=reference
+    )
+    scores, by_run = comparison.scores, comparison.group("scores")["by_run"].sel({"method": "enkf"})
+    assert list(scores["runs"]) == [8, 1] and scores["kl_error"]["ekf"] == scores["rmse_error"]["ekf"] == 0
+    first, p = run(filters.EnKF(10), 3), reference.moments
+    assert_allclose(comparison.estimates["enkf"]["mean"], first["mean"])
+    assert_allclose(
+        by_run.sel(column="kl")[0],
+        bda.metrics.kl(p["mean"], p["covariance"], first["mean"], first["covariance"]).mean(),
+    )
+    for name in ("kl", "rmse", "energy_distance"):
+        values = by_run.sel(column=name).to_numpy()
+        assert len(set(values)) == 8
+        assert_allclose(
+            scores.loc["enkf", [name, f"{name}_error"]].astype(float),
+            [values.mean(), scipy.stats.sem(values)],
+        )
+    assert comparison.ranking["resolved"]["enkf"] and "means over 8 runs" in repr(comparison)
+
+
+@pytest.mark.parametrize("runs", [1, 3])
+def test_runs_of_one_filter_tie_and_a_larger_ensemble_wins(reference, runs):
+    seeds, alike, unlike, pairs = iter(range(10**6)), 0, 0, 40 // runs
+    for _ in range(pairs):
+        sizes = {"a": 10, "b": 10, "large": 100}
+        ranking = bda.score(
+            reference,
+            {
+                name: [run(filters.EnKF(size), next(seeds)) for _ in range(runs)]
+                for name, size in sizes.items()
+            },
+        ).ranking
+        assert ranking.index[0] == "large"
+        alike, unlike = alike + ranking["resolved"].iloc[2], unlike + (not ranking["tied_with_best"]["a"])
+    # The rule errs in 5% of pairs, and should find the larger ensemble in 90%.
+    assert alike <= scipy.stats.binom(pairs, 0.05).ppf(0.999)
+    assert unlike >= scipy.stats.binom(pairs, 0.9).ppf(0.001)
+
+
+def shifted(reference, shifts):
+    p = reference.moments
+    return [
+        bda.estimate(p["time"], mean=p["mean"] + shift * p["variance"] ** 0.5, variance=p["variance"])
+        for shift in shifts
+    ]
+
+
+def test_one_wild_run_does_not_make_a_tie_and_two_runs_prove_little(reference):
+    wild = bda.score(
+        reference,
+        {"near": shifted(reference, [0.5]), "wild": shifted(reference, [*np.linspace(1, 2, 7), 100])},
+    )
+    assert (
+        wild.ranking["gap"]["wild"] < 1.1 * wild.ranking["gap_error"]["wild"]
+        and wild.ranking["resolved"]["wild"]
+    )
+    two = bda.score(reference, {"near": shifted(reference, [0.5]), "two": shifted(reference, [1, 1.3])})
+    assert (
+        two.ranking["gap"]["two"] > 3 * two.ranking["gap_error"]["two"] and not two.ranking["resolved"]["two"]
+    )
+    assert "near and two tie" in repr(two)
+
+
+def test_a_single_run_at_a_single_time_has_no_known_error(reference):
+    methods = {"a": run(filters.EnKF(10), 0), "b": run(filters.EnKF(10), 1)}
+    comparison = bda.compare(Walk(), DATA, methods, times=[39], reference=reference)
+    assert comparison.scores["kl_error"].isna().all() and comparison.ranking["tied_with_best"].all()
+
+
+def test_an_ensemble_smaller_than_the_state_is_ranked_by_the_marginal_kl():
+    model = random_linear(np.random.default_rng(0), 8, 4)
+    methods = {"small": filters.ETKF(6), "overconfident": filters.Kalman(model=with_tiny_noise(model))}
+    comparison = bda.compare(model, bda.simulate(model, np.arange(10)), methods, gold_standard=QUICK_CHECK)
+    row = comparison.scores.loc["small"]
+    assert row["kl"] == np.inf and 0 < row["energy_distance_error"] < row["energy_distance"] < np.inf
+    assert (
+        list(comparison.ranking.index) == ["small", "overconfident"]
+        and comparison.ranking.columns[0] == "kl_marginal"
+    )
+    assert "infinite for small" in repr(comparison) and "uses the marginal KL" in repr(comparison)
+
+
+def with_tiny_noise(model):
+    return type(model)(P=1e-4 * model.P, F=model.F, Q=1e-4 * model.Q, H=model.H, R=model.R)
+
+
+def energy_by_quadrature(p, q):
+    return 2 * scipy.integrate.quad(lambda x: (p(x) - q(x)) ** 2, -15, 15, points=[0], limit=200)[0]
+
+
+def test_the_energy_distance_is_its_integral_for_an_ensemble_of_any_size(reference):
+    p, rng, law = reference.moments, np.random.default_rng(0), scipy.stats.norm(0.7, 1.5)
+    mean, sd = p["mean"].to_numpy(), np.sqrt(p["variance"].to_numpy())
+
+    def ensembles(size):
+        return [
+            bda.estimate(p["time"], ensemble=mean[:, None] + sd[:, None] * law.rvs((40, size, 1), rng))
+            for _ in range(30)
+        ]
+
+    gaussian = bda.estimate(p["time"], mean=mean + 0.7 * sd, variance=(1.5 * sd) ** 2)
+    scores = bda.score(reference, {"3": ensembles(3), "300": ensembles(300), "gaussian": gaussian}).scores
+    exact = energy_by_quadrature(scipy.stats.norm.cdf, law.cdf)
+    assert (abs(scores["energy_distance"] - exact) < 4 * scores["energy_distance_error"]).all()
+    assert (scores["energy_distance_error"] < 0.1 * exact).all()
+
+
+def sampled(draws):
+    """A scorer for draws over (replicate, snapshot, draw, variable)."""
+    centred = draws - draws.mean(axis=2, keepdims=True)
+    moments = Moments(
+        draws.mean(axis=2), draws.var(axis=2), centred.swapaxes(2, 3) @ centred / draws.shape[2]
+    )
+    times, variables = np.arange(draws.shape[1]), np.arange(draws.shape[3])
+    replicates = Replicates(times, variables, variables, moments, times < 0, times, draws)
+    return Scorer(replicates, [f"x{i}" for i in variables], variables >= 0), replicates.pooled()
+
+
+def test_the_energy_distance_sees_shape_and_its_floor_is_that_of_a_perfect_filter():
+    rng, units = np.random.default_rng(0), np.array([[1e3, 0], [5.0, 1e-2]])
+
+    def two_modes(*shape):
+        modes = 0.95 * rng.choice([-1, 1], shape) + np.sqrt(1 - 0.95**2) * rng.normal(size=shape)
+        return np.stack([modes, rng.normal(size=shape)], axis=-1)
+
+    scorer, pooled = sampled(two_modes(8, 180, 8) @ units.T)
+    perfect = scorer.score(Candidate(pooled, np.zeros(180), members=two_modes(180, 200) @ units.T))
+    errors = np.hypot(np.sqrt(7 * perfect.left_out[:, -1].var()), perfect.noise[-1])
+    assert abs(perfect.value[-1] - scorer.floor[-1]) < 4 * errors < 0.6 * scorer.floor[-1]
+
+    scorer, pooled = sampled(two_modes(8, 10, 512) @ units.T)
+    gaussian = scorer.score(Candidate(pooled, np.zeros(10)))
+    x, y = two_modes(2, 10**6), rng.normal(size=(2, 10**6, 2))
+    terms = np.linalg.norm([x[0] - y[0], x[1] - y[1], x[0] - x[1], y[0] - y[1]], axis=-1).T @ [1, 1, -1, -1]
+    error = np.linalg.norm(
+        [scipy.stats.sem(terms), np.sqrt(7 * gaussian.left_out[:, -1].var()), gaussian.noise[-1]]
+    )
+    assert (
+        gaussian.value[0] < 1e-12
+        and abs(gaussian.value[-1] - scorer.floor[-1] - terms.mean()) < 4 * error < terms.mean() / 2
+    )
