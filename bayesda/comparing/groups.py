@@ -15,6 +15,7 @@ from ..inference.predicting import can_predict
 from ..mcmc.posterior import Posterior
 from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
 from ..model.flow import Flow, grid, velocity_basis
+from ..model.history import can_redraw
 from ..problem.problem import Problem
 from ..runtime.execution import parallel_map, progress
 from .reference import Reference
@@ -95,7 +96,7 @@ def predictive_groups(
     problem: Problem, data: xr.Dataset, seed: int, posterior: Posterior | None
 ) -> dict[str, xr.Dataset]:
     """With the innovations, they stand in for the scores against a truth. Tracers have the hold-out test."""
-    if problem.model.observes_next:
+    if not can_redraw(problem.model):
         return {}
     groups = prior_groups(seed, problem.model, problem.record, data) if problem.state_size < LARGE else {}
     if posterior is not None:
@@ -108,11 +109,7 @@ def predictive_groups(
 
 
 def innovation_groups(filters: Mapping[str, Prepared], data: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
-    able = {
-        name: own
-        for name, own in filters.items()
-        if can_predict(*own) and not own.problem.model.observes_next
-    }
+    able = {name: own for name, own in filters.items() if can_predict(*own) and can_redraw(own.problem.model)}
     if "truth" in data or not able:
         return {}
     # A run of their own keeps these draws out of each method's `seconds`.

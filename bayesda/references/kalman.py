@@ -6,8 +6,9 @@ from typing import Self
 import jax
 import numpy as np
 
-from ..filters import ConditionalGaussian, Kalman, driver
+from ..filters import driver
 from ..filters.driver import Keep, Schedule, Track
+from ..filters.gaussian.conditional_gaussian import exact_filter
 from ..inference.smoothing import smoothed_track
 from ..mcmc.backend import Backend
 from ..mcmc.certificate import Certificate, Check
@@ -26,7 +27,7 @@ class KalmanReference(ReferenceMethod):
     is_exact = True
 
     def prepare(self) -> Self:
-        method = ConditionalGaussian() if self.problem.model.observes_next else Kalman()
+        method = exact_filter(self.problem)[0]
         method.prepare(self.problem)
         self.settings.refuse_particles("kalman")
         return replace(self, name="the Kalman filter", filters=(method,))
@@ -40,7 +41,7 @@ class KalmanReference(ReferenceMethod):
 
     def filtered(self, scope: Scope) -> tuple[Replicates, Certificate]:
         track = self._track(Keep(tuple(scope.joint.tolist())))
-        name = "conditional Gaussian filter" if self.problem.model.observes_next else "Kalman filter"
+        name = exact_filter(self.problem)[1]
         text = f"The {name}, which is exact for this model."
         text += " Its smoother is the reference." * self.smoothing
         failures, label = int(track.diverged.sum()), name[0].upper() + name[1:]
