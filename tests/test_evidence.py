@@ -1,6 +1,7 @@
 """The evidence of each kind of reference, against closed forms and quadrature."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.stats
 from scipy.special import logsumexp
 from systems import Linear, Walk, condition_in_one_batch, random_linear
 from test_gold_standards import Bent, SplitWalk
+from test_tracers import Dyad
 
 import bayesda as bda
 from bayesda.mcmc.backend import Backend
@@ -22,9 +24,9 @@ from bayesda.runtime.execution import OutOfTime
 ONE = np.eye(1)
 
 
-def replicates_of(model, y, *, scored=None, smoothing=False, **settings):
+def replicates_of(model, y, *, scored=None, smoothing=False, interval=1, **settings):
     """The reference at one time, by default its last, without the MCMC check that a filter is given."""
-    problem = Problem(model, Record.of(bda.observations(range(len(y)), y)))
+    problem = Problem(model, Record.of(bda.observations(interval * np.arange(len(y)), y)))
     reference = choose(problem, bda.GoldStandard(**settings), 0, smoothing)
     reference = dataclasses.replace(reference, check=NO_CHECK)
     times, first = reference.times[-1:] if scored is None else np.array([scored]), np.arange(1)
@@ -140,3 +142,20 @@ def test_each_estimator_has_an_honest_error_or_declines(spread, least_found):
         assert np.isfinite(estimates).sum() >= least_found
         # With seven degrees of freedom, four errors are passed once in 200.
         assert (abs(estimates) > 4 * errors).sum() <= 6
+
+
+@pytest.mark.slow
+def test_with_observe_next_it_is_conditional_on_the_first_fix():
+    data = bda.simulate(Dyad(), 0.1 * np.arange(12))
+    u, mean, variance, exact = data["y"].to_numpy()[:, 0], 0.0, 1.0, 0.0
+    for now, later in itertools.pairwise(u):
+        slope = 0.1 * now
+        innovation, spread = later - now - slope * mean, slope**2 * variance + 0.009
+        exact += scipy.stats.norm.logpdf(innovation, 0, np.sqrt(spread))
+        mean, variance = mean + variance * slope * innovation / spread, variance * 0.009 / spread
+        mean, variance = mean - 0.1 * (mean + now**2), 0.81 * variance + 0.1
+    assert abs(replicates_of(Dyad(), u, interval=0.1).log_evidence - exact) < 1e-9
+    assert_matches(
+        replicates_of(Dyad(), u, interval=0.1, reference="mcmc", sampler="importance"), exact, 1e-3
+    )
+    assert_matches(replicates_of(Dyad(), u, interval=0.1, reference="particles"), exact, 0.05)
