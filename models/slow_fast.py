@@ -80,23 +80,14 @@ class SlowFast(SDE):
             spread = 3 * self.coupling * self.slow_sigma / jnp.sqrt(2 * self.slow_damping)
             speed = abs(self._rate + 1j * (self.coupling * self.slow_mean - self.f_omega)) + abs(spread)
             require_nodes(self, dt, 0.6 * speed * dt + 3)
-        (nodes, weights), (one, (fast,), slow), dt = (
-            quadrature(self.quadrature_nodes),
-            complex_rows(3),
-            jnp.asarray(dt, float),
-        )
+        nodes, weights = quadrature(self.quadrature_nodes)
+        one, (fast,), slow = complex_rows(3)
+        mean, cov, dt = (jnp.asarray(part, float) for part in (mean, cov, dt))
         s = dt * np.append(0, nodes)
         sources = jnp.vstack([fast, (dt * weights * self._forcing(t + s[1:]))[:, None] * one])
         carried = Terms.of(sources, -self._rate * (dt - s), 0, -1j * self.coupling, 0.0, s)
         sums = np.eye(2).repeat([1, len(s)], axis=1)
-        state = Driven(
-            jnp.asarray(mean, float),
-            jnp.asarray(cov, float),
-            self.slow_mean,
-            self.slow_damping,
-            self.slow_sigma,
-            dt,
-        )
+        state = Driven(mean, cov, self.slow_mean, self.slow_damping, self.slow_sigma, dt)
         new, plain, conjugate = state.moments(joined(Terms.of(slow, 0, 0, 0, 0.0, 0.0), carried), sums)
         noise = self.fast_sigma**2 * decay_integral(2 * self.fast_damping, dt)
         return real_moments(new, plain, conjugate.at[1, 1].add(noise))

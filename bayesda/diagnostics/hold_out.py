@@ -76,23 +76,15 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
             np.full_like(mean, _mean_square(rest - guess)) for guess in (0, _mean_of_others(rest))
         )
         advance(1)
-        return np.array(
-            [
-                [mean, 0 * zero, neighbours[:, tracer]],
-                [variance + np.asarray(flow.tracer_noise) ** 2 / spans[:, tracer], zero, shared],
-            ]
-        )
+        variance = variance + np.asarray(flow.tracer_noise) ** 2 / spans[:, tracer]
+        return np.array([[mean, 0 * zero, neighbours[:, tracer]], [variance, zero, shared]])
 
     with progress(f"Leaving out each of {count} tracers", count) as advance:
         predicted, variance = np.stack(parallel_map(predict, range(count)), axis=3)
     target = np.where(is_scored, observed, np.nan)
     dims, parts = ("predictor", "time", "tracer", "component"), [slice(None), *range(count)]
-    scores = np.array(
-        [
-            [_scores(m[:, part], v[:, part], target[:, part]) for part in parts]
-            for m, v in zip(predicted, variance, strict=True)
-        ]
-    )
+    pairs = zip(predicted, variance, strict=True)
+    scores = np.array([[_scores(m[:, i], v[:, i], target[:, i]) for i in parts] for m, v in pairs])
     result = xr.Dataset(
         {
             "observed": (dims[1:], observed),
@@ -137,6 +129,5 @@ def _mean_square(values: np.ndarray) -> float:
 def _scores(mean: np.ndarray, variance: np.ndarray, target: np.ndarray) -> tuple[float, float]:
     scores = against_truth(mean, variance, target)
     has_intervals = np.isfinite((mean + variance)[~np.isnan(target)]).all()
-    return np.sqrt(2) * scores.get("rmse", np.nan), scores.get(
-        "coverage", np.nan
-    ) if has_intervals else np.nan
+    coverage = scores.get("coverage", np.nan) if has_intervals else np.nan
+    return np.sqrt(2) * scores.get("rmse", np.nan), coverage

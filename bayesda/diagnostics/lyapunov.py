@@ -36,9 +36,8 @@ def lyapunov_exponents(
         seed: The seed of the initial state.
     """
     require_known(model, "find the exponents of")
-    if not (
-        all(isinstance(v, numbers.Real) for v in (duration, interval)) and 0 < interval <= duration < np.inf
-    ):
+    are_numbers = isinstance(duration, numbers.Real) and isinstance(interval, numbers.Real)
+    if not (are_numbers and 0 < interval <= duration < np.inf):
         raise InputError(
             f"interval must be positive and at most duration; got {interval!r} and {duration!r}."
         )

@@ -80,11 +80,8 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
     """
     require_known(model, "filter")
     problem = Problem(model, Record.of(data))
-    if (
-        "truth" not in data
-        or data["y"].isnull().any()
-        or sorted(problem.observed_names) != sorted(problem.state_names)
-    ):
+    is_all_observed = sorted(problem.observed_names) == sorted(problem.state_names)
+    if "truth" not in data or data["y"].isnull().any() or not is_all_observed:
         raise InputError(
             "The stability bounds need a truth, and every variable observed directly at every time."
         )

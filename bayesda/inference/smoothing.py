@@ -116,9 +116,8 @@ def smoothed_track(
     failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
     # A divergence at any time spoils the smoother at every time.
     mean, variance, cov, paths = (part + (np.nan if failed.any() else 0.0) for part in (*moments, paths))
-    return Track(
-        mean, variance, forward.log_likelihood, failed, cov, draws=paths, strained=forward.strained
-    ), state
+    track = Track(mean, variance, forward.log_likelihood, failed, cov, draws=paths, strained=forward.strained)
+    return track, state
 
 
 def _forward(key: Array, method: Filter, model: Model, schedule: Schedule) -> tuple[Track, Any]:
@@ -155,10 +154,8 @@ def _sweep_back(key: Array, laws: Affine, state: Any, kept: tuple[int, ...], dra
 
     def step(later: tuple[Any, Array], inputs: tuple[Array, Affine]) -> tuple[tuple, tuple]:
         (now, paths), (position, law) = later, inputs
-        earlier = (
-            law.push(now),
-            paths @ law.matrix.T + law.offset + scatter(position + 1, cholesky(law.cov)),
-        )
+        noise = scatter(position + 1, cholesky(law.cov))
+        earlier = law.push(now), paths @ law.matrix.T + law.offset + noise
         return earlier, ((now.mean, now.variance, now.covariance(np.array(kept, int))), paths)
 
     whole = np.arange(state.mean.size)

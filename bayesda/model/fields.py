@@ -196,9 +196,8 @@ def require_single_numbers(settings: Settings) -> None:
     """A model's float may be an array or a prior. A method's may not."""
     for field in dataclasses.fields(settings):
         value, hints = getattr(settings, field.name), (field.type, *typing.get_args(field.type))
-        if any(hint in (Positive, NonNegative) for hint in hints) and (
-            isinstance(value, Distribution) or np.ndim(value)
-        ):
+        is_signed = any(hint in (Positive, NonNegative) for hint in hints)
+        if is_signed and (isinstance(value, Distribution) or np.ndim(value)):
             raise InputError(f"{type(settings).__name__}.{field.name} must be a single number, got {value}.")
 
 

@@ -65,11 +65,8 @@ def aligned[M: Programs](model: M, record: Record) -> tuple[M, Record]:
         spans = np.where(is_usable, whole, spans[:, None])
     y = np.where(is_usable, np.concatenate([record.y[1:], np.full_like(record.y[:1], np.nan)]), np.nan)
     if model.obs_period is not None:
-        y = nearest(
-            y,
-            fixes.values,
-            checked_period(model.obs_period, y.shape[1], f"{type(model).__name__}.obs_period"),
-        )
+        period = checked_period(model.obs_period, y.shape[1], f"{type(model).__name__}.obs_period")
+        y = nearest(y, fixes.values, period)
     # Before its first fix a component is not used, but its law must stay finite for the gradients.
     first = fixes.values[np.isnan(fixes.values).argmin(axis=0), np.arange(y.shape[1])]
     values = np.where(np.isnan(fixes.values), np.nan_to_num(first, nan=1.0), fixes.values)

@@ -35,9 +35,8 @@ class TimeSeries(eqx.Module):
     def __init__(self, times: Any, values: Any, *, clock: xr.Dataset | None = None, hold: bool = False):
         axis = time_axis(times)
         is_dated = axis["time"].dtype.kind == "M"
-        if is_dated != (
-            isinstance(clock, xr.Dataset) and "time" in clock and clock["time"].dtype.kind == "M"
-        ):
+        has_dates = isinstance(clock, xr.Dataset) and "time" in clock and clock["time"].dtype.kind == "M"
+        if is_dated != has_dates:
             raise InputError("A TimeSeries of dates needs clock=, the dated data. One of numbers takes none.")
         self._clock = None if clock is None or not is_dated else Clock.of(clock)
         self.times, self.hold = jnp.asarray(model_times(axis, self._clock)), bool(hold)

@@ -103,9 +103,8 @@ def states_after(key: Array, model: Model, x: Array, positions: Array, gaps: Gap
 
     def cross(x: Array, gap: Gap, position: Array) -> tuple[Array, None]:
         own = jax.random.fold_in(key, position)
-        return gap.fold(
-            lambda x, t, dt, i: sample(jax.random.fold_in(own, i), model.step, x, t, dt).state, x
-        ), None
+        x = gap.fold(lambda x, t, dt, i: sample(jax.random.fold_in(own, i), model.step, x, t, dt).state, x)
+        return x, None
 
     return roll_out(cross, x, gaps, positions, is_padded=True).path[1:]
 

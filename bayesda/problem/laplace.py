@@ -66,10 +66,8 @@ def approximate(window: Window, mode: Mode, times: np.ndarray) -> Laplace:
             count = min(width, size - first)
             columns = (first + np.arange(width)) % size
             path, white = jax.device_get(_tangents(window, mode.noise, columns, times))
-            paths[first : first + count], observed[first : first + count] = (
-                path[:count],
-                white[:count].reshape(count, -1),
-            )
+            paths[first : first + count] = path[:count]
+            observed[first : first + count] = white[:count].reshape(count, -1)
             advance(count)
 
         parallel_map(fill, range(0, size, max(width, 1)))

@@ -202,9 +202,8 @@ def _run(model: Model, start: Gaussian | None, gaps: Gap, observations: Observat
             return covered(box, state), jnp.array(True)
         miss = abs(observation.y - observation.moments(model, prior.mean).mean)
         spread = diagonal(sandwich(law.matrix, prior.cov)) + diagonal(law.cov)
-        return covered(box, state), (
-            ~observation.seen | (period * (period - 2 * miss) > 2 * _NATS * spread)
-        ).all()
+        is_clear = period * (period - 2 * miss) > 2 * _NATS * spread
+        return covered(box, state), (~observation.seen | is_clear).all()
 
     mean, cov = moments(model.initial) if start is None else start
     first = covered(Box(mean, mean, jnp.asarray(_DEVIATIONS)), Gaussian(mean, dense(cov)))
@@ -230,10 +229,8 @@ def _follows_tangents(
     def matches_tangent(function: Callable[..., Array], base: tuple, push: tuple) -> Array:
         value, slope = jax.jvp(function, base, push)
         moved = function(*(start + shift for start, shift in zip(base, push, strict=True)))
-        return jnp.all(
-            abs(moved - value - slope)
-            <= 1e-9 * (abs(value) + abs(slope)) + 1e-14 * (abs(slope) + abs(value)).max()
-        )
+        size = abs(value) + abs(slope)
+        return jnp.all(abs(moved - value - slope) <= 1e-9 * size + 1e-14 * size.max())
 
     def holds(key: Array, scale: Array, t: Array, dt: Array, time: Array) -> Array:
         x, functions = _probe_programs(key, model, sites, t, dt)
@@ -252,6 +249,5 @@ def _follows_tangents(
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return carry[0] + 1, holds(*(values[carry[0]] for values in probes))
 
-    return lax.while_loop(
-        lambda carry: (carry[0] < len(t)) & carry[1], probe, (jnp.array(0), jnp.array(True))
-    )[1]
+    start = (jnp.array(0), jnp.array(True))
+    return lax.while_loop(lambda carry: (carry[0] < len(t)) & carry[1], probe, start)[1]

@@ -77,11 +77,8 @@ def find_mode(
     with progress("Searching for the mode", len(counts)) as advance:
         for count in counts:
             is_last = count == window.times
-            budget = (
-                max_iterations - iterations
-                if is_last
-                else min(_STAGE_ITERATIONS, (max_iterations - iterations) // 2)
-            )
+            left = max_iterations - iterations
+            budget = left if is_last else min(_STAGE_ITERATIONS, left // 2)
             noise, used = _descend(
                 window, noise, count, scale, budget, TOLERANCE if is_last else _STAGE_TOLERANCE
             )
@@ -94,12 +91,7 @@ def find_mode(
 
 
 def _descend(
-    window: Window,
-    start: np.ndarray,
-    count: int,
-    scale: np.ndarray,
-    budget: int,
-    goal: float,
+    window: Window, start: np.ndarray, count: int, scale: np.ndarray, budget: int, goal: float
 ) -> tuple[np.ndarray, int]:
     latest: dict[str, float] = {}
 

@@ -259,12 +259,8 @@ class Problem:
 
     def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
         for site in self.sites:
-            if (
-                site.method in where
-                and site.method != "observe"
-                and site.is_discrete
-                and not self._responds(site)
-            ):
+            is_hidden_count = site.method != "observe" and site.is_discrete
+            if site.method in where and is_hidden_count and not self._responds(site):
                 raise InputError(
                     f"{type(method).__name__} reads {site} of {self.name} as a real "
                     "number, but the program uses "
@@ -279,11 +275,8 @@ class Problem:
     def _responds(self, site: probes.SiteFacts) -> bool:
         dt = self.steps.dt[0] if len(self.steps.dt) else 1.0
         try:
-            return bool(
-                probes.responds(
-                    self.model, site.method, site.name, *map(np.asarray, (self.record.times[0], dt))
-                )
-            )
+            t, dt = np.asarray(self.record.times[0]), np.asarray(dt)
+            return bool(probes.responds(self.model, site.method, site.name, t, dt))
         except (TypeError, IndexError, NotImplementedError):
             return False
 

@@ -108,11 +108,9 @@ def simulate(
             f"initial must be {problem.state_size} finite numbers, got shape {np.shape(initial)}."
         )
     what = f"Simulating {len(steps.t):,} steps of {problem.state_size:,} variables"
-    require_memory(
-        3 * (len(steps.t) + len(numbers)) * (problem.state_size + problem.obs_size * model.observes_next),
-        what,
-        "Shorten it, or make it in parts with initial=.",
-    )
+    width = problem.state_size + problem.obs_size * model.observes_next
+    remedy = "Shorten it, or make it in parts with initial=."
+    require_memory(3 * (len(steps.t) + len(numbers)) * width, what, remedy)
     given = None if initial is None else np.asarray(initial, float)
     outputs = _simulate(key_for(seed, "simulate"), problem.given, numbers, steps, given)
     truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)

@@ -76,9 +76,7 @@ class Window(eqx.Module):
 
         used = len(steps.t) * self.step_size
         rows = noise[:used].reshape(len(steps.t), self.step_size)
-        x = roll_out(
-            step, x, steps, rows, has_path=False, is_padded=self.is_padded, even_dt=self.even_dt
-        ).last
+        x, *_ = roll_out(step, x, steps, rows, has_path=False, is_padded=self.is_padded, even_dt=self.even_dt)
         if self.model_error is None:
             return x
         return x + self.model_error * jnp.sqrt(steps.dt.sum()) * noise[used:]

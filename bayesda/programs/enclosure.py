@@ -252,10 +252,8 @@ def _select(which: Enclosure, cases: Sequence[Enclosure]) -> Enclosure:
     if all(case is cases[0] for case in cases):
         return cases[0]
     shape = np.broadcast_shapes(which.centre.shape, *(case.centre.shape for case in cases))
-    index, is_open = (
-        np.broadcast_to(which.centre.astype(int).clip(0, len(cases) - 1), shape),
-        which.radius > 0,
-    )
+    index = np.broadcast_to(which.centre.astype(int).clip(0, len(cases) - 1), shape)
+    is_open = which.radius > 0
     centre, radius, degree = (
         np.choose(index, [np.broadcast_to(part, shape) for part in parts])
         for parts in zip(*cases, strict=True)
@@ -264,11 +262,9 @@ def _select(which: Enclosure, cases: Sequence[Enclosure]) -> Enclosure:
         abs(case.centre - centre) + case.radius if jnp.issubdtype(centre.dtype, np.inexact) else WIDE
         for case in cases
     ]
-    return Enclosure.of(
-        centre,
-        np.where(is_open, functools.reduce(np.maximum, spans), radius),
-        np.where(is_open, sum(case.degree for case in cases), degree) + NONLINEAR * which.degree,
-    )
+    radius = np.where(is_open, functools.reduce(np.maximum, spans), radius)
+    degree = np.where(is_open, sum(case.degree for case in cases), degree)
+    return Enclosure.of(centre, radius, degree + NONLINEAR * which.degree)
 
 
 def _unknown(equation: Any, args: list[Enclosure], centres: list[np.ndarray]) -> list[Enclosure]:
@@ -289,10 +285,8 @@ def _scan(equation: Any, args: list[Enclosure]) -> list[Enclosure]:
         anything(own, arg.degree.sum(axis=0))
         for arg, own in zip(args[fixed:], body.in_avals[fixed:], strict=True)
     ]
-    results = _settled(
-        lambda carry: enclose(body, [*args[: fixed - carried], *carry, *inputs]),
-        args[fixed - carried : fixed],
-    )
+    constants, start = args[: fixed - carried], args[fixed - carried : fixed]
+    results = _settled(lambda carry: enclose(body, [*constants, *carry, *inputs]), start)
     return [anything(out.aval, result.degree) for out, result in zip(equation.outvars, results, strict=True)]
 
 

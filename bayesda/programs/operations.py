@@ -49,10 +49,8 @@ _UFUNCS |= {"le": "less_equal", "ge": "greater_equal", "square": "square"}
 
 def evaluate(equation: Any, *args: Any, **changes: Any) -> list[Any]:
     """Its results, with some of its parameters changed if it has them."""
-    name, params = (
-        equation.primitive.name,
-        {key: changes.get(key, own) for key, own in equation.params.items()},
-    )
+    name = equation.primitive.name
+    params = {key: changes.get(key, own) for key, own in equation.params.items()}
     if not any(map(is_key, args)):
         if name in _UFUNCS:
             return [np.asarray(getattr(np, _UFUNCS[name])(*map(np.asarray, args)))]
@@ -69,10 +67,8 @@ def is_key(value: Any) -> bool:
 
 def has_constant_slope(equation: Any, args: list[Any], varied: list[int]) -> bool:
     """Whether JAX's own derivative in the inputs at these places uses none of them, and is not zero."""
-    if not all(
-        jnp.issubdtype(part.dtype, jnp.inexact)
-        for part in (*(args[i] for i in varied), *(out.aval for out in equation.outvars))
-    ):
+    parts = [*(args[i] for i in varied), *(out.aval for out in equation.outvars)]
+    if not all(jnp.issubdtype(part.dtype, jnp.inexact) for part in parts):
         return False
 
     def function(*values: Any) -> Any:
@@ -84,9 +80,8 @@ def has_constant_slope(equation: Any, args: list[Any], varied: list[int]) -> boo
         program = jax.make_jaxpr(lambda at, push: jax.jvp(function, at, push)[1])(at, at).jaxpr
     except (NotImplementedError, TypeError, ValueError):
         return False
-    return not reaches(program, program.invars[-2 * len(at) : -len(at)]) and reaches(
-        program, program.invars[-len(at) :]
-    )
+    points, pushes = program.invars[-2 * len(at) : -len(at)], program.invars[-len(at) :]
+    return not reaches(program, points) and reaches(program, pushes)
 
 
 def reaches(program: Any, inputs: list[Any]) -> bool:

@@ -130,10 +130,8 @@ class Site:
         is_summed = self.period is not None and not self.base.event_shape
         if self.period is not None:
             is_circular = self.base.support is dist.constraints.circular
-            y, is_summed = (
-                nearest(y, 0.0 if is_circular else self._centre(), self.period),
-                is_summed and not is_circular,
-            )
+            y = nearest(y, 0.0 if is_circular else self._centre(), self.period)
+            is_summed = is_summed and not is_circular
         if self.is_gaussian and not is_summed:
             factor = self.factor()
             hidden = hide_missing(factor, seen) if factor.ndim == 1 else None
@@ -176,11 +174,8 @@ class Site:
 
     def _centre(self) -> Array:
         try:
-            return (
-                self._flat(self.base.loc)
-                if hasattr(self.base, "loc") and self.base.support is dist.constraints.real
-                else self.mean()
-            )
+            has_location = hasattr(self.base, "loc") and self.base.support is dist.constraints.real
+            return self._flat(self.base.loc) if has_location else self.mean()
         except NotImplementedError:
             return supports.some_value(self.law).ravel()
 

@@ -99,9 +99,8 @@ def tamed(law: dist.Distribution) -> dist.Distribution:
     def tame(part: dist.Distribution) -> None:
         for name, (low, high) in _bounds(part).items():
             # Some samplers need a parameter to stay concrete, as a multinomial's does its count.
-            if not is_tracer(value := vars(part)[name]) and np.all(
-                (low <= np.asarray(value)) & (np.asarray(value) <= high)
-            ):
+            value = vars(part)[name]
+            if not is_tracer(value) and np.all((low <= np.asarray(value)) & (np.asarray(value) <= high)):
                 continue
             value = jnp.asarray(value)
             harmless = jnp.clip(1, low, high).astype(value.dtype)

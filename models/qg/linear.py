@@ -50,10 +50,8 @@ class LinearQGTracers(_Linear, Flow):
 
     def velocity(self, x: Array, positions: Array, t: Array) -> Array:
         k, upper = self._wavenumbers, np.sqrt(2) * as_complex(x[: x.size // 2])
-        return (
-            superposition(k, upper[:, None] * 1j * k[:, ::-1] * np.array([-1, 1]), positions)
-            + self.shear * np.eye(2)[0]
-        )
+        eddies = superposition(k, upper[:, None] * 1j * k[:, ::-1] * np.array([-1, 1]), positions)
+        return eddies + self.shear * np.eye(2)[0]
 
     @property
     def blocks(self) -> np.ndarray:

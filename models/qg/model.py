@@ -51,10 +51,8 @@ class _Calibrated(TwoLayers):
     def climatology(self) -> xr.Dataset | None:
         if self._climate is None:
             return None
-        mean, variance = (
-            np.asarray(self._climate.mean),
-            (abs(np.asarray(self._climate.root)) ** 2).sum(axis=-1),
-        )
+        mean = np.asarray(self._climate.mean)
+        variance = (abs(np.asarray(self._climate.root)) ** 2).sum(axis=-1)
         names = mode_names(self._fields[0], self._grid.wavenumbers, is_complex=False)
         statistics = mode_statistics(
             self._series()[..., 0] - mean[:, 0], float(self.calibration_interval), names

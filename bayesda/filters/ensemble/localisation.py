@@ -99,9 +99,8 @@ def _observed(problem: Problem, given: Coordinates, state: np.ndarray) -> np.nda
         )
     if declared is None or declared.shape[-1] != state.shape[1]:
         return state[sources] if declared is None else declared
-    is_moving = (sources >= 0) & (
-        np.where(sources >= 0, sources, sources.max(axis=0)) != sources.max(axis=0)
-    ).any(axis=0)
+    usual = sources.max(axis=0)
+    is_moving = (sources >= 0) & (np.where(sources >= 0, sources, usual) != usual).any(axis=0)
     return np.where(is_moving[..., None], state[sources.clip(0)], declared)
 
 

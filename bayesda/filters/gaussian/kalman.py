@@ -56,9 +56,7 @@ def _pushed_by_tangents(model: Model, state: Gaussian, t: Array, dt: Array) -> G
         return Gaussian(mean, cov + dense(moments(model.step, state.mean, t, dt).cov))
     if not origin.size:
         return Gaussian(mean, cov)
-    spread = jax.linearize(lambda noise: Run(FromNoise(noise), model.step, state.mean, t, dt).state, origin)[
-        1
-    ]
+    _, spread = jax.linearize(lambda z: Run(FromNoise(z), model.step, state.mean, t, dt).state, origin)
     return Gaussian(mean, cov + jax.vmap(spread, 1)(jax.vmap(spread)(jnp.eye(origin.size))))
 
 

@@ -53,11 +53,9 @@ class LowRankEKF(StructuredFilter):
             )
         if self.complement == "none" and self.climatology_steps is not None:
             raise InputError("climatology_steps has no use unless complement is 'climatology'. Remove it.")
-        source = (
-            None
-            if self.complement == "none"
-            else SurrogateSource.of(problem, self.complement, self.climatology_steps)
-        )
+        source = None
+        if self.complement != "none":
+            source = SurrogateSource.of(problem, self.complement, self.climatology_steps)
         substeps = int(np.diff(problem.steps.done).max(initial=1))
         return dataclasses.replace(super().prepare(problem), _source=source, _substeps=substeps)
 

@@ -88,10 +88,8 @@ class Analysis:
             diagonal = prior.diagonal.at[self._index].multiply(self.noise / total)
         self._white = solve_lower(self._factor, observed)
         system = jnp.eye(len(prior.core)) + prior.core @ (self._white.T @ self._white)
-        self._basis, core = (
-            prior.basis - self._diagonal_gain(self._white),
-            jnp.linalg.solve(system, prior.core),
-        )
+        self._basis = prior.basis - self._diagonal_gain(self._white)
+        core = jnp.linalg.solve(system, prior.core)
         self._core, self._log_determinant = (core + core.T) / 2, jnp.linalg.slogdet(system)[1]
         posterior = Structured(
             prior.mean + self.increments(self.residual[None])[0], diagonal, self._basis, self._core
@@ -141,11 +139,8 @@ class StructuredFilter(Filter):
         problem.require_moments(self)
         selected, size = problem.selected_coordinates, problem.state_size
         is_independent = bool(_probe_prior(problem.model)[1])
-        columns = (
-            self._columns(size)
-            + (0 if is_independent else size)
-            + (problem.obs_size if selected is None else 0)
-        )
+        columns = self._columns(size) + (0 if is_independent else size)
+        columns += problem.obs_size if selected is None else 0
         what = f"{type(self).__name__}, with {columns:,} columns of {size:,} variables,"
         require_memory(12 * size * columns, what, "Use fewer columns, observations or variables.")
         return dataclasses.replace(self, _selected=selected, _is_independent=is_independent)

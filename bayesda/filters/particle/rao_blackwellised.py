@@ -51,11 +51,8 @@ class Mixture(eqx.Module):
 
     def covariance(self, indices: np.ndarray) -> Array:
         size, linear = self.mean.size, np.array(self.split.linear, int)
-        within = (
-            jnp.zeros((size, size))
-            .at[np.ix_(linear, linear)]
-            .set(self.linear.cov @ jnp.exp(self.log_weights))
-        )
+        average = self.linear.cov @ jnp.exp(self.log_weights)
+        within = jnp.zeros((size, size)).at[np.ix_(linear, linear)].set(average)
         return self._centres.covariance(indices) + within[np.ix_(indices, indices)]
 
     def sample(self, key: Array, count: int) -> Array:

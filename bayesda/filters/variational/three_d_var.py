@@ -61,6 +61,5 @@ class ThreeDVar(StructuredFilter):
 
     def _background(self, model: Model) -> Structured:
         prior = self._prior(model)
-        return Structured.of(
-            prior if self.background is None else Gaussian(prior.mean, self.background * 1.0)
-        ).scaled(self.scale)
+        background = prior if self.background is None else Gaussian(prior.mean, self.background * 1.0)
+        return Structured.of(background).scaled(self.scale)
