@@ -128,7 +128,7 @@ def _pair_rows(comparison: Results) -> list[list[str]]:
     return [
         [
             f"{worse} − {better}",
-            verdict.with_error(row["gap"], row["gap_error"]),
+            verdict.with_error(row["gap"], row["gap_error"]) if row["gap"] > 1e-12 else "0",
             "yes" if row["resolved"] else "no, a tie",
         ]
         for better, (worse, row) in zip(ranking.index, ranking[1:].iterrows(), strict=False)

@@ -18,6 +18,8 @@ COLUMNS = (*DISTANCES, *SKILL)
 # Two methods are told apart by this many errors, or by more if the error comes from under eight values.
 RESOLVED = 2.5
 _CONFIDENCE = scipy.special.stdtr(7, RESOLVED)
+# Neighbouring stretches of one run are correlated, which makes their scatter too small.
+_CONFIDENCE_OF_BLOCKS = 0.995
 _ROUNDING = 1e-12
 
 
@@ -109,23 +111,26 @@ def gap(scores: xr.Dataset, column: str, better: str, worse: str, size: float) -
         first, second = pair["replicate"].sel(score=column).to_numpy()
         shared = float(jackknife_error(second - first, np.array(size)))
     errors, margins = [shared], [RESOLVED * shared]
-    if values := _own_values(pair, column):
+    if "is_random" in pair and pair["is_random"].any():
+        ran_once = bool((pair["is_random"] & (pair["runs"] == 1)).any())
+        values, confidence = (
+            _own_values(pair, column, ran_once),
+            _CONFIDENCE_OF_BLOCKS if ran_once else _CONFIDENCE,
+        )
         errors += [float(standard_error(part)) for part in _independent_parts(*values)]
         # Distances scatter by factors. One wild run swells their error, but not their logarithms'.
         first, second = (-own if column == "log_score" else np.log(own.clip(0) + _ROUNDING) for own in values)
         if not (len(first) and (apart := second.mean() - first.mean()) > 0):
             return Gap(size, float(np.linalg.norm(errors)), False)
         for part in _independent_parts(first, second):
-            multiple = max(RESOLVED, scipy.special.stdtrit(len(part) - 1, _CONFIDENCE))
+            multiple = max(RESOLVED, scipy.special.stdtrit(len(part) - 1, confidence))
             margins.append(multiple * float(standard_error(part)) * size / apart)
     return Gap(size, float(np.linalg.norm(errors)), bool(size > np.linalg.norm(margins) + _ROUNDING))
 
 
-def _own_values(pair: xr.Dataset, column: str) -> list[np.ndarray]:
-    """The two methods' scores by run, or by block of times if a random one ran once, or none."""
-    if "is_random" not in pair or not pair["is_random"].any():
-        return []
-    if (pair["is_random"] & (pair["runs"] == 1)).any():
+def _own_values(pair: xr.Dataset, column: str, by_block: bool) -> list[np.ndarray]:
+    """The two methods' scores by run, or else by block of times."""
+    if by_block:
         values = pair["by_block"].sel(column=column).to_numpy()
         return list(values[:, ~np.isnan(values).any(axis=0)])
     values = pair["by_run"].sel(column=column).to_numpy()

@@ -56,7 +56,7 @@ def _panels(
     for index, (ax, name) in enumerate(zip(axes, monitored, strict=True)):
         ax.set_title(plain(name))
         ax.locator_params(nbins=4)
-        if index + 3 >= len(axes):
+        if len(axes) > 1 and index + ax.get_gridspec().ncols >= len(axes):
             ax.tick_params(labelbottom=True)
     sheet.axis_labels(x, y)
     return list(zip(axes, monitored.values(), strict=True))
