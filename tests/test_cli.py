@@ -117,7 +117,7 @@ def test_report_is_self_contained_and_keeps_text_as_text(out):
 
 def test_results_open_with_xarray_arviz_and_bayesda(out):
     tree = xr.load_datatree(out / "results.nc")
-    assert tree.attrs["format_version"] == 1 and az.rhat(tree)["x"].max() < 1.05
+    assert tree.attrs["format_version"] == 2 and az.rhat(tree)["x"].max() < 1.05
     comparison = bda.load(out)
     assert np.allclose(comparison.scores["rmse"], pd.read_csv(out / "scores.csv")["rmse"], equal_nan=True)
     assert (

@@ -14,7 +14,6 @@ _LEADING = [
     "kl",
     "kl_error",
     *DISTANCES[1:-2],
-    "energy_distance",
     "rmse",
     "spread",
     "coverage",
@@ -22,6 +21,12 @@ _LEADING = [
     "log_score",
     "diverged",
     "seconds",
+]
+# Columns that format 1 lacked come last, so that a script may read the others by position.
+_TRAILING = [
+    *(f"energy_distance{part}" for part in ("", "_error", "_floor")),
+    *(f"{name}_error" for name in SKILL),
+    "runs",
 ]
 
 
@@ -44,7 +49,7 @@ def score_table(scores: xr.Dataset, estimates: Mapping[str, xr.Dataset]) -> pd.D
     parts = [columns("value", DISTANCES), columns("skill", SKILL), pd.DataFrame(runs, index)]
     parts += [columns("error", DISTANCES, "_error"), columns("skill_error", SKILL, "_error")]
     table = pd.concat([*parts, columns("floor", DISTANCES, "_floor")], axis=1)
-    return table[[*_LEADING, *table.columns.drop(_LEADING)]]
+    return table[[*_LEADING, *table.columns.drop([*_LEADING, *_TRAILING]), *_TRAILING]]
 
 
 def lacks_joint_kl(table: pd.DataFrame) -> pd.Series:
