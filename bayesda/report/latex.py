@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from .figures.style import moment
 from .results import Results
 from .selection import Selection, chosen_names
+from .verdict import moment
 
 _HEADINGS = {
     "kl": "KL",

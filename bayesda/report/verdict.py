@@ -1,13 +1,14 @@
 """A comparison's outcome in words and numbers, for the terminal and the page alike."""
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..diagnostics.parameters import unreliable
 from ..scoring.scores import MAX_FLOOR, blocks
 from ..scoring.tables import lacks_joint_kl
-from .figures.style import moment
 from .results import Results
 
 _SHOWN_COLUMNS = 10
@@ -36,6 +37,14 @@ MEANINGS = {
     "rmse_field": "RMS error of the field",
     "log_score": "log score, nats",
 }
+
+
+def moment(time: Any) -> str:
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    if isinstance(time, str):
+        return re.sub(r"\.0+$", "", time).removesuffix("T00:00:00")
+    return f"{time:g}"
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ...runtime.errors import InputError
+from ..verdict import moment
 from .sheet import Sheet
-from .style import INK, POSTERIOR, curve, isolated, moment, plain, remark, shown_variables, time_label
+from .style import INK, POSTERIOR, curve, isolated, plain, remark, shown_variables, time_label
 
 _SHOWN_TIMES = 60
 # Beyond this many deviations a filter is simply lost, and a stretch gains nothing from its going further.

@@ -14,8 +14,9 @@ from ...model.flow import tracer_names
 from ...runtime.errors import InputError
 from ...runtime.files import write_file
 from ..results import Results
+from ..verdict import moment
 from .sheet import Sheet
-from .style import INK, SETTINGS, label_edges, moment, nearest_time, plain, remark
+from .style import INK, SETTINGS, label_edges, nearest_time, plain, remark
 
 _TAIL, _ANIMATED_TIMES, _FRAME_RATE = 200, 2000, 12
 

@@ -8,8 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ...scoring.densities import Density, gaussian_log_density, is_continuous
+from ..verdict import moment
 from .sheet import Sheet
-from .style import INK, POSTERIOR, moment, nearest_time, plain, shown_variables
+from .style import INK, POSTERIOR, nearest_time, plain, shown_variables
 
 _ONE = "a `time` and one of `variables`"
 

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,6 +19,7 @@ from PIL import Image
 from ...runtime.errors import InputError
 from ..results import Results
 from ..selection import chosen_names
+from ..verdict import moment
 
 WIDTH = 9.0
 POSTERIOR, INK = "#8c8c8c", "#1a1a1a"
@@ -177,14 +177,6 @@ def as_data_url(figure: Figure) -> str:
 
 def time_label(comparison: Results) -> str:
     return "date" if comparison.times.dtype.kind == "M" else "time"
-
-
-def moment(time: Any) -> str:
-    if isinstance(time, np.datetime64):
-        return str(np.datetime_as_string(time, unit="auto"))
-    if isinstance(time, str):
-        return re.sub(r"\.0+$", "", time).removesuffix("T00:00:00")
-    return f"{time:g}"
 
 
 def shown_variables(known: Sequence[str], wanted: Sequence[str] | None, most: int) -> list[str]:

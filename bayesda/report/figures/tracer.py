@@ -9,17 +9,10 @@ import xarray as xr
 
 from ...model.data import model_times
 from ..results import Results
+from ..verdict import moment
 from .flow import Scene
 from .sheet import Sheet
-from .style import (
-    COLOURS,
-    INK,
-    POSTERIOR,
-    moment,
-    plain,
-    shown_variables,
-    time_label,
-)
+from .style import COLOURS, INK, POSTERIOR, plain, shown_variables, time_label
 
 _CLUSTER_TIMES, _UNIFORM_CLOUDS, _SHOWN_TRACERS = 400, 200, 8
 
