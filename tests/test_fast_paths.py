@@ -206,7 +206,7 @@ def test_filters_make_no_round_trip_to_the_host(method):
     problem = Problem(model := bda.models.Lorenz96(size=8), record := Record(np.arange(3.0), np.ones((3, 8))))
     schedule = driver.Schedule.of(record, model)
     assert_stays_on_the_device(
-        driver.scan_record, jax.random.key(0), method.prepare(problem), model, schedule, driver.Keep()
+        driver.scan_record, jax.random.key(0), method.prepare(problem), model, schedule, driver.Outputs()
     )
 
 

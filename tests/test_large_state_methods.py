@@ -134,7 +134,7 @@ def test_no_state_by_state_matrix_is_built(method):
     method = method.prepare(Problem(Wide(), record))
     text = (
         driver.kernel(method, driver.Schedule.of(record, Wide()))
-        .lower(jax.random.key(0), method, Wide(), driver.Schedule.of(record, Wide()), driver.Keep())
+        .lower(jax.random.key(0), method, Wide(), driver.Schedule.of(record, Wide()), driver.Outputs())
         .as_text()
     )
     assert re.search(r"[<x]300x", text) and not re.search(r"[<x]300x(\d+x)*300x", text)

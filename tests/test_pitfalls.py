@@ -261,7 +261,7 @@ def test_no_stack_of_covariances_unless_asked_for():
     schedule = driver.Schedule.of(bda.core.data.Record(np.arange(35_000.0), np.zeros((35_000, 1))), Wide())
     kernel = (
         driver.kernel(filters.EKF(), schedule)
-        .lower(jax.random.key(0), filters.EKF(), Wide(), schedule, driver.Keep())
+        .lower(jax.random.key(0), filters.EKF(), Wide(), schedule, driver.Outputs())
         .compile()
     )
     memory = kernel.compiled.memory_analysis()

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..filters import driver
-from ..filters.driver import Keep, Prepared, Track
+from ..filters.driver import Outputs, Prepared, Track
 from ..inference.estimates import filtered
 from ..inference.smoothing import smoothed
 from ..runtime.execution import parallel_map, progress
@@ -49,7 +49,9 @@ class _Runner:
         names, columns = scope["variable"].to_numpy(), prepared.problem.columns
         slots = scope.get_index("snapshot").get_indexer(data["time"])
         joint = tuple(columns(names[scope["joint"]].tolist()))
-        self._keep = Keep(joint, DRAWS, scope.sizes["snapshot"], slots, np.array(columns(names.tolist())))
+        self._outputs = Outputs(
+            joint, DRAWS, scope.sizes["snapshot"], slots, np.array(columns(names.tolist()))
+        )
 
     def __call__(self, seed: int) -> xr.Dataset:
         began, seconds = time.perf_counter(), list[float]()
@@ -63,9 +65,9 @@ class _Runner:
             return result
 
         if "smoothing" in self._scope.attrs:
-            estimate = smoothed(self._prepared, self._data, seed, self._keep)
+            estimate = smoothed(self._prepared, self._data, seed, self._outputs)
         else:
-            estimate, track, _ = filtered(self._prepared, self._data, seed, self._keep, run=timed)
+            estimate, track, _ = filtered(self._prepared, self._data, seed, self._outputs, run=timed)
             estimate = estimate if track.draws is None else with_sample(estimate, track.draws, self._scope)
         attributes = {"seconds": sum(seconds) or time.perf_counter() - began}
         return estimate.assign_attrs(attributes | ({"random": 1} if self.is_random else {}))

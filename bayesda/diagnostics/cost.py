@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..filters import Filter, driver
-from ..filters.driver import Keep, Schedule
+from ..filters.driver import Outputs, Schedule
 from ..problem.problem import Problem
 
 _TRIAL_TIMES = 16
@@ -29,7 +29,7 @@ def trial(method: Filter, problem: Problem, runs: float = 1) -> tuple[float, boo
     count = min(len(problem.record.times), _TRIAL_TIMES)
     schedule = jax.tree.map(lambda leaf: leaf[:count], Schedule.of(problem.record, problem.model))
     track, compiling, seconds = timed(
-        lambda: driver.run(jax.random.key(0), method, problem.model, schedule, Keep())[0]
+        lambda: driver.run(jax.random.key(0), method, problem.model, schedule, Outputs())[0]
     )
     done = problem.steps.done
     share = (done[count - 1] + count) / (done[-1] + len(done))

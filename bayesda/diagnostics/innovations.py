@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from ..algebra.angles import nearest
 from ..filters import Filter, driver
-from ..filters.driver import Cycle, Keep
+from ..filters.driver import Cycle, Outputs
 from ..inference.predicting import prediction, prior_of, require_prediction, state_draws
 from ..io.read import as_data
 from ..model.contract import Model, require_known
@@ -42,7 +42,7 @@ def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -
 
 
 def of_prepared(prepared: driver.Prepared, data: xr.Dataset, seed: int) -> xr.Dataset:
-    track = prepared.track(seed, Keep(probe=_against_prediction))
+    track = prepared.track(seed, Outputs(probe=_against_prediction))
     ((mean, variance), pit), (_, y, seen) = track.probed, prepared.schedule.observation
     innovation = np.where(seen, y - mean, np.nan)
     with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ import xarray as xr
 from jax import Array, lax
 
 from ..filters import Filter, driver
-from ..filters.driver import Cycle, Keep, Prepared, Schedule
+from ..filters.driver import Cycle, Outputs, Prepared, Schedule
 from ..inference.predicting import predicted, require_prediction
 from ..io.read import as_data
 from ..model.contract import Model, require_known
@@ -79,7 +79,10 @@ def skill_by_lead(
     truth = truth_of(data, names)
 
     def scores(one: Prepared) -> list[list[float]]:
-        track, columns = one.track(seed, Keep(probe=_Ahead(one.schedule, leads))), one.problem.columns(names)
+        track, columns = (
+            one.track(seed, Outputs(probe=_Ahead(one.schedule, leads))),
+            one.problem.columns(names),
+        )
         mean, variance, y_mean, log_score = (part[starts] for part in track.probed)
         rows = []
         for lead, end in enumerate(ends.T):

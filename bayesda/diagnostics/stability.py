@@ -94,7 +94,7 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
 
     def run(own: driver.Prepared) -> xr.Dataset:
         watcher = _Watcher(method=own.method, true_model=problem.model)
-        track = own._replace(method=watcher).track(seed, driver.Keep())
+        track = own._replace(method=watcher).track(seed, driver.Outputs())
         with np.errstate(over="ignore"):
             error = ((data["truth"].sel(state=problem.state_names) - track.mean) ** 2).sum(
                 "state", skipna=False

@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from ..algebra.pareto import smoothed
 from ..filters import Filter, driver
-from ..filters.driver import Keep, Schedule
+from ..filters.driver import Outputs, Schedule
 from ..mcmc.certificate import MIN_ESS
 from ..model.contract import Model
 from ..model.priors import Parameters, with_values
@@ -92,7 +92,7 @@ def _log_target(
     def one(flat: Array) -> tuple[Array, Array]:
         values = parameters.values(flat)
         log_prior = parameters.log_prior(values) + parameters.log_jacobian(flat)
-        track = driver.scan_record(key, method, with_values(typical, values), schedule, Keep())[0]
+        track = driver.scan_record(key, method, with_values(typical, values), schedule, Outputs())[0]
         return ravel_pytree(values)[0], log_prior + track.log_likelihood.sum()
 
     return lax.map(one, free)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..comparing.computing import Request
 from ..comparing.preparing import Methods
-from ..filters.driver import Keep
+from ..filters.driver import Outputs
 from ..runtime.errors import InputError
 from ..scoring.skill import SKILL
 from ..scoring.stored import skill_against
@@ -64,7 +64,7 @@ def _skill_only(ready: Methods, request: Request) -> pd.DataFrame:
     )
     for name, own in ready.filters.items():
         scored, began = np.ix_(times, own.problem.columns(names)), time.perf_counter()
-        track = own.track(request.seed, Keep())
+        track = own.track(request.seed, Outputs())
         run = {"diverged": track.diverged[-1], "seconds": time.perf_counter() - began}
         scores = skill.score(track.mean[scored], track.variance[scored], track.log_likelihood[times])
         rows[name] = dict(zip(SKILL, scores, strict=True)) | run

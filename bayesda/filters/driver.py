@@ -67,7 +67,7 @@ class Cycle(NamedTuple):
     state: Any
 
 
-class Keep(eqx.Module):
+class Outputs(eqx.Module):
     """What to store beyond the mean and variance.
 
     Attributes:
@@ -114,10 +114,10 @@ class Prepared(NamedTuple):
     def schedule(self) -> Schedule:
         return Schedule.of(self.problem.record, self.problem.model)
 
-    def track(self, seed: int, keep: Keep) -> Track:
+    def track(self, seed: int, outputs: Outputs) -> Track:
         """Its run over the whole record, as NumPy arrays."""
         return jax.device_get(
-            run(key_for(seed, "filter"), self.method, self.problem.model, self.schedule, keep)[0]
+            run(key_for(seed, "filter"), self.method, self.problem.model, self.schedule, outputs)[0]
         )
 
 
@@ -205,19 +205,19 @@ def initial_state(key: Array, method: Filter, model: Model) -> Any:
 
 
 def scan_record(
-    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+    key: Array, method: Filter, model: Model, schedule: Schedule, outputs: Outputs, state: Any = None
 ) -> tuple[Track, Any]:
     """Filter a record, from the model's prior or from `state`. Returns the track and the last state.
 
     This form of `run` can be traced.
     """
-    track, last = _scan_once(key, method, model, schedule, keep, state)
+    track, last = _scan_once(key, method, model, schedule, outputs, state)
     if track.strained is None or not precision.can_factor(method):
         return track, last
 
     def in_factors() -> tuple[Track, Any]:
         track, last = _scan_once(
-            key, method, model, schedule, keep, factored_state(key, method, model, state)
+            key, method, model, schedule, outputs, factored_state(key, method, model, state)
         )
         return track, precision.without_factors(last)
 
@@ -232,25 +232,27 @@ def factored_state(key: Array, method: Any, model: Model, state: Any) -> Any:
 
 
 def _scan_once(
-    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+    key: Array, method: Filter, model: Model, schedule: Schedule, outputs: Outputs, state: Any = None
 ) -> tuple[Track, Any]:
     # A user's method may run the model under NumPyro's own handlers, which must meet no others.
     with HANDLER_STACK, numpyro.handlers.block():
-        return _scan_record(key, method, model, schedule, keep, state)
+        return _scan_record(key, method, model, schedule, outputs, state)
 
 
 def _scan_record(
-    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any
+    key: Array, method: Filter, model: Model, schedule: Schedule, outputs: Outputs, state: Any
 ) -> tuple[Track, Any]:
     state = initial_state(key, method, model) if state is None else state
     # Keys go by position in the whole record, so a run carried on equals an unbroken one.
     step_key = jax.random.split(key)[1]
     keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(step_key, index), 3))(schedule.position)
-    has_draws = keep.draws > 0 and (hasattr(state, "sample") or hasattr(state, "members"))
+    has_draws = outputs.draws > 0 and (hasattr(state, "sample") or hasattr(state, "members"))
 
     def drawn(key: Array, state: Any) -> Array:
-        points = state.sample(key, keep.draws) if hasattr(state, "sample") else state.members[: keep.draws]
-        return points if keep.draw_columns is None else points[:, keep.draw_columns]
+        points = (
+            state.sample(key, outputs.draws) if hasattr(state, "sample") else state.members[: outputs.draws]
+        )
+        return points if outputs.draw_columns is None else points[:, outputs.draw_columns]
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
         (state, diverged, draws, lost), (now, slot, own_keys) = carry, inputs
@@ -281,9 +283,9 @@ def _scan_record(
         if has_draws:
             fresh = lax.cond(slot >= 0, lambda: drawn(draw_key, state), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
-        covariance = state.covariance(np.array(keep.covariance)) if keep.covariance else None
+        covariance = state.covariance(np.array(outputs.covariance)) if outputs.covariance else None
         extras = (getattr(state, "diagnostics", None), quantity_statistics(model, state))
-        probed = None if keep.probe is None else keep.probe(method, model, cycle)
+        probed = None if outputs.probe is None else outputs.probe(method, model, cycle)
         track = Track(mean, variance, log_likelihood, None, covariance, ess, None, *extras, probed)
         track = jax.tree.map(lambda value: jnp.where(diverged, jnp.nan, value), track)
         if ess is not None:
@@ -291,8 +293,8 @@ def _scan_record(
         strained = precision.is_strained(method, model, cycle)
         return (state, diverged, draws, lost), track._replace(diverged=diverged, strained=strained)
 
-    draws = jnp.zeros((keep.snapshots, *jax.eval_shape(drawn, key, state).shape)) if has_draws else None
-    inputs = (schedule, keep.draw_slots, keys)
+    draws = jnp.zeros((outputs.snapshots, *jax.eval_shape(drawn, key, state).shape)) if has_draws else None
+    inputs = (schedule, outputs.draw_slots, keys)
     (state, _, draws, _), track = lax.scan(step, (state, jnp.array(False), draws, jnp.array(jnp.nan)), inputs)
     return track._replace(draws=draws), state
 
@@ -308,9 +310,9 @@ def kernel(method: Filter, schedule: Schedule) -> Any:
 
 
 def run(
-    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+    key: Array, method: Filter, model: Model, schedule: Schedule, outputs: Outputs, state: Any = None
 ) -> tuple[Track, Any]:
-    arguments = (key, method, model, schedule, keep, state)
+    arguments = (key, method, model, schedule, outputs, state)
     return resolved(kernel(method, schedule)(*arguments), *arguments)
 
 
@@ -322,10 +324,10 @@ def resolved(result: tuple[Track, Any], key: Array, method: Filter, *rest: Any) 
 
 
 def run_in_factors(
-    key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, state: Any = None
+    key: Array, method: Filter, model: Model, schedule: Schedule, outputs: Outputs, state: Any = None
 ) -> tuple[Track, Any]:
     start = _factored_start(key, method, model, state)
-    return kernel(method, schedule)(key, method, model, schedule, keep, start)
+    return kernel(method, schedule)(key, method, model, schedule, outputs, start)
 
 
 def _non_negative(variance: Array) -> Array:

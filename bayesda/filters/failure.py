@@ -13,7 +13,7 @@ from ..problem.domain import REMEDY, domain_fault
 from ..problem.problem import Problem
 from . import driver
 from .base import Filter
-from .driver import Keep, Schedule, Track
+from .driver import Outputs, Schedule, Track
 from .ensemble.base import EnsembleFilter
 
 
@@ -26,7 +26,13 @@ def general_hint(problem: Problem, method: Filter) -> str:
 
 
 def cause(
-    track: Track, key: Array, method: Filter, model: Model, schedule: Schedule, keep: Keep, start: Any = None
+    track: Track,
+    key: Array,
+    method: Filter,
+    model: Model,
+    schedule: Schedule,
+    outputs: Outputs,
+    start: Any = None,
 ) -> str:
     """Of the divergence in the track that `driver.run` gave with these arguments, if any is found."""
     if not np.any(track.diverged):
@@ -41,7 +47,7 @@ def cause(
         gap=jax.tree.map(lambda leaf: leaf * is_before, schedule.gap),
         observation=schedule.observation._replace(seen=schedule.observation.seen & is_before[:, None]),
     )
-    state = driver.run(key, method, model, blanked, keep, start)[1]
+    state = driver.run(key, method, model, blanked, outputs, start)[1]
     fault = domain_fault(
         model, _points(state), (gap.t, gap.dt, gap.count), float(schedule.observation.t[index])
     )

@@ -17,7 +17,7 @@ from ..algebra.gaussian import Affine
 from ..algebra.linalg import cholesky, solve_factored
 from ..filters import driver
 from ..filters.base import Filter
-from ..filters.driver import Cycle, Keep, Schedule, Track
+from ..filters.driver import Cycle, Outputs, Schedule, Track
 from ..filters.ensemble.base import Ensemble, EnsembleFilter, Gain, Remembering
 from ..model.contract import Model
 from ..model.observation import Observation
@@ -112,7 +112,7 @@ def run_with_lag(
 ) -> tuple[Track, Ensemble, tuple[np.ndarray, ...]]:
     """The filter's track and last state, and the smoothed means, variances and covariances of `kept`."""
     probe = _Oldest(kept)
-    track, trail = driver.run(key, _WithPast(method=method, lag=lag), model, schedule, Keep(probe=probe))
+    track, trail = driver.run(key, _WithPast(method=method, lag=lag), model, schedule, Outputs(probe=probe))
     recent = jax.vmap(probe.moments)(jnp.concatenate([trail.members[None], trail.past[:-1]])[::-1])
     moments = (np.concatenate([early[lag:], late]) for early, late in zip(track.probed, recent, strict=True))
     return track, trail.now, tuple(moments)

@@ -11,7 +11,7 @@ import xarray as xr
 from ..algebra.gaussian import Gaussian
 from ..filters import driver, precision
 from ..filters.base import Filter
-from ..filters.driver import Keep, Prepared, Track
+from ..filters.driver import Outputs, Prepared, Track
 from ..filters.failure import cause, general_hint
 from ..filters.quantities import STATISTICS, quantity_names
 from ..io.read import as_data
@@ -60,9 +60,9 @@ def assimilate(
     else:
         seed = kept_seed(start, method, seed)
         prepared, later = resumed(model, data, method, start, "start")
-    keep = Keep(stored_coordinates(prepared.problem, covariance))
+    outputs = Outputs(stored_coordinates(prepared.problem, covariance))
     prepared.problem.warn()
-    estimate, _, last = filtered(prepared, data, seed, keep, later)
+    estimate, _, last = filtered(prepared, data, seed, outputs, later)
     return announced(with_last_state(estimate, last, prepared.problem, data, seed, start))
 
 
@@ -70,41 +70,43 @@ def filtered(
     prepared: Prepared,
     data: xr.Dataset,
     seed: int,
-    keep: Keep,
+    outputs: Outputs,
     later: Continuation | None = None,
     run: Callable[..., tuple[Track, Any]] = driver.run,
 ) -> tuple[xr.Dataset, Track, Any]:
     """Run a method in the way that it declares. Returns its estimate, its track and its last state."""
     method, problem = prepared
     if not method._is_sequential:
-        return _at_once(method, problem, data, keep)
+        return _at_once(method, problem, data, outputs)
     schedule, state = later or (prepared.schedule, None)
-    arguments = (key_for(seed, "filter"), method, problem.model, schedule, keep, state)
+    arguments = (key_for(seed, "filter"), method, problem.model, schedule, outputs, state)
     track, last = run(*arguments)
-    return as_estimate(track, data, problem, method, keep, cause(track, *arguments)), track, last
+    return as_estimate(track, data, problem, method, outputs, cause(track, *arguments)), track, last
 
 
-def _at_once(method: Any, problem: Problem, data: xr.Dataset, keep: Keep) -> tuple[xr.Dataset, Track, Any]:
+def _at_once(
+    method: Any, problem: Problem, data: xr.Dataset, outputs: Outputs
+) -> tuple[xr.Dataset, Track, Any]:
     """Only its last time is a filtering estimate. It has a last state if the whole covariance is kept."""
-    mode, variance, covariance = method.estimate(problem, np.array(keep.covariance, int))
+    mode, variance, covariance = method.estimate(problem, np.array(outputs.covariance, int))
     count = len(variance)
     failed = np.logical_or.accumulate(~np.isfinite(mode.path).all(axis=1))
     failed |= not failed.any() and not np.isfinite(mode.cost + variance.sum())
     blank = np.nan if failed.any() else 0.0
     track = Track(mode.path + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
-    estimate = as_estimate(track, data, problem, method, keep).assign(
+    estimate = as_estimate(track, data, problem, method, outputs).assign(
         is_smoothed=("time", np.arange(count) < count - 1)
     )
     estimate.attrs["converged"] = int(mode.converged)
     estimate["diverged"][:] = failed.any()
     if not mode.converged and not failed.any():
         estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
-    is_whole = len(keep.covariance) == problem.state_size
+    is_whole = len(outputs.covariance) == problem.state_size
     return estimate, track, Gaussian(track.mean[-1], track.covariance[-1]) if is_whole else None
 
 
 def as_estimate(
-    track: Track, data: xr.Dataset, problem: Problem, method: Filter, keep: Keep, hint: str = ""
+    track: Track, data: xr.Dataset, problem: Problem, method: Filter, outputs: Outputs, hint: str = ""
 ) -> xr.Dataset:
     """`hint` says why it diverged, if that is known."""
     track = jax.tree.map(handed_over, track)
@@ -115,8 +117,8 @@ def as_estimate(
         "diverged": ("time", track.diverged),
     }
     coords = {"time": ("time", data["time"].to_numpy(), clock_attributes(data)), "state": problem.state_names}
-    if keep.covariance:
-        names = [problem.state_names[index] for index in keep.covariance]
+    if outputs.covariance:
+        names = [problem.state_names[index] for index in outputs.covariance]
         rows = "state" if names == problem.state_names else "state_row"
         variables["covariance"] = (("time", rows, "state_column"), track.covariance)
         coords |= {rows: names, "state_column": names}

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..filters import driver
 from ..filters.base import Filter
-from ..filters.driver import Cycle, Keep, Schedule
+from ..filters.driver import Cycle, Outputs, Schedule
 from ..model.contract import Model
 from ..model.names import entry_names
 from ..model.priors import Parameters
@@ -95,7 +95,7 @@ def doubts_about_filter(
     """Whether the filter, on the fitted model, predicts the observations and learns from them."""
     if not can_predict(method, problem):
         return []
-    track = driver.run(key, method, model, schedule, Keep(probe=_update))[0]
+    track = driver.run(key, method, model, schedule, Outputs(probe=_update))[0]
     standardised, offered, gained = jax.device_get(track.probed)
     doubts, name = [], type(method).__name__
     known = standardised[schedule.observation.seen & np.isfinite(standardised)]

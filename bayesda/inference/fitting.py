@@ -12,7 +12,7 @@ from jax import Array
 
 from ..filters import driver
 from ..filters.base import Filter
-from ..filters.driver import Keep, Schedule
+from ..filters.driver import Outputs, Schedule
 from ..io.read import as_data
 from ..model.contract import Model, require_model
 from ..model.data import Record
@@ -94,7 +94,9 @@ def _evaluate(
 ) -> Evaluation:
     def terms(free: Array) -> tuple[tuple[Array, Array], Array]:
         values = parameters.values(free)
-        each = driver.scan_record(key, method, with_values(model, values), schedule, Keep())[0].log_likelihood
+        each = driver.scan_record(key, method, with_values(model, values), schedule, Outputs())[
+            0
+        ].log_likelihood
         loss = -parameters.log_prior(values) - each.sum()
         return (loss, each), loss
 

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..filters import driver
 from ..filters.base import Filter
-from ..filters.driver import Keep, Prepared, Schedule
+from ..filters.driver import Outputs, Prepared, Schedule
 from ..io.read import as_data
 from ..model.contract import Model, require_known
 from ..model.data import Record
@@ -39,7 +39,7 @@ _WITH_NO_GRADIENT = (
 
 @eqx.filter_custom_jvp
 def _total(model: Model, *, key: Array, method: Filter, schedule: Schedule) -> Array:
-    return driver.scan_record(key, method, model, schedule, Keep())[0].log_likelihood.sum()
+    return driver.scan_record(key, method, model, schedule, Outputs())[0].log_likelihood.sum()
 
 
 @_total.def_jvp
@@ -55,7 +55,7 @@ def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, s
 
     def total(flat: Array) -> tuple[Array, Array]:
         model = eqx.combine(unflatten(flat), fixed)
-        return (driver.scan_record(key, method, model, schedule, Keep())[0].log_likelihood.sum(),) * 2
+        return (driver.scan_record(key, method, model, schedule, Outputs())[0].log_likelihood.sum(),) * 2
 
     gradient, value = jax.jacfwd(total, has_aux=True)(flat)
     return value, gradient @ _real_vector(tangents[0])[0]
@@ -121,7 +121,7 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
         total = _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
         has_failed = is_concrete(total) and not np.isfinite(total)
     if has_failed:
-        announced(filtered(Prepared(method, problem), as_data(data), seed, Keep())[0])
+        announced(filtered(Prepared(method, problem), as_data(data), seed, Outputs())[0])
     return total
 
 

@@ -13,7 +13,7 @@ from ..algebra.factored import Factored
 from ..algebra.gaussian import Gaussian
 from ..algebra.linalg import LARGE, cholesky, diagonal
 from ..filters.base import Filter
-from ..filters.driver import Cycle, Keep
+from ..filters.driver import Cycle, Outputs
 from ..filters.ensemble.base import EnsembleFilter
 from ..model.contract import Model, require_known
 from ..model.data import clock_attributes, time_axis
@@ -139,8 +139,8 @@ def forecast(
     prepared, later = resumed(model, data, method, estimate, "estimate", smoothing=True)
     problem = prepared.problem
     predicts = can_predict(*prepared) and can_redraw(problem.model)
-    keep = Keep(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
-    result, track, last = filtered(prepared, data, seed, keep, later)
+    outputs = Outputs(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
+    result, track, last = filtered(prepared, data, seed, outputs, later)
     result = with_last_state(result, last, problem, data, seed, estimate)
     if predicts:
         for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):

@@ -14,7 +14,7 @@ from ..algebra.gaussian import Affine, Gaussian, root_of
 from ..algebra.linalg import cholesky
 from ..filters import driver, precision
 from ..filters.base import Filter
-from ..filters.driver import Cycle, Keep, Prepared, Schedule, Track
+from ..filters.driver import Cycle, Outputs, Prepared, Schedule, Track
 from ..filters.ensemble.base import EnsembleFilter
 from ..filters.failure import cause
 from ..io.read import as_data
@@ -51,9 +51,9 @@ def smooth(
     data = as_data(data)
     method, problem = driver.prepare(Problem(model, Record.of(data)), method, data, smoothing=True)
     require_smoother(method, problem, draws)
-    keep = Keep(stored_coordinates(problem, covariance))
+    outputs = Outputs(stored_coordinates(problem, covariance))
     problem.warn()
-    return announced(smoothed(Prepared(method, problem), data, seed, keep, int(draws)))
+    return announced(smoothed(Prepared(method, problem), data, seed, outputs, int(draws)))
 
 
 def _can_reverse(method: Filter) -> bool:
@@ -81,15 +81,15 @@ def require_smoother(method: Filter, problem: Problem, draws: int = 0) -> None:
     require_memory(held * method._is_sequential, what, remedy)
 
 
-def smoothed(prepared: Prepared, data: xr.Dataset, seed: int, keep: Keep, draws: int = 0) -> xr.Dataset:
-    """The smoother's estimate. `keep` names the coordinates whose covariance is stored."""
+def smoothed(prepared: Prepared, data: xr.Dataset, seed: int, outputs: Outputs, draws: int = 0) -> xr.Dataset:
+    """The smoother's estimate. `outputs` names the coordinates whose covariance is stored."""
     method, problem = prepared
     if not method._is_sequential:
-        estimate, _, state = filtered(prepared, data, seed, keep)
+        estimate, _, state = filtered(prepared, data, seed, outputs)
         return with_last_state(estimate, state, problem, data, seed)
-    track, state = smoothed_track(method, problem, keep.covariance, seed, draws)
-    hint = cause(track, key_for(seed, "filter"), method, problem.model, prepared.schedule, Keep())
-    estimate = as_estimate(track, data, problem, method, keep, hint)
+    track, state = smoothed_track(method, problem, outputs.covariance, seed, draws)
+    hint = cause(track, key_for(seed, "filter"), method, problem.model, prepared.schedule, Outputs())
+    estimate = as_estimate(track, data, problem, method, outputs, hint)
     estimate["diverged"][:] = track.diverged.any()
     estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
     if lag := ensemble_smoothers.fixed_lag(method, problem):
@@ -124,8 +124,8 @@ def _forward(key: Array, method: Filter, model: Model, schedule: Schedule) -> tu
     """The filter's run, with the smoother's steps as its `probed`."""
     if isinstance(method, EnsembleFilter):
         probe = ensemble_smoothers.Regression.of(schedule)
-        return driver.run(key, method, model, schedule, Keep(probe=probe))
-    arguments = (key, method, model, schedule, Keep(probe=_backward))
+        return driver.run(key, method, model, schedule, Outputs(probe=probe))
+    arguments = (key, method, model, schedule, Outputs(probe=_backward))
     track, state = driver.run(*arguments)
     if track.probed[1] is not None and (np.asarray(track.probed[1]) == 1).any():
         track, state = driver.run_in_factors(*arguments)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..filters import driver
-from ..filters.driver import Keep, Schedule, Track
+from ..filters.driver import Outputs, Schedule, Track
 from ..filters.gaussian.conditional_gaussian import exact_filter
 from ..inference.smoothing import smoothed_track
 from ..mcmc.backend import Backend
@@ -40,7 +40,7 @@ class KalmanReference(ReferenceMethod):
         return replicates, *rest
 
     def filtered(self, scope: Scope) -> tuple[Replicates, Certificate]:
-        track = self._track(Keep(tuple(scope.joint.tolist())))
+        track = self._track(Outputs(tuple(scope.joint.tolist())))
         name = exact_filter(self.problem)[1]
         text = f"The {name}, which is exact for this model."
         text += " Its smoother is the reference." * self.smoothing
@@ -54,7 +54,7 @@ class KalmanReference(ReferenceMethod):
         replicates = Replicates(self.times, scope.variables, scope.joint, moments, track.diverged)
         return replicates.with_evidence(np.sum(track.log_likelihood), 0.0)
 
-    def _track(self, keep: Keep) -> Track:
+    def _track(self, outputs: Outputs) -> Track:
         model, count = self.problem.model, len(self.times)
         schedule, key = Schedule.of(self.problem.record, model), key_for(0, "filter")
         length = min(max(_KALMAN_STRETCH // self.problem.state_size**3, 1), count) if is_limited() else count
@@ -62,7 +62,7 @@ class KalmanReference(ReferenceMethod):
         with progress("The exact filter", stretches := -(-count // length)) as advance:
             for index in range(stretches):
                 piece = stretch_of(schedule, index, length)
-                track, state = driver.run(key, self.filters[0], model, piece, keep, state)
+                track, state = driver.run(key, self.filters[0], model, piece, outputs, state)
                 tracks.append(jax.device_get(track))
                 advance(1)
         whole = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *tracks)

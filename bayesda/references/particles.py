@@ -12,7 +12,7 @@ from jax import Array
 
 from ..filters import Filter, Particle, RaoBlackwellised, driver
 from ..filters.blockwise import Blockwise, block_problem, can_split
-from ..filters.driver import Keep, Schedule, Track
+from ..filters.driver import Outputs, Schedule, Track
 from ..mcmc.certificate import MIN_ESS, Certificate, Check
 from ..mcmc.choice import MCMC
 from ..mcmc.remedies import has_step_length, one_of
@@ -154,8 +154,8 @@ class ParticleReference(ReferenceMethod):
             while index < (needed if is_spoilt else stretches):
                 kept = np.isin(index * length + np.arange(length), snapshots)
                 slots = np.where(kept, np.arange(length), -1)
-                keep = Keep(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, slots)
-                track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], keep)
+                outputs = Outputs(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, slots)
+                track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], outputs)
                 tracks[index] = track._replace(draws=track.draws[:, kept][..., scored])
                 used[index] = self.levels[level][0]
                 lowest = effective_sizes(track, scored)[: total - index * length].min()
@@ -196,10 +196,10 @@ class ParticleReference(ReferenceMethod):
                 options.append("score one time with reference='mcmc' and no settings for particles")
         return f"Up to {most} particles a run were tried. {one_of(options)}"
 
-    def _stretch(self, schedule: Schedule, index: int, level: int, states: list, keep: Keep) -> tuple:
+    def _stretch(self, schedule: Schedule, index: int, level: int, states: list, outputs: Outputs) -> tuple:
         """Every run's track over one stretch, stacked, and their last states."""
         (size, method), model = self.levels[level], self.problem.model
-        piece, root = stretch_of(schedule, index, keep.snapshots), key_for(self.seed, "reference")
+        piece, root = stretch_of(schedule, index, outputs.snapshots), key_for(self.seed, "reference")
 
         def run(number: int) -> tuple[Track, Any]:
             check_in()
@@ -208,7 +208,7 @@ class ParticleReference(ReferenceMethod):
                 state = _initial(key, method, model)
             elif state.log_weights.shape[-1] != size:
                 state = _resampled(jax.random.fold_in(key, 2**31 + index), state, size)
-            track, state = driver.run(key, method, model, piece, keep, state)
+            track, state = driver.run(key, method, model, piece, outputs, state)
             return jax.device_get(track), state
 
         tracks, ends = zip(*parallel_map(run, range(len(states))), strict=True)
