@@ -98,17 +98,13 @@ class ParameterStudy:
 
             found = parallel_map(sample, self._methods.values())
         ess = np.min(az.ess(exact.reshape(self._settings.chains, -1, exact.shape[1])))
-        own = Weighted(free, exact, np.full(len(free), 1 / len(free)), np.nan)
-        rows = [_summary(own, free).assign(ess=ess), *(_summary(each, free, exact) for each in found)]
+        own = _summary(Weighted(free, exact, np.full(len(free), 1 / len(free)), np.nan), free).assign(ess=ess)
+        rows = [own, *(xr.full_like(own, np.nan) if each is None else _summary(each, free) for each in found)]
         labels = entry_names(pooled)
         return xr.concat(rows, "method").assign_coords(method=[EXACT, *self._methods], parameter=labels)
 
 
-def _summary(found: Weighted | None, exact_free: np.ndarray, like: np.ndarray | None = None) -> xr.Dataset:
-    if found is None:
-        assert like is not None
-        summary = _summary(Weighted(exact_free, like, np.full(len(like), 1 / len(like)), np.nan), exact_free)
-        return xr.full_like(summary, np.nan)
+def _summary(found: Weighted, exact_free: np.ndarray) -> xr.Dataset:
     mean = found.weights @ found.values
     fits = [(exact_free, None), (found.free, found.weights)]
     moments = [(np.average(x, 0, w), np.atleast_2d(np.cov(x.T, aweights=w, ddof=0))) for x, w in fits]

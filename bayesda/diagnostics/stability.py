@@ -1,7 +1,6 @@
 """The stability diagnostic of Law and Stuart (2012), section 5."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from ..algebra.linalg import apply_factor, cholesky, diagonal
 from ..filters import Filter, driver
+from ..filters.ensemble.base import Remembering
 from ..model.contract import Model, require_known
 from ..model.data import Record
 from ..model.observation import Observation
@@ -20,17 +20,8 @@ from ..runtime.errors import InputError
 from ..runtime.execution import parallel_map, progress
 
 
-class _Watched(NamedTuple):
-    inner: Any
+class _Watched(Remembering):
     diagnostics: dict[str, Array]
-
-    @property
-    def mean(self) -> Array:
-        return self.inner.mean
-
-    @property
-    def variance(self) -> Array:
-        return self.inner.variance
 
 
 class _Watcher(Filter):
@@ -40,18 +31,17 @@ class _Watcher(Filter):
     true_model: Model
 
     def initialise(self, key: Array, model: Model) -> _Watched:
-        return _Watched(
-            self.method.initialise(key, model), dict.fromkeys(("lower_bound", "upper_bound"), jnp.zeros(()))
-        )
+        bounds = dict.fromkeys(("lower_bound", "upper_bound"), jnp.zeros(()))
+        return _Watched(self.method.initialise(key, model), bounds)
 
     def forecast(self, key: Array, model: Model, state: _Watched, gap: Gap) -> _Watched:
-        return _Watched(self.method.forecast(key, model, state.inner, gap), state.diagnostics)
+        return _Watched(self.method.forecast(key, model, state.now, gap), state.diagnostics)
 
     def update(
         self, key: Array, model: Model, state: _Watched, observation: Observation
     ) -> tuple[_Watched, Array]:
         def mean(y: Array) -> tuple[Array, tuple]:
-            result = self.method.update(key, model, state.inner, observation._replace(y=y))
+            result = self.method.update(key, model, state.now, observation._replace(y=y))
             return result[0].mean, result
 
         _, gain, (inner, log_likelihood) = jax.linearize(mean, observation.y, has_aux=True)
@@ -96,12 +86,10 @@ def stability(model: Model, data: xr.Dataset, methods: Mapping[str, Filter], see
         watcher = _Watcher(method=own.method, true_model=problem.model)
         track = own._replace(method=watcher).track(seed, driver.Outputs())
         with np.errstate(over="ignore"):
-            error = ((data["truth"].sel(state=problem.state_names) - track.mean) ** 2).sum(
-                "state", skipna=False
-            )
-        return xr.Dataset(
-            {"squared_error": error, **{name: ("time", np.array(v)) for name, v in track.diagnostics.items()}}
-        )
+            squares = (data["truth"].sel(state=problem.state_names) - track.mean) ** 2
+            error = squares.sum("state", skipna=False)
+        bounds = {name: ("time", np.array(values)) for name, values in track.diagnostics.items()}
+        return xr.Dataset({"squared_error": error, **bounds})
 
     result = xr.concat(parallel_map(run, prepared.values()), "method").assign_coords(method=list(prepared))
     late = result.isel(time=slice(result.sizes["time"] // 2, None)).mean("time", skipna=False)

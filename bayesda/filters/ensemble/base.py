@@ -48,7 +48,7 @@ class Ensemble(NamedTuple):
 
 
 class Remembering(eqx.Module):
-    """Stands for the ensemble `now`. A subclass adds what it keeps of earlier times."""
+    """Stands for the state `now`, usually an ensemble. A subclass adds what else it keeps."""
 
     now: Ensemble
 
