@@ -9,7 +9,7 @@ import logging
 import os
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from .comparing.comparison import Comparison
-    from .mcmc.certificate import Certificate
 
 BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
 _SHOWN_ROWS = 20
@@ -154,9 +153,9 @@ def score(
         files: dict[str, list[Path]] = {}
         for text in estimates:
             # A name such as N=40 is likelier than a file's name with that sign.
-            name, _, file = (
-                text.partition("=") if os.path.exists(text.partition("=")[2]) else text.rpartition("=")
-            )
+            name, _, file = text.partition("=")
+            if not os.path.exists(file):
+                name, _, file = text.rpartition("=")
             if not name.strip() or not file:
                 raise InputError(f"An estimate is given as NAME=FILE, like mine=mine.nc; got {text!r}.")
             files.setdefault(name.strip(), []).append(Path(file))
@@ -242,13 +241,9 @@ def reproduce(
         running.use_compilation_cache()
         with holding(folder):
             claims, doubts = study.reproduce(source, folder, quick)
-    shown, console = claims.reset_index().iloc[:, :4], _console()
-    console.print(_table(list(shown.columns), shown.to_numpy().tolist()))
-    for line in doubts:
-        console.print(line, style="red", soft_wrap=True)
-    console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
-    if doubts:
-        raise typer.Exit(NOT_CERTIFIED)
+    shown = claims.reset_index().iloc[:, :4]
+    _console().print(_table(list(shown.columns), shown.to_numpy().tolist()))
+    _point_to(folder / "report.html", doubts)
 
 
 @app.command()
@@ -272,15 +267,13 @@ def report(
         path = folder / "report.html" if folder.is_dir() else folder.with_suffix(".html")
         if isinstance(result, Reference) and not animation:
             _console().print(repr(result), soft_wrap=True)
-            return _point_to(
-                result.report(folder if folder.is_dir() else path, overwrite=True), result.certificate
-            )
+            page = result.report(folder if folder.is_dir() else path, overwrite=True)
+            return _point_to(page, has_failed=bool(result.certificate.failures))
         if animation:
             if not isinstance(result, Comparison):
                 raise InputError("Only a comparison keeps a flow to animate. Give the folder of a run.")
-            _console().print(
-                f"Animation: {result.animate(path.with_suffix('.gif'), overwrite=True)}", soft_wrap=True
-            )
+            film = result.animate(path.with_suffix(".gif"), overwrite=True)
+            _console().print(f"Animation: {film}", soft_wrap=True)
         if isinstance(result, Comparison):
             _conclude(result, result.report(path, overwrite=True))
         else:
@@ -312,11 +305,7 @@ def _conclude_sweep(result: "xr.Dataset", report: Path) -> None:
             f"{score}: median [quartiles] over the seeds, for the first {_SHOWN_ROWS} settings at most"
         )
         console.print(_table(*medians(result, score, _SHOWN_ROWS)))
-    for line in shortfalls(result):
-        console.print(line, style="red", soft_wrap=True)
-    console.print(f"Report: {report}", soft_wrap=True)
-    if shortfalls(result):
-        raise typer.Exit(NOT_CERTIFIED)
+    _point_to(report, shortfalls(result))
 
 
 def _conclude(comparison: "Comparison", report: Path) -> None:
@@ -332,10 +321,13 @@ def _conclude(comparison: "Comparison", report: Path) -> None:
     for _, caption, header, rows in verdict.skill_tables(comparison):
         console.print(caption, _table(header, rows), sep="\n")
     console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
-    _point_to(report, certificate)
+    _point_to(report, has_failed=bool(certificate.failures))
 
 
-def _point_to(report: Path, certificate: "Certificate") -> None:
+def _point_to(report: Path, doubts: Sequence[str] = (), *, has_failed: bool = False) -> None:
+    """End a command. A doubt, or a failed certificate that it has shown already, sets the exit status."""
+    for line in doubts:
+        _console().print(line, style="red", soft_wrap=True)
     _console().print(f"Report: {report}", soft_wrap=True)
-    if certificate.failures:
+    if doubts or has_failed:
         raise typer.Exit(NOT_CERTIFIED)

@@ -93,10 +93,9 @@ def build_methods(
     experiment: Experiment, model: Model, data: xr.Dataset | None = None
 ) -> dict[str, filters.Filter]:
     """Without the data, the methods that need them are left out."""
+    table = experiment.filter_model
     try:
-        shared = (
-            None if experiment.filter_model is None else build_model(experiment.filter_model, model, data)
-        )
+        shared = None if table is None else build_model(table, model, data)
     except _NeedsDataError:
         return {}
     classes = {name: getattr(filters, name) for name in filters.__all__ if not name.endswith("Filter")}
@@ -110,14 +109,11 @@ def build_methods(
             continue
         except InputError as error:
             raise type(error)(f"Method {name!r}: {error}") from error
-    if shared is not None and all(
-        "class" in settings.get("model", ()) for settings in experiment.methods.values()
-    ):
+    changes = [settings.get("model", ()) for settings in experiment.methods.values()]
+    if shared is not None and all("class" in own for own in changes):
         raise InputError("filter_model has no use, as every method names a model of its own. Remove it.")
     for key in experiment.filter_model or ():
-        if key not in ("class", "from") and all(
-            key in own.get("model", ()) for own in experiment.methods.values()
-        ):
+        if key not in ("class", "from") and all(key in own for own in changes):
             raise SettingError(f"filter_model.{key} has no use, as every method sets it. Set it in those.")
     return methods
 
@@ -170,9 +166,8 @@ def import_file(path: Path) -> ModuleType:
     try:
         spec.loader.exec_module(module)
     except Exception as error:  # Whatever a user's file raises is bad input here.
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
         raise InputError(f"{path}{where} failed with {type(error).__name__}: {error}") from error
     return module

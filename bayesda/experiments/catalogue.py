@@ -14,9 +14,8 @@ def installed() -> dict[str, Path]:
         package, _, folder = entry.module.rpartition(".")
         spec = importlib.util.find_spec(package or folder)
         for location in (spec and spec.submodule_search_locations) or ():
-            files |= {
-                path.stem: path for path in (Path(location) / (folder if package else "")).glob("*.toml")
-            }
+            home = Path(location) / (folder if package else "")
+            files |= {path.stem: path for path in home.glob("*.toml")}
     return dict(sorted(files.items()))
 
 

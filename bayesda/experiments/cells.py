@@ -29,9 +29,8 @@ def run_cell(experiment: Experiment) -> Cell | str:
         table, verdict = _scores(experiment)
     except Exception as error:  # noqa: BLE001  # No failure of one cell may end the sweep.
         return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    columns = {
-        name: table[name].to_numpy(float) for name in table.columns.drop("diverged_at", errors="ignore")
-    }
+    table = table.drop(columns="diverged_at", errors="ignore")
+    columns = {name: table[name].to_numpy(float) for name in table}
     return columns | {name: np.asarray(value) for name, value in verdict.items()}
 
 
@@ -43,13 +42,10 @@ def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
     if not has_gold_standard(experiment) and not experiment.smoothing and experiment.repeats == 1:
         model, data, methods, times, _ = set_up(experiment)
         if all(method._is_sequential for method in methods.values()):
-            ready, settings = (
-                Methods.of(model, data, methods, False),
-                build_gold_standard(experiment, model, data),
-            )
-            return _skill_only(
-                ready, ready.request(experiment.seed, settings, experiment.variables, times)
-            ), {}
+            ready = Methods.of(model, data, methods, False)
+            settings = build_gold_standard(experiment, model, data)
+            request = ready.request(experiment.seed, settings, experiment.variables, times)
+            return _skill_only(ready, request), {}
     comparison = running.run(experiment)
     if not has_gold_standard(experiment):
         return comparison.scores[[*SKILL, "diverged", "seconds"]], {}
@@ -59,9 +55,8 @@ def _scores(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, Any]]:
 def _skill_only(ready: Methods, request: Request) -> pd.DataFrame:
     """The scores that `compare` gives with no reference, without the cost of its labelled results."""
     problem, names, times, rows = ready.problem, request.names, request.times, {}
-    skill = skill_against(
-        ready.data, problem.observed_names, times, names, problem.model.state_wavenumbers is not None
-    )
+    is_spectral = problem.model.state_wavenumbers is not None
+    skill = skill_against(ready.data, problem.observed_names, times, names, is_spectral)
     for name, own in ready.filters.items():
         scored, began = np.ix_(times, own.problem.columns(names)), time.perf_counter()
         track = own.track(request.seed, Outputs())

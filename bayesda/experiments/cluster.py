@@ -38,9 +38,8 @@ def connect(workers: int | None, scheduler: str | None, experiments: list[Experi
         name = "bayesda"
 
         def __init__(self) -> None:
-            self.sources = {
-                path for experiment in experiments for path in experiment.files() if path.suffix == ".py"
-            }
+            named = {path for experiment in experiments for path in experiment.files()}
+            self.sources = {path for path in named if path.suffix == ".py"}
             self.files, self.version = user_files(experiments), importlib.metadata.version("bayesda")
 
         def setup(self, worker: Any) -> None:

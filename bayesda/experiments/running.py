@@ -47,9 +47,8 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         if methods or not experiment.methods:
             # Refuse what can be refused before a long simulation.
             settings, smoothing = build_gold_standard(experiment, model), bool(experiment.smoothing)
-            Methods.of(model, blank, methods, smoothing).request(
-                experiment.seed, settings, experiment.variables, None
-            )
+            ready = Methods.of(model, blank, methods, smoothing)
+            ready.request(experiment.seed, settings, experiment.variables, None)
     model, data, methods, times, prior_model = set_up(experiment)
     held_out, notes = None, []
     if fitted := {name: getattr(model, name) for name in unknowns(prior_model)}:

@@ -82,18 +82,16 @@ def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
 
 def listed(values: Mapping[str, Any]) -> str:
     formatter: Any = {"all": "{:.3g}".format}
-    return ", ".join(
-        f"{k} = {np.array2string(np.asarray(v), formatter=formatter)}" for k, v in values.items()
-    )
+    texts = {name: np.array2string(np.asarray(value), formatter=formatter) for name, value in values.items()}
+    return ", ".join(f"{name} = {text}" for name, text in texts.items())
 
 
 def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
     """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
     times = np.array(source.times())
     problem = Problem.without_data(model, times)
-    return time_axis(times).assign(
-        y=(("time", "obs"), np.broadcast_to(np.nan, (len(times), problem.obs_size)))
-    )
+    nothing = np.broadcast_to(np.nan, (len(times), problem.obs_size))
+    return time_axis(times).assign(y=(("time", "obs"), nothing))
 
 
 def _scored_times(data: xr.Dataset, spin_up: float | None) -> slice | None:
@@ -111,10 +109,8 @@ def _tracks(path: Path, source: TrackData) -> xr.Dataset:
     others = {"kind", "path", "source", "start", "end", "drifters", "interval", "max_speed"}
     tracks = read_tracks(path, **source.model_dump(exclude=others))
     if source.drifters is not None:
-        known, wanted = (
-            tracks["trajectory"].to_numpy().tolist(),
-            list(dict.fromkeys(map(str, source.drifters))),
-        )
+        known = tracks["trajectory"].to_numpy().tolist()
+        wanted = list(dict.fromkeys(map(str, source.drifters)))
         for name in (name for name in wanted if name not in known):
             raise InputError(unknown_name("drifter", name, known))
         tracks = tracks.sel(trajectory=wanted)

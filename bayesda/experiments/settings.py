@@ -97,10 +97,7 @@ class Experiment(_Section):
 
     def changed(self, changes: Mapping[str, Any]) -> "Experiment":
         """With new values under dotted keys, as `--set` gives them."""
-        settings = self.model_dump(exclude_none=True)
-        for key, value in changes.items():
-            _assign(settings, key, value)
-        return _experiment(_anchored(settings, Path.cwd()))
+        return _experiment(self.model_dump(exclude_none=True), changes)
 
     def files(self) -> set[Path]:
         """The data file, and the files that classes come from."""
@@ -133,10 +130,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def load(path: Path, changes: Mapping[str, Any] | None = None) -> Experiment:
     """Paths in the file start from its folder, and those among the changes from the current one."""
-    settings = _anchored(read_toml(path), path.parent)
-    for key, value in (changes or {}).items():
-        _assign(settings, key, value)
-    return _experiment(_anchored(settings, Path.cwd()))
+    return _experiment(_anchored(read_toml(path), path.parent), changes or {})
 
 
 def parse_change(text: str, option: str = "--set") -> tuple[str, Any]:
@@ -146,10 +140,9 @@ def parse_change(text: str, option: str = "--set") -> tuple[str, Any]:
         raise InputError(f"{option} takes KEY=VALUE, like model.omega=2; got {text!r}.")
     if option == "--set":
         return key.strip(), _parsed(value)
-    values = _parsed(f"[{value}]")
-    return key.strip(), values if isinstance(values, list) else [
-        _parsed(part.strip()) for part in value.split(",")
-    ]
+    if not isinstance(values := _parsed(f"[{value}]"), list):
+        values = [_parsed(part.strip()) for part in value.split(",")]
+    return key.strip(), values
 
 
 def _parsed(text: str) -> Any:
@@ -160,7 +153,10 @@ def _parsed(text: str) -> Any:
         return text
 
 
-def _experiment(settings: dict[str, Any]) -> Experiment:
+def _experiment(settings: dict[str, Any], changes: Mapping[str, Any]) -> Experiment:
+    for key, value in changes.items():
+        _assign(settings, key, value)
+    settings = _anchored(settings, Path.cwd())
     if isinstance(section := settings.get("data"), dict):
         is_simulated = "path" not in section and section.keys() & SimulatedData.model_fields.keys()
         schema = TrackData if "kind" in section else SimulatedData if is_simulated else FileData

@@ -36,12 +36,11 @@ class Study:
     def __init__(self, source: str, folder: Path, quick: bool):
         self.quick, self.folder = quick, folder
         self.doubts: list[str] = []
-        self._claims: list[dict[str, str]] = []
+        self._claims: list[tuple[str, ...]] = []
         self._tables: dict[str, pd.DataFrame] = {}
         self._figures: dict[str, Figure] = {}
-        if not (folder / "parts" / MANIFEST).exists() and any(
-            (folder / name).exists() for name in (*running.FILES, "claims.csv")
-        ):
+        has_results = any((folder / name).exists() for name in (*running.FILES, "claims.csv"))
+        if has_results and not (folder / "parts" / MANIFEST).exists():
             raise ExistingResultsError(
                 f"{folder} already holds results of other work. Choose another folder."
             )
@@ -57,9 +56,8 @@ class Study:
     def compare(self, name: str, experiment: str, changes: Mapping[str, Any]) -> Comparison:
         """A random filter runs once, as in the papers. A study judges scatter by its own seeds."""
         chains = self.folder / "parts" / f"{name}-chains"
-        comparison = running.run(
-            settings.load(catalogue.locate(experiment), {"repeats": 1, **changes}), chains
-        )
+        loaded = settings.load(catalogue.locate(experiment), {"repeats": 1, **changes})
+        comparison = running.run(loaded, chains)
         discard(chains)
         return comparison
 
@@ -138,20 +136,13 @@ class Study:
         if judgement.verdict != verdicts.NEW and (ours or not is_published):
             judgement = verdicts.as_own(judgement)
         band = f"{judgement.band}; our own {ours}" if ours else judgement.band
-        self._claims.append(
-            {
-                "claim": claim,
-                "published": published,
-                "measured": measured,
-                "verdict": judgement.verdict,
-                "band": band,
-            }
-        )
+        self._claims.append((claim, published, measured, judgement.verdict, band))
 
     def write(self, title: str) -> pd.DataFrame:
         from ..report.study_page import page
 
-        claims = pd.DataFrame(self._claims).set_index("claim")
+        columns = ["claim", "published", "measured", "verdict", "band"]
+        claims = pd.DataFrame(self._claims, columns=columns).set_index("claim")
         for name, table in {**self._tables, "claims": claims}.items():
             write_csv(self.folder / f"{name}.csv", table, overwrite=True)
         for name, figure in self._figures.items():

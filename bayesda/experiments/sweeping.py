@@ -64,24 +64,16 @@ def sweep(
     grid = [dict(zip(axes, values, strict=False)) for values in itertools.product(*list(axes.values())[:-1])]
     variants = _variants(base, grid)
     valid = [variant for variant in variants if isinstance(variant, Experiment)]
-    identity = {
-        "experiment": base.model_dump(mode="json", exclude_none=True),
-        "vary": axes,
-        "order": list(axes),
-    }
-    identity["digest of"] = {
-        str(path): digest(content) for path, content in cluster.user_files(valid).items()
-    }
+    fixed = base.model_dump(mode="json", exclude_none=True)
+    digests = {str(path): digest(content) for path, content in cluster.user_files(valid).items()}
+    identity = {"experiment": fixed, "vary": axes, "order": list(axes), "digest of": digests}
     store = None if out is None else _checkpoints(Path(out), identity)
     table = CellTable(list(base.methods), len(grid) * seeds)
 
-    def cell(index: int) -> Any:
-        variant = variants[index // seeds]
-        return (
-            variant
-            if isinstance(variant, str)
-            else variant.model_copy(update={"seed": axes["seed"][index % seeds]})
-        )
+    def cell(index: int) -> Experiment:
+        # Only the cells of a valid variant are ever pending.
+        variant: Any = variants[index // seeds]
+        return variant.model_copy(update={"seed": axes["seed"][index % seeds]})
 
     pending = []
     for index in range(table.size):
@@ -103,9 +95,14 @@ def sweep(
             table.put(index, outcome)
             advance(1)
 
-        _run_all(pending, cell, finish, client, one_at_a_time=any(map(has_gold_standard, valid)))
+        if client is not None:
+            _run_on_workers(client, pending, cell, finish)
+        else:
+            # A gold standard already uses every core.
+            threads = 1 if any(map(has_gold_standard, valid)) else None
+            parallel_map(lambda index: finish(index, run_cell(cell(index))), pending, threads)
     result = table.dataset(axes)
-    described = {"experiment": identity["experiment"], "vary": json.loads(json.dumps(axes, default=str))}
+    described = {"experiment": fixed, "vary": json.loads(json.dumps(axes, default=str))}
     result.attrs = results.attributes(base.title or str(experiment), described) | {"kind": "sweep"}
     if out is not None:
         _write(result, base, Path(out))
@@ -154,9 +151,8 @@ def _variants(base: Experiment, grid: list[dict[str, Any]]) -> list[Experiment |
 
 
 def _checkpoints(folder: Path, identity: dict) -> Checkpoints:
-    if not (folder / "cells" / MANIFEST).exists() and (
-        taken := [name for name in running.FILES if (folder / name).exists()]
-    ):
+    taken = [name for name in running.FILES if (folder / name).exists()]
+    if taken and not (folder / "cells" / MANIFEST).exists():
         raise ExistingResultsError(
             f"{folder} already holds {', '.join(taken)} of other work. Choose another folder."
         )
@@ -166,20 +162,7 @@ def _checkpoints(folder: Path, identity: dict) -> Checkpoints:
     return store
 
 
-def _run_all(
-    pending: list[int],
-    cell: Callable[[int], Experiment],
-    finish: Callable,
-    client: Any,
-    *,
-    one_at_a_time: bool,
-) -> None:
-    if client is None:
-        # A gold standard already uses every core.
-        parallel_map(
-            lambda index: finish(index, run_cell(cell(index))), pending, 1 if one_at_a_time else None
-        )
-        return
+def _run_on_workers(client: Any, pending: list[int], cell: Callable, finish: Callable) -> None:
     import distributed
 
     waiting, indices, queue = iter(pending), {}, distributed.as_completed(loop=client.loop)

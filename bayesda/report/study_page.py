@@ -12,11 +12,8 @@ from .verdict import number
 
 def _as_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     flat = table.reset_index()
-    rows = [
-        [number(cell) if isinstance(cell, float) else str(cell) for cell in row]
-        for row in flat.itertuples(index=False)
-    ]
-    return [str(column) for column in flat.columns], rows
+    texts = flat.map(lambda cell: number(cell) if isinstance(cell, float) else str(cell))
+    return [str(column) for column in flat.columns], texts.to_numpy().tolist()
 
 
 def page(

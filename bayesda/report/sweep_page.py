@@ -26,9 +26,8 @@ def medians(result: xr.Dataset, score: str, most: int) -> tuple[list[str], list[
     for position in itertools.islice(np.ndindex(*(result.sizes[key] for key in keys)), most):
         row = summary.isel(dict(zip(keys, position, strict=True)))
         cells = []
-        for median, lower, upper, diverged in zip(
-            *(row[name].values for name in ("median", "lower", "upper", "diverged")), strict=True
-        ):
+        parts = (row[name].values for name in ("median", "lower", "upper", "diverged"))
+        for median, lower, upper, diverged in zip(*parts, strict=True):
             spread = f" [{number(lower)}, {number(upper)}]" if row["runs"] > 1 else ""
             cells.append(number(median) + spread + (f", {diverged} diverged" if diverged else ""))
         rows.append([*(str(row[key].item()) for key in keys), str(row["runs"].item()), *cells])
@@ -97,9 +96,8 @@ def page(result: xr.Dataset) -> str:
     with mpl.rc_context(SETTINGS):
         for score in scores:
             image = as_data_url(curves(result, score)) if keys else None
-            sections.append(
-                {"title": MEANINGS[score], "image": image, "table": medians(result, score, _ROWS)}
-            )
+            table = medians(result, score, _ROWS)
+            sections.append({"title": MEANINGS[score], "image": image, "table": table})
         has_divergence = bool(keys and scores and result["diverged"].any())
         divergence = as_data_url(curves(result, scores[0], "diverged")) if has_divergence else None
     settings = result["failure"].size // result.sizes["seed"]
