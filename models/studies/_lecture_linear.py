@@ -53,14 +53,9 @@ def conduct(study: Any) -> None:
     ):
         ratio = runs[case][names[0]] / runs[case][names[1]]
         band = f"their ratio from {low:g} to {high:g}" if high < np.inf else f"their ratio over {low:g}"
-        study.claim(
-            f"{text} (case {case})",
-            "yes",
-            listed(table.loc[case, names]),
-            ratio.between(low, high),
-            band,
-            ours="wrong prior" if case == "E" else "",
-        )
+        measured = listed(table.loc[case, names])
+        ours = "wrong prior" if case == "E" else ""
+        study.claim(f"{text} (case {case})", "yes", measured, ratio.between(low, high), band, ours=ours)
     ratios = table[["fdkf", "sdaf", "reduced"]].to_numpy() / list(PROTOTYPE.values())
     own = (table["fdkf"] / table["fdkf spread"])[["A", "B", "C"]].to_numpy()
     for claim, values, margin in (
@@ -82,6 +77,5 @@ def _run(study: Any, case: str, seed: int) -> dict[str, float]:
     if case not in "AD":
         del methods["etkf"]
     variance = bda.assimilate(model, data, methods["fdkf"])["variance"][100:]
-    return errors(model, data, methods, 100, seed) | {
-        "fdkf spread": float(variance.sum("state").mean()) ** 0.5
-    }
+    spread = float(variance.sum("state").mean()) ** 0.5
+    return errors(model, data, methods, 100, seed) | {"fdkf spread": spread}

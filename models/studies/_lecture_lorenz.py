@@ -34,35 +34,24 @@ def conduct(study: Any) -> None:
             study.number(f"Lorenz-96 at F = {F}: {name}", f"{published:g}", chaos[F][name], factor, ours=ours)
 
     model = Lorenz96(forcing=16.0, max_dt=1 / 64)
-    run, seeds = (
-        partial(_filter, study, model, model.mean_stochastic(interval=1 / 32)),
-        2 if study.quick else 8,
-    )
+    run = partial(_filter, study, model, model.mean_stochastic(interval=1 / 32))
+    seeds = 2 if study.quick else 8
     runs = {
         network: over_seeds(study, "lorenz96-{}-{}-{}".format(*network), seeds, partial(run, network))
         for network in NETWORKS
     }
     skill = pd.DataFrame({network: scores.median() for network, scores in runs.items()}).T
     blown = pd.Series({network: np.isinf(scores["etkf"]).sum() for network, scores in runs.items()})
-    study.table(
-        "lorenz96-filters", skill.assign(overflowed=blown).rename_axis(["spacing", "variance", "interval"])
-    )
+    skill = skill.assign(overflowed=blown).rename_axis(["spacing", "variance", "interval"])
+    study.table("lorenz96-filters", skill)
     sparse = runs[NETWORKS[1]]
-    study.claim(
-        "At F = 16, observing every second site, the linear stochastic filter beats an untuned ETKF",
-        "yes",
-        listed(sparse.median()),
-        sparse["linear-stochastic"] < sparse["etkf"],
-        "a lower RMSE",
-        ours="network and ETKF",
-    )
-    study.claim(
-        "With sparse observations the ETKF can diverge catastrophically",
-        "yes",
-        f"{blown[2:].sum()} of {seeds * len(NETWORKS[2:])} runs that observe every 4th or 8th site",
-        np.isinf([runs[network]["etkf"] for network in NETWORKS[2:]]).any(axis=0),
-        "an overflow on one of a seed's three networks",
-    )
+    claim = "At F = 16, observing every second site, the linear stochastic filter beats an untuned ETKF"
+    holds = sparse["linear-stochastic"] < sparse["etkf"]
+    study.claim(claim, "yes", listed(sparse.median()), holds, "a lower RMSE", ours="network and ETKF")
+    claim = "With sparse observations the ETKF can diverge catastrophically"
+    measured = f"{blown[2:].sum()} of {seeds * len(NETWORKS[2:])} runs that observe every 4th or 8th site"
+    holds = np.isinf([runs[network]["etkf"] for network in NETWORKS[2:]]).any(axis=0)
+    study.claim(claim, "yes", measured, holds, "an overflow on one of a seed's three networks")
 
 
 def _chaos(study: Any, forcing: float, seed: int) -> dict[str, float]:
@@ -70,19 +59,14 @@ def _chaos(study: Any, forcing: float, seed: int) -> dict[str, float]:
     exponents = bda.metrics.lyapunov_exponents(model, duration, 0.1, seed=seed)
     # One exponent is zero, for motion along the trajectory.
     others = np.delete(exponents, abs(exponents).argmin())
-    run = (
-        bda.simulate(model, np.arange(0, 2.5 * duration, _INTERVAL), seed)["truth"]
-        .sel(time=slice(50, None))
-        .to_numpy()
-    )
+    data = bda.simulate(model, np.arange(0, 2.5 * duration, _INTERVAL), seed)
+    run = data["truth"].sel(time=slice(50, None)).to_numpy()
     covariance = autocovariance(run - run.mean())[: round(_LAG / _INTERVAL) + 1].real.mean(axis=1)
     # The lecture's time is rescaled so that the fluctuations have unit energy.
-    time = np.sqrt(model.size * covariance[0] / 2) * np.trapezoid(
-        abs(covariance) / covariance[0], dx=_INTERVAL
-    )
-    return dict(
-        zip(MEASURES, [exponents[0], int((others > 0).sum()), others[others > 0].sum(), time], strict=True)
-    )
+    scale = np.sqrt(model.size * covariance[0] / 2)
+    time = scale * np.trapezoid(abs(covariance) / covariance[0], dx=_INTERVAL)
+    values = [exponents[0], int((others > 0).sum()), others[others > 0].sum(), time]
+    return dict(zip(MEASURES, values, strict=True))
 
 
 def _filter(study: Any, model: Lorenz96, linear: Any, network: tuple, seed: int) -> dict[str, float]:

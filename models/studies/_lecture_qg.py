@@ -73,15 +73,12 @@ def _superresolution(study: Any) -> None:
 def _tracers(study: Any) -> None:
     table = _skill(study, "qg-tracers")
     for name, (field, column, low, high) in _TRACER_BANDS.items():
-        row, band = (
-            _rows(table, field, column),
-            f"full from {low:g} to {high:g}, as in an independent prototype",
-        )
+        row = _rows(table, field, column)
+        band = f"full from {low:g} to {high:g}, as in an independent prototype"
         study.claim(f"With 256 tracers, the {name}", "–", listed(row), bool(low <= row["full"] <= high), band)
     parts = study.part("qg-tracers-kl", partial(_block_diagonal_loss, study)).iloc[0]
-    study.claim(
-        "Joint KL from the full filter to the block-diagonal one, at the end", "–", listed(parts), None
-    )
+    claim = "Joint KL from the full filter to the block-diagonal one, at the end"
+    study.claim(claim, "–", listed(parts), None)
 
 
 def _block_diagonal_loss(study: Any) -> pd.DataFrame:
@@ -93,6 +90,5 @@ def _block_diagonal_loss(study: Any) -> pd.DataFrame:
         end = bda.assimilate(model, data.isel(time=[-1]), method, start=before, covariance=True)
         ends += [end["mean"][0].to_numpy(), end["covariance"][0].to_numpy()]
     signal, dispersion = bda.metrics.kl_parts(*ends)
-    return pd.DataFrame(
-        [{"signal": signal, "dispersion": dispersion, "variables": len(ends[0])}], dtype=float
-    )
+    row = {"signal": signal, "dispersion": dispersion, "variables": len(ends[0])}
+    return pd.DataFrame([row], dtype=float)

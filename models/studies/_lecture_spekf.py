@@ -32,46 +32,30 @@ _TUNING = "tuning of SPEKF"
 
 
 def conduct(study: Any) -> None:
-    switching, rossby = (
-        _runs(study, "switching", SWITCHING, 2000, 100),
-        _runs(study, "rossby", ROSSBY, 1000, 50),
-    )
+    switching = _runs(study, "switching", SWITCHING, 2000, 100)
+    rossby = _runs(study, "rossby", ROSSBY, 1000, 50)
     for case, runs in switching.items():
-        holds = [runs["spekf-c"] < runs["msm"], runs["spekf-c"] < 1.5 * runs["perfect"]]
-        study.claim(
-            f"One switching mode, {_label(case)}: SPEKF beats MSM, and is near the perfect filter",
-            "yes",
-            listed(runs[["perfect", "spekf-c", "msm"]].mean()),
-            np.column_stack(holds),
-            "below MSM, and within 1.5 times the perfect filter",
-        )
+        claim = f"One switching mode, {_label(case)}: SPEKF beats MSM, and is near the perfect filter"
+        holds = np.column_stack([runs["spekf-c"] < runs["msm"], runs["spekf-c"] < 1.5 * runs["perfect"]])
+        band = "below MSM, and within 1.5 times the perfect filter"
+        study.claim(claim, "yes", listed(runs[["perfect", "spekf-c", "msm"]].mean()), holds, band)
     for case, runs in rossby.items():
         for method, published in PUBLISHED.loc[case].dropna().items():
             family = method.partition("-")[0]
-            study.number(
-                f"Rossby waves, {_label(case)}: RMSE of {method}",
-                f"{published:.2f}",
-                runs[method],
-                FACTORS[family],
-                ours=_TUNING if family == "spekf" else "",
-            )
+            claim = f"Rossby waves, {_label(case)}: RMSE of {method}"
+            ours = _TUNING if family == "spekf" else ""
+            study.number(claim, f"{published:.2f}", runs[method], FACTORS[family], ours=ours)
     pair = rossby["withheld"][["spekf-c", "spekf-a"]]
-    study.claim(
-        "With the forcing withheld, SPEKF-C is ahead of SPEKF-A",
-        "yes",
-        listed(pair.mean()),
-        pair["spekf-c"] < pair["spekf-a"],
-        "a lower RMSE",
-        ours=_TUNING,
-    )
+    claim = "With the forcing withheld, SPEKF-C is ahead of SPEKF-A"
+    holds = pair["spekf-c"] < pair["spekf-a"]
+    study.claim(claim, "yes", listed(pair.mean()), holds, "a lower RMSE", ours=_TUNING)
     study.figure("rossby", _figure(_means(rossby).T))
     for name in () if study.quick else ("slow-fast", "turbulent-tracer"):
         scores = study.part(name, partial(_scored, study, name))
         if not scores["certified"].all():
             study.doubts.append(f"The posterior of {name} is not certified.")
-        study.claim(
-            f"KL from the posterior in the {name} model", "–", listed(scores["kl"].sort_values()), None
-        )
+        measured = listed(scores["kl"].sort_values())
+        study.claim(f"KL from the posterior in the {name} model", "–", measured, None)
 
 
 def _label(case: str) -> str:
@@ -102,16 +86,9 @@ def _scored(study: Any, name: str) -> pd.DataFrame:
 def _figure(measured: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(9, 2.8), layout="constrained")
     for ax, case in zip(figure.subplots(1, 3, sharey=True), ROSSBY, strict=True):
-        ax.plot(
-            PUBLISHED.loc[case], PUBLISHED.columns, "o", mfc="none", color="black", ms=7, label="published"
-        )
-        ax.plot(
-            measured.loc[case].where(PUBLISHED.loc[case].notna()),
-            measured.columns,
-            "o",
-            ms=4,
-            label="measured",
-        )
+        published = PUBLISHED.loc[case]
+        ax.plot(published, PUBLISHED.columns, "o", mfc="none", color="black", ms=7, label="published")
+        ax.plot(measured.loc[case].where(published.notna()), measured.columns, "o", ms=4, label="measured")
         ax.set(title=_label(case), xlabel="RMS error of the Rossby waves")
     figure.axes[0].invert_yaxis()
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)

@@ -29,8 +29,8 @@ def errors(model: bda.Model, data: xr.Dataset, methods: Mapping, dropped: int, s
     return scores
 
 
-def listed(row: pd.Series) -> str:
-    return ", ".join(f"{name} {value:.3g}" for name, value in row.items())
+def listed(row: pd.Series, style: str = ".3g") -> str:
+    return ", ".join(f"{name} {value:{style}}" for name, value in row.items())
 
 
 def rising(runs: pd.DataFrame, ratio: float = 1.0) -> np.ndarray:

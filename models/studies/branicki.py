@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import bayesda as bda
 
 from ..spekf.model import SPEKF
-from ._running import beats, over_seeds, rising
+from ._running import beats, listed, over_seeds, rising
 
 NUMERALS = {1: "I", 2: "II", 3: "III"}
 INTERVALS = {1: [0.1, 0.3, 0.6, 1.0], 2: [0.1, 0.3, 0.6, 1.0], 3: [0.02, 0.04, 0.08, 0.12]}
@@ -40,31 +40,22 @@ def conduct(study: Any) -> None:
     kl = {regime: _kl(study, regime) for regime in ([2] if study.quick else NUMERALS)}
 
     medians = {NUMERALS[regime]: errors.median("seed") for regime, errors in skill.items()}
-    study.table(
-        "error-of-u",
-        pd.concat({name: m.to_series().unstack("method") for name, m in medians.items()}, names=["regime"]),
-    )
-    counts = {
-        NUMERALS[regime]: (errors > 1).sum("seed").to_series().unstack("method")
-        for regime, errors in skill.items()
-    }
-    study.table("runs-above-the-observation-error", pd.concat(counts, names=["regime"]))
+    study.table("error-of-u", _by_regime(medians))
+    diverged = {NUMERALS[regime]: (errors > 1).sum("seed") for regime, errors in skill.items()}
+    study.table("runs-above-the-observation-error", _by_regime(diverged))
     study.table("bursts-and-quiet-intervals", _medians(hidden))
     study.table("figure-23", _medians(laminar))
     study.table("kl", pd.DataFrame({NUMERALS[regime]: values for regime, values in kl.items()}))
     study.figure("skill-by-interval-and-noise", _curves(medians, "noise", "interval", "observation interval"))
     by_parameter = {NUMERALS[regime]: errors.median("seed") for regime, errors in wrong.items()}
-    study.figure(
-        "skill-with-a-wrong-parameter",
-        _curves(by_parameter, "parameter", "factor", "filter's value / true value"),
-    )
+    figure = _curves(by_parameter, "parameter", "factor", "filter's value / true value")
+    study.figure("skill-with-a-wrong-parameter", figure)
 
     _skill_claims(study, skill)
     _parameter_claims(study, wrong[1], hidden, laminar)
     for regime, values in kl.items():
-        study.claim(
-            f"KL from the posterior in regime {NUMERALS[regime]}, nats", "–", _listed(values, "{:.2g}"), None
-        )
+        claim = f"KL from the posterior in regime {NUMERALS[regime]}, nats"
+        study.claim(claim, "–", listed(values, ".2g"), None)
 
 
 def _errors(study: Any, name: str, regime: int, vary: dict, seeds: int, changes: dict) -> xr.DataArray:
@@ -81,9 +72,8 @@ def _errors(study: Any, name: str, regime: int, vary: dict, seeds: int, changes:
 
 def _skill(study: Any, regime: int, seeds: int) -> xr.DataArray:
     vary = {"data.interval": INTERVALS[regime], "model.obs_variance": NOISES[regime]}
-    errors = _errors(study, "skill", regime, vary, seeds, {}).rename(
-        dict(zip(vary, ("interval", "noise"), strict=True))
-    )
+    errors = _errors(study, "skill", regime, vary, seeds, {})
+    errors = errors.rename({"data.interval": "interval", "model.obs_variance": "noise"})
     return errors / np.sqrt(errors["noise"])
 
 
@@ -107,11 +97,8 @@ def _squared_errors(study: Any, regime: int, changes: dict, names: Any = None) -
     model, data, methods = study.set_up(f"spekf-{regime}", changes)
     squares = {}
     for name in names or methods:
-        error = (
-            ((bda.assimilate(model, data, methods[name])["mean"] - data["truth"]) ** 2)
-            .fillna(np.inf)
-            .to_numpy()
-        )
+        estimate = bda.assimilate(model, data, methods[name])
+        error = ((estimate["mean"] - data["truth"]) ** 2).fillna(np.inf).to_numpy()
         squares[name] = np.stack([error[:, :2].sum(axis=1), error[:, 4], error[:, 2:4].sum(axis=1)])
     return data["truth"].to_numpy(), squares
 
@@ -161,12 +148,13 @@ def _medians(measures: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame({measure: runs.median() for measure, runs in measures.items()}).rename_axis("method")
 
 
+def _by_regime(values: dict[str, xr.DataArray]) -> pd.DataFrame:
+    tables = {regime: own.to_series().unstack("method") for regime, own in values.items()}
+    return pd.concat(tables, names=["regime"])
+
+
 def _by_seed(errors: xr.DataArray) -> pd.DataFrame:
     return errors.transpose("seed", "method").to_pandas()
-
-
-def _listed(values: pd.Series, style: str = "{:.3g}") -> str:
-    return ", ".join(f"{name} {style.format(value)}" for name, value in values.items())
 
 
 def _skill_claims(study: Any, skill: dict[int, xr.DataArray]) -> None:
@@ -175,81 +163,56 @@ def _skill_claims(study: Any, skill: dict[int, xr.DataArray]) -> None:
         for regime, (interval, noise) in WORKING_POINTS.items()
     }
     runs = at[1][CLOSE]
-    study.claim(
-        "Regime I, error of u: SPEKF < GCF < DMF", "yes", _listed(runs.median()), rising(runs), "that order"
-    )
+    claim = "Regime I, error of u: SPEKF < GCF < DMF"
+    study.claim(claim, "yes", listed(runs.median()), rising(runs), "that order")
     for regime, names, text in (
         (2, CLOSE, "SPEKF, GCF and DMF shadow each other"),
         (3, CLOSE + LINEARISED, "the filters are equally skilful for u"),
     ):
         runs = at[regime][names]
         holds = runs.max(axis=1) < 1.05 * runs.min(axis=1)
-        study.claim(f"Regime {NUMERALS[regime]}: {text}", "yes", _listed(runs.median()), holds, "within 5%")
+        study.claim(f"Regime {NUMERALS[regime]}: {text}", "yes", listed(runs.median()), holds, "within 5%")
     for regime in (1, 2):
         diverged = _by_seed(skill[regime].sel(interval=WORKING_POINTS[regime][0], noise=0.05)) > 1
-        study.claim(
-            f"Regime {NUMERALS[regime]}: SDMF and TEKF diverge at a long interval",
-            "yes",
-            _listed(diverged[["spekf", *LINEARISED]].mean(), "{:.0%}"),
-            diverged[LINEARISED].assign(spekf=~diverged["spekf"]),
-            "both above 1, and SPEKF not",
-        )
+        claim = f"Regime {NUMERALS[regime]}: SDMF and TEKF diverge at a long interval"
+        measured = listed(diverged[["spekf", *LINEARISED]].mean(), ".0%")
+        holds = diverged[LINEARISED].assign(spekf=~diverged["spekf"])
+        study.claim(claim, "yes", measured, holds, "both above 1, and SPEKF not")
     pairs = [skill[regime].loc[LINEARISED].transpose("method", "seed", ...) for regime in (1, 2)]
     sdmf, tekf = np.concatenate([pair.to_numpy().reshape(*pair.shape[:2], -1) for pair in pairs], axis=2)
     wins = sdmf <= 1.01 * tekf
-    study.claim(
-        "Regimes I and II: SDMF is at least as good as TEKF",
-        "yes",
-        f"in most runs at {(wins.mean(axis=0) > 0.5).sum()} of {wins.shape[1]} settings",
-        wins,
-        "to 1%, at every setting",
-    )
+    claim = "Regimes I and II: SDMF is at least as good as TEKF"
+    measured = f"in most runs at {(wins.mean(axis=0) > 0.5).sum()} of {wins.shape[1]} settings"
+    study.claim(claim, "yes", measured, wins, "to 1%, at every setting")
 
 
 def _parameter_claims(
     study: Any, wrong: xr.DataArray, hidden: dict[str, pd.DataFrame], laminar: dict[str, pd.DataFrame]
 ) -> None:
     slow = _by_seed(wrong.sel(parameter="d_gamma", factor=0.5))[CLOSE]
-    study.claim(
-        "Regime I: SPEKF suffers most from too small a d_gamma",
-        "yes",
-        _listed(slow.median()),
-        beats(-slow, "spekf"),
-        "the worst of three at half the true value",
-    )
+    claim = "Regime I: SPEKF suffers most from too small a d_gamma"
+    band = "the worst of three at half the true value"
+    study.claim(claim, "yes", listed(slow.median()), beats(-slow, "spekf"), band)
     worst = _by_seed(wrong.max(("parameter", "factor")))[CLOSE + LINEARISED]
-    study.claim(
-        "Regime I: GCF is the most robust to wrong parameters",
-        "yes",
-        _listed(worst.median()),
-        beats(worst, "gcf"),
-        "the lowest worst error",
-    )
+    claim = "Regime I: GCF is the most robust to wrong parameters"
+    study.claim(claim, "yes", listed(worst.median()), beats(worst, "gcf"), "the lowest worst error")
     # A record with no burst is no test of this.
     bursts = hidden["u in bursts"].dropna()
     quiet = hidden["u when quiet"].loc[bursts.index]
-    study.claim(
-        "Regime II: SDMF and TEKF fail in the bursts (burst / quiet error)",
-        "yes",
-        ", ".join(f"{n} {bursts[n].median():.3g} / {quiet[n].median():.3g}" for n in ("spekf", *LINEARISED)),
-        np.hstack([bursts[LINEARISED] > 1, quiet[LINEARISED] < 1]),
-        f"above 1 where |u| > {BURST:g}, and below 1 where |u| < {QUIET:g}",
-    )
+    claim = "Regime II: SDMF and TEKF fail in the bursts (burst / quiet error)"
+    pairs = (f"{n} {bursts[n].median():.3g} / {quiet[n].median():.3g}" for n in ("spekf", *LINEARISED))
+    holds = np.hstack([bursts[LINEARISED] > 1, quiet[LINEARISED] < 1])
+    band = f"above 1 where |u| > {BURST:g}, and below 1 where |u| < {QUIET:g}"
+    study.claim(claim, "yes", ", ".join(pairs), holds, band)
     unstable = hidden["gamma when negative"][CLOSE + LINEARISED].dropna()
+    claim = "Regime II: SPEKF estimates a negative gamma best"
     study.claim(
-        "Regime II: SPEKF estimates a negative gamma best",
-        "generally",
-        _listed(unstable.median()),
-        beats(unstable, "spekf"),
-        "the lowest RMS error",
+        claim, "generally", listed(unstable.median()), beats(unstable, "spekf"), "the lowest RMS error"
     )
     for name, (gamma, b) in FIGURE_23.items():
-        study.numbers(
-            f"Regime III, Figure 23: {name}'s errors of gamma / b",
-            [(gamma, laminar["gamma"][name]), (b, laminar["b"][name])],
-            1.15,
-            ours="interval and r",
-        )
+        claim = f"Regime III, Figure 23: {name}'s errors of gamma / b"
+        errors = [(gamma, laminar["gamma"][name]), (b, laminar["b"][name])]
+        study.numbers(claim, errors, 1.15, ours="interval and r")
 
 
 def _curves(errors: dict[str, xr.DataArray], across: str, along: str, label: str) -> Figure:
@@ -259,14 +222,11 @@ def _curves(errors: dict[str, xr.DataArray], across: str, along: str, label: str
         for ax, choice in zip(row, values[across].values, strict=True):
             panel = values.sel({across: choice})
             for name, colour in zip(panel["method"].values, COLOURS, strict=True):
-                ax.plot(
-                    panel[along], panel.loc[name].clip(max=3), "o-", color=colour, markersize=3, label=name
-                )
+                shown = panel.loc[name].clip(max=3)
+                ax.plot(panel[along], shown, "o-", color=colour, markersize=3, label=name)
             ax.axhline(1, color="k", linestyle="--", linewidth=0.7)
-            ax.set(
-                title=f"{regime}: r = {choice:g}" if across == "noise" else f"{regime}: {choice}",
-                xscale="log",
-            )
+            title = f"{regime}: r = {choice:g}" if across == "noise" else f"{regime}: {choice}"
+            ax.set(title=title, xscale="log")
             ax.set_xticks(panel[along].values, [f"{x:g}" for x in panel[along].values])
             ax.minorticks_off()
         row[0].set_ylim(0.95 * float(values.min()), min(1.05 * max(float(values.max()), 1), 1.6))

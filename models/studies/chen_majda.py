@@ -56,10 +56,8 @@ def conduct(study: Any) -> None:
 
     for name in SWEEPS:
         table = pd.concat({rossby: curves[rossby, name] for rossby in ROSSBY}, names=["rossby", name])
-        study.table(
-            name.replace("_", "-"),
-            table.filter(regex="^(rmse|proxy) [a-z]" if name == "coupling" else "^(rmse [a-z]|kl [rd])"),
-        )
+        shown = "^(rmse|proxy) [a-z]" if name == "coupling" else "^(rmse [a-z]|kl [rd])"
+        study.table(name.replace("_", "-"), table.filter(regex=shown))
         study.figure(f"skill-by-{name.replace('_', '-')}", _sweep_figure(curves, name))
     study.figure("inflation", _inflation_figure(curves))
     _claims.uncoupled(study, runs)
@@ -83,11 +81,8 @@ def _run(study: Any, settings: dict, seed: int) -> dict[str, float]:
     model, data, methods = study.set_up("tracers", changes)
     chosen = {name: methods[name] for name in COLOURS}
     is_usual = settings.items() >= USUAL.items()
-    chosen |= {
-        f"{r:g}": dataclasses.replace(methods["diagonal"], covariance_inflation=r)
-        for r in INFLATIONS
-        if is_usual
-    }
+    for r in INFLATIONS if is_usual else ():
+        chosen[f"{r:g}"] = dataclasses.replace(methods["diagonal"], covariance_inflation=r)
     estimates = {
         name: bda.assimilate(model, data, method).sel(time=SCORED) for name, method in chosen.items()
     }
@@ -116,16 +111,14 @@ def _scores(data: xr.Dataset, estimates: dict[str, xr.Dataset], exact: xr.Datase
     scores: dict[str, float] = {}
     for name, estimate in estimates.items():
         mean, cov = _moments(estimate)
+        pairs = zip(truth.T, mean.T, strict=True)
         own = {
             "rmse": np.sqrt(np.mean((mean - truth) ** 2)),
             "variance": np.einsum("tii", cov).mean() / 2,
             "calibration": bda.metrics.kl_parts(truth, cov, mean, cov)[0].mean(),
             "proxy": bda.metrics.kl(*_moments(estimates["idealised"]), mean, cov).mean(),
             "time_averaged": np.mean(
-                [
-                    bda.metrics.kl(p.mean(), p.var(), q.mean(), q.var())
-                    for p, q in zip(truth.T, mean.T, strict=True)
-                ]
+                [bda.metrics.kl(p.mean(), p.var(), q.mean(), q.var()) for p, q in pairs]
             ),
         }
         if exact is not None:
@@ -162,43 +155,29 @@ def _compare_with_prototype(study: Any, curves: Curves, posterior: pd.Series) ->
     table = pd.DataFrame(list(rows.values()), index, ["least", "median here", "greatest"])
     study.table("prototype", table)
     outside = table[~table["median here"].between(table["least"], table["greatest"])]
-    named = "".join(
-        f"; not {measure} ({case}), {value:.3g}"
-        for (case, measure), value in outside["median here"].head(3).items()
-    )
-    study.claim(
-        "Medians within the range over seeds of an independent prototype",
-        "–",
-        f"{len(table) - len(outside)} of {len(table)}{named}",
-        outside.empty,
-        "all of them",
-    )
+    first = outside["median here"].head(3)
+    named = "".join(f"; not {measure} ({case}), {value:.3g}" for (case, measure), value in first.items())
+    claim = "Medians within the range over seeds of an independent prototype"
+    measured = f"{len(table) - len(outside)} of {len(table)}{named}"
+    study.claim(claim, "–", measured, outside.empty, "all of them")
 
 
 def _sweep_figure(curves: Curves, name: str) -> Figure:
     rows = {"rmse": "RMS error", "variance": "variance"}
-    rows |= (
-        {"proxy": "KL from idealised", "time_averaged": "time-averaged KL"}
-        if name == "coupling"
-        else {"kl": "KL from the posterior"}
-    )
+    if name == "coupling":
+        rows |= {"proxy": "KL from idealised", "time_averaged": "time-averaged KL"}
+    else:
+        rows["kl"] = "KL from the posterior"
     figure = Figure(figsize=(9, 1.8 * len(rows) + 0.6), layout="constrained")
     axes = figure.subplots(len(rows), 2, sharex=True, sharey="row")
     for row, (measure, label) in zip(axes, rows.items(), strict=True):
         hidden = {"proxy": ["idealised"], "kl": ["full", "idealised"]}.get(measure, [])
         for ax, rossby in zip(row, ROSSBY, strict=True):
             for method in (method for method in COLOURS if method not in hidden):
-                ax.plot(
-                    curves[rossby, name][f"{measure} {method}"],
-                    "o-",
-                    color=COLOURS[method],
-                    ms=3,
-                    label=method,
-                )
-            ax.set(
-                xscale="linear" if name == "coupling" else "log",
-                yscale="linear" if measure == "rmse" else "log",
-            )
+                curve = curves[rossby, name][f"{measure} {method}"]
+                ax.plot(curve, "o-", color=COLOURS[method], ms=3, label=method)
+            ax.set_xscale("linear" if name == "coupling" else "log")
+            ax.set_yscale("linear" if measure == "rmse" else "log")
         row[0].set_ylabel(label)
     for top, bottom, rossby in zip(axes[0], axes[-1], ROSSBY, strict=True):
         top.set_title(f"ε = {rossby:g}")
@@ -214,9 +193,8 @@ def _inflation_figure(curves: Curves) -> Figure:
     for ax, rossby in zip(figure.subplots(1, 2), ROSSBY, strict=True):
         usual = curves[rossby, "coupling"].loc[0.0]
         for part, colour in zip(("kl", "signal", "dispersion"), COLOURS.values(), strict=False):
-            ax.plot(
-                INFLATIONS, [usual[f"{part} {r:g}"] for r in INFLATIONS], "o-", color=colour, ms=3, label=part
-            )
+            values = [usual[f"{part} {r:g}"] for r in INFLATIONS]
+            ax.plot(INFLATIONS, values, "o-", color=colour, ms=3, label=part)
         ax.set(
             title=f"ε = {rossby:g}", xlabel="inflation of the diagonal filter", ylabel="nats", ylim=(0, None)
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 import bayesda as bda
@@ -34,12 +35,9 @@ def conduct(study: Any) -> None:
     set_ups = [SET_UPS[3]] if study.quick else SET_UPS
     runs = {name: study.part(f"long-{name}", partial(_long_run, study, name, h)) for name, h in LONG_RUNS}
     errors = {key: _realisations(study, key) for key in set_ups}
+    unstabilised = errors[set_ups[0]].loc[0].index.drop(PAIRS[1::2])
     for number, keys in TABLES.items():
-        rows = (
-            PAIRS + ["fdf"] * (number == 6)
-            if number > 3
-            else errors[set_ups[0]].loc[0].index.drop(PAIRS[1::2])
-        )
+        rows = PAIRS + ["fdf"] * (number == 6) if number > 3 else unstabilised
         if parts := {key[1]: errors[key].loc[0].loc[rows, ERRORS] for key in keys if key in errors}:
             study.table(f"table-{number}", pd.concat(parts, names=["h", "method"]))
     ranges = {key[1]: _ranges(key, errors[key]) for key in TABLES[2] if key in errors}
@@ -73,31 +71,23 @@ def _errors(study: Any, name: str, key: SetUp, seed: int) -> pd.DataFrame:
     regime, h, T = key
     changes = {"seed": seed, "data.interval": h, "data.duration": T}
     comparison = study.compare(name, f"navier-stokes-{regime}", changes)
-    moments, data, smoothed = (
-        comparison.group("moments"),
-        comparison.group("data"),
-        comparison.estimates["4dvar"],
-    )
+    moments, data = comparison.group("moments"), comparison.group("data")
 
-    def row(end: int, mean: np.ndarray, variance: np.ndarray | None) -> list[float]:
+    def row(end: int, means: xr.DataArray, variances: xr.DataArray | None = None) -> list[float]:
         targets = [moments["mean"], data["truth"], data["y"], moments["mode"]]
-        values = [_relative(mean, target[end].to_numpy()) for target in targets]
-        whole = (
-            part.reshape(-1, 2).sum(axis=1)
-            for part in (variance, moments["variance"][end].to_numpy())
-            if part is not None
-        )
-        return [values[0], np.nan if variance is None else _relative(*whole), *values[1:]]
+        e_mean, *others = (_relative(means[end].to_numpy(), target[end].to_numpy()) for target in targets)
+        if variances is None:
+            return [e_mean, np.nan, *others]
+        whole = (part[end].to_numpy().reshape(-1, 2).sum(axis=1) for part in (variances, moments["variance"]))
+        return [e_mean, _relative(*whole), *others]
 
-    extra = {"4dvar at t = 0": row(0, smoothed["mean"][0].to_numpy(), smoothed["variance"][0].to_numpy())}
+    smoothed = comparison.estimates["4dvar"]
+    extra = {"4dvar at t = 0": row(0, smoothed["mean"], smoothed["variance"])}
     for label, end in (("0", 0), ("T", -1)):
-        extra[f"mcmc at t = {label}"] = row(
-            end, moments["mean"][end].to_numpy(), moments["variance"][end].to_numpy()
-        )
-        extra[f"truth at t = {label}"] = row(end, data["truth"][end].to_numpy(), None)
-    table = pd.concat(
-        [comparison.scores[[*ERRORS, "kl_marginal"]], pd.DataFrame.from_dict(extra, "index", columns=ERRORS)]
-    )
+        extra[f"mcmc at t = {label}"] = row(end, moments["mean"], moments["variance"])
+        extra[f"truth at t = {label}"] = row(end, data["truth"])
+    scores = comparison.scores[[*ERRORS, "kl_marginal"]]
+    table = pd.concat([scores, pd.DataFrame.from_dict(extra, "index", columns=ERRORS)])
     return table.assign(certified=comparison.certified)
 
 
@@ -111,10 +101,8 @@ def _long_run(study: Any, name: str, h: float) -> pd.DataFrame:
     result = bda.metrics.stability(model, data, {key: methods[key] for key in (name, f"{name}-stabilised")})
     columns = {"time": result["time"].to_numpy(), "upper": result["upper_bound"][1].to_numpy()}
     for index, form in enumerate(("plain", "stabilised")):
-        columns |= {
-            form: result["squared_error"][index].to_numpy(),
-            f"{form} lower": result["lower_bound"][index].to_numpy(),
-        }
+        columns[form] = result["squared_error"][index].to_numpy()
+        columns[f"{form} lower"] = result["lower_bound"][index].to_numpy()
     return pd.DataFrame(columns)
 
 
@@ -138,28 +126,16 @@ def _number_claims(study: Any, key: SetUp, table: pd.DataFrame) -> None:
 
 def _general_claims(study: Any, errors: dict[SetUp, pd.DataFrame]) -> None:
     first = errors[SET_UPS[3]]
-    study.number(
-        "The truth's distance from the observations, chaotic, h = 0.02",
-        "0.340",
-        first["e_obs"][:, "truth at t = T"],
-        1.2,
-    )
+    claim = "The truth's distance from the observations, chaotic, h = 0.02"
+    study.number(claim, "0.340", first["e_obs"][:, "truth at t = T"], 1.2)
     for column in ERRORS[:2]:
         published = sorted(PLAIN, key=lambda name: PUBLISHED[SET_UPS[3]][name][ERRORS.index(column)])
         runs = first[column].unstack()[published]
-        study.claim(
-            f"Order by {column}, chaotic, h = 0.02",
-            " < ".join(published),
-            " < ".join(runs.median().sort_values().index),
-            rising(runs),
-            "the published order",
-        )
-    study.claim(
-        "Marginal KL from the posterior, chaotic, h = 0.02",
-        "–",
-        ", ".join(f"{name} {first['kl_marginal'][:, name].median():.2g}" for name in PLAIN),
-        None,
-    )
+        claim = f"Order by {column}, chaotic, h = 0.02"
+        measured = " < ".join(runs.median().sort_values().index)
+        study.claim(claim, " < ".join(published), measured, rising(runs), "the published order")
+    measured = ", ".join(f"{name} {first['kl_marginal'][:, name].median():.2g}" for name in PLAIN)
+    study.claim("Marginal KL from the posterior, chaotic, h = 0.02", "–", measured, None)
     for key, helps in ((SET_UPS[3], False), (SET_UPS[7], True)):
         if key in errors:
             means = errors[key]["e_mean"].fillna(np.inf).unstack()
