@@ -63,14 +63,12 @@ def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, s
 
 def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     leaves, structure = jax.tree.flatten(tree)
-    flat, unravel = ravel_pytree(
-        [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
-    )
+    split = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
+    flat, unravel = ravel_pytree(split)
 
     def unflatten(flat: Array) -> Any:
-        return jax.tree.unflatten(
-            structure, [jax.lax.complex(*p) if isinstance(p, tuple) else p for p in unravel(flat)]
-        )
+        joined = [jax.lax.complex(*part) if isinstance(part, tuple) else part for part in unravel(flat)]
+        return jax.tree.unflatten(structure, joined)
 
     return flat, unflatten
 
@@ -108,13 +106,9 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     require_likelihood(method, "log_likelihood", is_varied=not is_concrete(model))
     record = Record.of(as_data(data))
     with outside_traces():
-        known = is_concrete(model)
-        traced = [
-            field.name for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name))
-        ]
-        problem = Problem(
-            model if known else _stand_in(model, record), record, has_values=known, unknown=traced
-        )
+        traced = [own for own in dataclasses.fields(model) if not is_concrete(getattr(model, own.name))]
+        checked = _stand_in(model, traced, record)
+        problem = Problem(checked, record, has_values=not traced, unknown=[field.name for field in traced])
         method = driver.prepared(method, problem)
         model, schedule = aligned(model, record)[0], Schedule.of(record, model)
     with progress("The likelihood"):
@@ -125,7 +119,7 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
     return total
 
 
-def _stand_in(model: Model, record: Record) -> Model:
+def _stand_in(model: Model, traced: list[dataclasses.Field], record: Record) -> Model:
     """The model with each traced field at some unremarkable value, so that its structure can be checked."""
 
     def some_value(leaf: Any, default: Any) -> Any:
@@ -141,5 +135,4 @@ def _stand_in(model: Model, record: Record) -> Model:
             value = eqx.tree_at(lambda series: series.times, value, times)
         return jax.tree.map(partial(some_value, default=default), value)
 
-    fields = (field for field in dataclasses.fields(model) if not is_concrete(getattr(model, field.name)))
-    return with_values(model, {f.name: replaced(getattr(model, f.name), f.default) for f in fields})
+    return with_values(model, {f.name: replaced(getattr(model, f.name), f.default) for f in traced})
