@@ -157,9 +157,8 @@ class NavierStokes(Model):
     def _prior_mean(self) -> Array | float:
         if self.prior_mean is None:
             return 0.0
-        given = {
-            tuple(k): row for row, k in enumerate(grid(_resolution_of(self.prior_mean.shape)).wavenumbers)
-        }
+        theirs = grid(_resolution_of(self.prior_mean.shape)).wavenumbers
+        given = {tuple(k): row for row, k in enumerate(theirs)}
         rows = np.array([given.get(tuple(k), -1) for k in self._grid.wavenumbers])
         return jnp.where(rows[:, None] >= 0, self.prior_mean.reshape(-1, 2)[rows], 0.0).ravel()
 

@@ -51,10 +51,9 @@ class OceanFlow(Flow):
     tracer_noise: Positive = 1.0
 
     def __check_init__(self) -> None:
-        if self.box_km is not None and (
-            np.shape(self.box_km) != (2,) or not np.all(np.greater(self.box_km, 0))
-        ):
-            raise InputError(f"OceanFlow.box_km must be a positive width and height, got {self.box_km!r}.")
+        box = self.box_km
+        if box is not None and (np.shape(box) != (2,) or not np.all(np.greater(box, 0))):
+            raise InputError(f"OceanFlow.box_km must be a positive width and height, got {box!r}.")
 
     def for_data(self, data: xr.Dataset) -> Self:
         if "latitude" not in data.attrs:
@@ -99,9 +98,8 @@ class OceanFlow(Flow):
         coriolis = 2 * _EARTH_ROTATION * jnp.sin(jnp.radians(jnp.asarray(self.latitude)))
         decay, turn = dt / (_HOUR * hours), -coriolis * dt * (np.arange(len(hours)) == 1)
         spread = jnp.sqrt(-jnp.expm1(-2 * decay) * self._energies / 2).repeat(2)
-        return numpyro.sample(
-            "flow", dist.Normal(as_real(jnp.exp(-decay + 1j * turn) * as_complex(x)), spread)
-        )
+        mean = as_real(jnp.exp(-decay + 1j * turn) * as_complex(x))
+        return numpyro.sample("flow", dist.Normal(mean, spread))
 
     def velocity(self, x: Array, positions: Array, t: Array) -> Array:
         k = self._wavenumbers

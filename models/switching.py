@@ -91,12 +91,8 @@ class Switching(Model):
         shares = (np.arange(taken.shape[1]) + 1) / taken.sum(axis=1, keepdims=True)
         ends = np.append(times[0], (times[:-1, None] + np.diff(times)[:, None] * shares)[taken])
         dampings = self._damping(np.concatenate([data["initial_unstable"].to_numpy()[None], draws[taken]])).T
-        return KnownDamping(
-            mode=self._mode,
-            ends=jnp.broadcast_to(ends, dampings.shape),
-            dampings=dampings,
-            max_dt=self.max_dt,
-        )
+        ends_by_mode = jnp.broadcast_to(ends, dampings.shape)
+        return KnownDamping(mode=self._mode, ends=ends_by_mode, dampings=dampings, max_dt=self.max_dt)
 
     @property
     def _unstable_share(self) -> Array:

@@ -75,9 +75,8 @@ class TurbulentTracer(SDE):
         return _state(U, new_v, jnp.exp(T_rate * dt + T_coupling * swept) * (T - half * v) - half * new_v)
 
     def observe(self, x: Array, t: Array) -> Array:
-        return numpyro.sample(
-            "y", dist.Normal(x[-2 * len(self.wavenumbers) :], jnp.sqrt(self.obs_variance / 2))
-        )
+        tracer = x[-2 * len(self.wavenumbers) :]
+        return numpyro.sample("y", dist.Normal(tracer, jnp.sqrt(self.obs_variance / 2)))
 
     def drift(self, x: Array, t: Array) -> Array:
         (v, T), (v_rate, v_coupling, T_rate, T_coupling) = as_complex(x[1:]).reshape(2, -1), self._rates
@@ -102,12 +101,8 @@ class TurbulentTracer(SDE):
         """The rate of v and its coefficient of U, and the same for T."""
         k, F = jnp.array(self.wavenumbers, float), self.deformation
         T_rate = -self.tracer_damping - self.diffusivity * k**2
-        return (
-            -self.wave_damping + 1j * self.beta * k / (k**2 + F),
-            1j * k * (F / (k**2 + F) - 1),
-            T_rate,
-            -1j * k,
-        )
+        v_rate = -self.wave_damping + 1j * self.beta * k / (k**2 + F)
+        return v_rate, 1j * k * (F / (k**2 + F) - 1), T_rate, -1j * k
 
     @property
     def _energy(self) -> Array:

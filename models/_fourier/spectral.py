@@ -71,9 +71,8 @@ class Grid:
         """The tables of ∇·(u carried), for stacks of tables over (x, layer, y)."""
         size, layers, count = len(stream), stream.shape[1], len(self.points)
         tables = jnp.concatenate([-self._slope(stream, 2), self._slope(stream, 0), carried], axis=1)
-        fields = ((self.values @ tables.reshape(size, -1)).reshape(-1, size) @ self.values.T).reshape(
-            count, 3, layers, count
-        )
+        along_x = (self.values @ tables.reshape(size, -1)).reshape(-1, size)
+        fields = (along_x @ self.values.T).reshape(count, 3, layers, count)
         values = self.values / count
         half = (fields[:, :2] * fields[:, 2:]).reshape(-1, count) @ values
         fluxes = (values.T @ half.reshape(count, -1)).reshape(size, 2, layers, size)
@@ -112,9 +111,7 @@ class Grid:
         return matrix
 
 
-@functools.cache
-def grid(resolution: int, points: int | None = None) -> Grid:
-    return Grid(resolution, points)
+grid = functools.cache(Grid)
 
 
 def _two_per_row(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -90,9 +90,8 @@ def mode_statistics(anomalies: np.ndarray, interval: float, names: list[str]) ->
         "correlation": (("lag", "mode"), autocovariance(series)[: len(lags)].real),
         "fitted_correlation": (("lag", "mode"), fitted.real),
     }
-    return xr.Dataset(
-        variables, {"mode": np.array(names)[shown], "lag": lags, "value": (edges[1:] + edges[:-1]) / 2}
-    )
+    coords = {"mode": np.array(names)[shown], "lag": lags, "value": (edges[1:] + edges[:-1]) / 2}
+    return xr.Dataset(variables, coords)
 
 
 def _reach(correlation: np.ndarray, count: int, interval: float) -> np.ndarray:

@@ -32,12 +32,8 @@ class OrnsteinUhlenbeck(SDE):
     real: bool = False
 
     def __check_init__(self) -> None:
-        turning = (self.omega, self.mean)
-        if (
-            self.real
-            and is_concrete(turning)
-            and (np.asarray(self.omega).any() or np.asarray(self.mean).imag.any())
-        ):
+        must_check = self.real and is_concrete(self.omega, self.mean)
+        if must_check and (np.asarray(self.omega).any() or np.asarray(self.mean).imag.any()):
             raise InputError("A real OrnsteinUhlenbeck does not turn. Give it omega=0 and a real mean.")
 
     @classmethod

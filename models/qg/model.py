@@ -54,13 +54,11 @@ class _Calibrated(TwoLayers):
         mean = np.asarray(self._climate.mean)
         variance = (abs(np.asarray(self._climate.root)) ** 2).sum(axis=-1)
         names = mode_names(self._fields[0], self._grid.wavenumbers, is_complex=False)
-        statistics = mode_statistics(
-            self._series()[..., 0] - mean[:, 0], float(self.calibration_interval), names
-        )
-        moments = {"mean": np.asarray(as_real(self._climate.mean.T)), "variance": variance.T.repeat(2) / 2}
-        return statistics.assign({name: ("state", v) for name, v in moments.items()}).assign_coords(
-            state=self.state_names
-        )
+        anomalies = self._series()[..., 0] - mean[:, 0]
+        statistics = mode_statistics(anomalies, float(self.calibration_interval), names)
+        statistics["mean"] = ("state", np.asarray(as_real(self._climate.mean.T)))
+        statistics["variance"] = ("state", variance.T.repeat(2) / 2)
+        return statistics.assign_coords(state=self.state_names)
 
     @property
     def _has_mean(self) -> bool:

@@ -97,10 +97,8 @@ class TwoLayers(Model):
     def path_cautions(self, path: np.ndarray) -> list[str]:
         psi = TO_LAYERS[self._fields] @ path[-min(len(path), 200) :].reshape(-1, 2, path.shape[1] // 2)
         squares, remedy = self._grid.magnitudes**2, "Raise the resolution."
-        energy = (
-            squares * (psi**2).sum(axis=1)
-            + self.deformation_wavenumber**2 / 2 * np.diff(psi, axis=1)[:, 0] ** 2
-        )
+        potential = self.deformation_wavenumber**2 / 2 * np.diff(psi, axis=1)[:, 0] ** 2
+        energy = squares * (psi**2).sum(axis=1) + potential
         speeds = np.sqrt(energy.sum(axis=1) / 2)
         courant = speeds[-1] * self._top * (self.max_dt or np.inf)
         if speeds[-1] > 10 * speeds[-2:].min() and courant > _UNSTABLE_COURANT:
@@ -132,9 +130,8 @@ class TwoLayers(Model):
 
     def to_points(self, x: Array) -> Array:
         """Each layer's potential vorticity, whose correlations are far shorter than the streamfunction's."""
-        return jnp.einsum(
-            "ia,alb,jb->lij", self._sampling, self._vorticity(self._tables(x)), self._sampling
-        ).ravel()
+        q = self._vorticity(self._tables(x))
+        return jnp.einsum("ia,alb,jb->lij", self._sampling, q, self._sampling).ravel()
 
     def from_points(self, values: Array) -> Array:
         inverse = self._sampling / len(self._sampling)
