@@ -49,9 +49,8 @@ class _Runner:
         names, columns = scope["variable"].to_numpy(), prepared.problem.columns
         slots = scope.get_index("snapshot").get_indexer(data["time"])
         joint = tuple(columns(names[scope["joint"]].tolist()))
-        self._outputs = Outputs(
-            joint, DRAWS, scope.sizes["snapshot"], slots, np.array(columns(names.tolist()))
-        )
+        scored = np.array(columns(names.tolist()))
+        self._outputs = Outputs(joint, DRAWS, scope.sizes["snapshot"], slots, scored)
 
     def __call__(self, seed: int) -> xr.Dataset:
         began, seconds = time.perf_counter(), list[float]()

@@ -151,14 +151,13 @@ def _one_chain(
 
 def _from_tree(tree: Any, model: Model, count: int) -> Sample:
     group: Any = tree["posterior"] if isinstance(tree, xr.DataTree) and "posterior" in tree.children else {}
-    if not all(name in group for name in ("x", *unknowns(model))) or group["x"].shape[2] != count:
+    names = ("x", *unknowns(model))
+    if not all(name in group for name in names) or group["x"].shape[2] != count:
         raise InputError(
             "The sampler must return a DataTree whose posterior holds x(chain, draw, time, state) at every "
             "time, and each unknown parameter."
         )
-    flat = {
-        name: group[name].to_numpy().reshape(-1, *group[name].shape[2:]) for name in ("x", *unknowns(model))
-    }
+    flat = {name: group[name].to_numpy().reshape(-1, *group[name].shape[2:]) for name in names}
     if len(flat["x"]) < _RANKED:
         raise InputError(f"The sampler returned {len(flat['x'])} draws. Ranks need at least {_RANKED}.")
     return flat.pop("x"), flat

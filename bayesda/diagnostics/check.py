@@ -103,13 +103,10 @@ def check(
     findings.append(_applicable(problem))
     for name, method in (methods or {}).items():
         with testing(f"method {name}"):
-            findings.append(
-                _tried(name, *driver.prepare(problem, method, data, smoothing=smoothing), smoothing)
-            )
+            prepared = driver.prepare(problem, method, data, smoothing=smoothing)
+            findings.append(_tried(name, *prepared, smoothing))
     with testing("gold standard"):
-        findings.append(
-            _gold_standard(choose(problem, settings, seed, smoothing), settings, gradient_seconds)
-        )
+        findings.append(_gold_standard(choose(problem, settings, seed, smoothing), gradient_seconds))
     if calibrate is not None:
         with testing("calibration"):
             minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
@@ -207,13 +204,13 @@ def _tried(name: str, method: Filter, problem: Problem, smoothing: bool) -> Find
     return Finding(f"method {name}", "ok", f"It would filter the data in about {cost.duration(seconds)}.")
 
 
-def _gold_standard(plan: ReferenceMethod, settings: GoldStandard, gradient_seconds: float) -> Finding:
-    if settings.reference == "none":
+def _gold_standard(plan: ReferenceMethod, gradient_seconds: float) -> Finding:
+    if plan.settings.reference == "none":
         return Finding("gold standard", "ok", "None, as set.")
     runs = plan.filters
     seconds = cost.trial(runs[0], plan.problem, max(len(runs) / cores(), 1))[0] if runs else 0.0
     if plan.checked_times:
-        gradients = _GRADIENTS_A_CHAIN * max(settings.chains / cores(), 1)
+        gradients = _GRADIENTS_A_CHAIN * max(plan.settings.chains / cores(), 1)
         seconds += _COMPILING + gradients * gradient_seconds * plan.problem.steps.done[plan.checked_times[0]]
     text = f"{plan.caveat}It is {plan}. Expect about {cost.duration(seconds)}, and more if it must repeat."
     return Finding("gold standard", "ok", text)

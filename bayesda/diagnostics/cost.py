@@ -28,9 +28,8 @@ def trial(method: Filter, problem: Problem, runs: float = 1) -> tuple[float, boo
     """The seconds that runs over the whole record would take, and whether the filter diverged."""
     count = min(len(problem.record.times), _TRIAL_TIMES)
     schedule = jax.tree.map(lambda leaf: leaf[:count], Schedule.of(problem.record, problem.model))
-    track, compiling, seconds = timed(
-        lambda: driver.run(jax.random.key(0), method, problem.model, schedule, Outputs())[0]
-    )
+    arguments = (jax.random.key(0), method, problem.model, schedule, Outputs())
+    track, compiling, seconds = timed(lambda: driver.run(*arguments)[0])
     done = problem.steps.done
     share = (done[count - 1] + count) / (done[-1] + len(done))
     return compiling + runs * seconds / share, bool(track.diverged[-1])

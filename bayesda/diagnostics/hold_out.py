@@ -55,9 +55,8 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
     assert problem.model._history is not None
     fixes, spans = (np.asarray(part) for part in (problem.model._history.fixes, problem.model._history.spans))
     spans = np.broadcast_to(spans.reshape(len(fixes), -1), fixes.shape)
-    observed, fixes, spans = (
-        part.reshape(len(fixes), -1, 2) for part in ((problem.aligned.y - fixes) / spans, fixes, spans)
-    )
+    velocities = (problem.aligned.y - fixes) / spans
+    observed, fixes, spans = (part.reshape(len(fixes), -1, 2) for part in (velocities, fixes, spans))
     observed = np.where(np.isnan(observed).any(axis=-1, keepdims=True), np.nan, observed)
     count, neighbours = observed.shape[1], _mean_of_others(observed)
     if not (is_scored := ~np.isnan(observed + neighbours)).any():
@@ -72,9 +71,8 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
         moments = (estimate["mean"].to_numpy(), estimate["covariance"].to_numpy())
         mean, variance = jax.device_get(_velocity(flow, *moments, fixes[:, tracer], record.times))
         rest = np.delete(observed, tracer, axis=1)
-        zero, shared = (
-            np.full_like(mean, _mean_square(rest - guess)) for guess in (0, _mean_of_others(rest))
-        )
+        zero = np.full_like(mean, _mean_square(rest))
+        shared = np.full_like(mean, _mean_square(rest - _mean_of_others(rest)))
         advance(1)
         variance = variance + np.asarray(flow.tracer_noise) ** 2 / spans[:, tracer]
         return np.array([[mean, 0 * zero, neighbours[:, tracer]], [variance, zero, shared]])
@@ -85,19 +83,10 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
     dims, parts = ("predictor", "time", "tracer", "component"), [slice(None), *range(count)]
     pairs = zip(predicted, variance, strict=True)
     scores = np.array([[_scores(m[:, i], v[:, i], target[:, i]) for i in parts] for m, v in pairs])
-    result = xr.Dataset(
-        {
-            "observed": (dims[1:], observed),
-            "predicted": (dims, np.where(np.isnan(observed), np.nan, predicted)),
-            "variance": (dims, np.where(np.isnan(observed), np.nan, variance)),
-        },
-        {
-            "predictor": list(PREDICTORS),
-            "time": data["time"],
-            "tracer": tracer_names(data),
-            "component": ["u", "v"],
-        },
-    )
+    coords = {"predictor": list(PREDICTORS), "time": data["time"], "tracer": tracer_names(data)}
+    result = xr.Dataset({"observed": (dims[1:], observed)}, coords | {"component": ["u", "v"]})
+    for name, values in (("predicted", predicted), ("variance", variance)):
+        result[name] = (dims, np.where(np.isnan(observed), np.nan, values))
     for name, values in zip(("rmse", "coverage"), np.moveaxis(scores, -1, 0), strict=True):
         result[name], result[f"{name}_by_tracer"] = ("predictor", values[:, 0]), (dims[::2], values[:, 1:])
     return result

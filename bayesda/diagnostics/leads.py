@@ -102,9 +102,8 @@ def skill_by_lead(
     }
     variables["persistence"] = ("lead", [np.sqrt(_mean(miss[~np.isnan(miss)])) for miss in misses])
     elapsed = ("lead", (times[ends] - times[starts, None]).mean(axis=0))
-    return xr.Dataset(
-        variables, {"method": list(prepared), "lead": ends[0] - starts[0], "lead_time": elapsed}
-    )
+    coords = {"method": list(prepared), "lead": ends[0] - starts[0], "lead_time": elapsed}
+    return xr.Dataset(variables, coords)
 
 
 def lead_table(skill: xr.Dataset) -> pd.DataFrame:
@@ -125,13 +124,11 @@ class _Ahead(eqx.Module):
     def __call__(self, method: Filter, model: Model, cycle: Cycle) -> tuple[Array, ...]:
         def step(state: Any, lead: Array) -> tuple[Any, tuple]:
             index = jnp.minimum(cycle.position + lead, len(self.schedule.position) - 1)
-            gap, observation = jax.tree.map(
-                lambda leaf: leaf[index], (self.schedule.gap, self.schedule.observation)
-            )
+            now = jax.tree.map(lambda leaf: leaf[index], self.schedule)
             forecast_key, update_key, draw_key = jax.random.split(jax.random.fold_in(cycle.key, lead), 3)
-            state = method.forecast(forecast_key, model, state, gap)
-            log_score = method.update(update_key, model, state, observation)[1]
-            y_mean = predicted(draw_key, model, state, observation).mean
+            state = method.forecast(forecast_key, model, state, now.gap)
+            log_score = method.update(update_key, model, state, now.observation)[1]
+            y_mean = predicted(draw_key, model, state, now.observation).mean
             return state, (state.mean, state.variance, y_mean, log_score)
 
         return lax.scan(step, cycle.state, jnp.arange(1, self.leads + 1))[1]

@@ -48,9 +48,8 @@ def sensitivity(problem: Problem, starts: np.ndarray, gap: float) -> Finding:
     shift = np.sqrt(np.maximum(distance**2 - floor**2, 0)) / _PER_DEVIATION
     found = f"Halving the step of {gap / count:.3g} moves the observations {gaps} gaps ahead"
     if shift <= _NOTICEABLE or distance <= 1.5 * floor:
-        return Finding(
-            "step", "ok", f"{found} by under {max(_NOTICEABLE, 3 * floor):.1g} of their deviation."
-        )
+        bound = max(_NOTICEABLE, 3 * floor)
+        return Finding("step", "ok", f"{found} by under {bound:.1g} of their deviation.")
     remedy = f"The posterior is that of this coarse step. Try max_dt = {gap / count / 4:.3g}."
     return Finding("step", "warning", f"{found} by about {shift:.1g} of their deviation. {remedy}")
 

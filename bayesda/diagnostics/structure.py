@@ -45,9 +45,8 @@ def declarations(problem: Problem, x: np.ndarray, gap: float) -> Iterator[Findin
             yield _agreement(f"`{part}`", "a very short `step`", error, problem)
     if hasattr(model, "moments") and problem.state_size < LARGE:
         ExactMoments().prepare(problem)
-        yield _agreement(
-            "`moments`", f"{_PATHS:,} paths of `step`", _off_the_paths(model, x, t, gap), problem
-        )
+        excess = _off_the_paths(model, x, t, gap)
+        yield _agreement("`moments`", f"{_PATHS:,} paths of `step`", excess, problem)
     if model.blocks is not None:
         require_blocks(problem, model)
         yield _agreement("`block`", "the whole `step`", np.asarray(_off_the_whole(model, x, t, dt)), problem)

@@ -116,9 +116,8 @@ class Prepared(NamedTuple):
 
     def track(self, seed: int, outputs: Outputs) -> Track:
         """Its run over the whole record, as NumPy arrays."""
-        return jax.device_get(
-            run(key_for(seed, "filter"), self.method, self.problem.model, self.schedule, outputs)[0]
-        )
+        track, _ = run(key_for(seed, "filter"), self.method, self.problem.model, self.schedule, outputs)
+        return jax.device_get(track)
 
 
 def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False) -> Prepared:
@@ -216,9 +215,8 @@ def scan_record(
         return track, last
 
     def in_factors() -> tuple[Track, Any]:
-        track, last = _scan_once(
-            key, method, model, schedule, outputs, factored_state(key, method, model, state)
-        )
+        start = factored_state(key, method, model, state)
+        track, last = _scan_once(key, method, model, schedule, outputs, start)
         return track, precision.without_factors(last)
 
     if is_tracer(is_strained := track.strained.any()):
@@ -249,9 +247,8 @@ def _scan_record(
     has_draws = outputs.draws > 0 and (hasattr(state, "sample") or hasattr(state, "members"))
 
     def drawn(key: Array, state: Any) -> Array:
-        points = (
-            state.sample(key, outputs.draws) if hasattr(state, "sample") else state.members[: outputs.draws]
-        )
+        count = outputs.draws
+        points = state.sample(key, count) if hasattr(state, "sample") else state.members[:count]
         return points if outputs.draw_columns is None else points[:, outputs.draw_columns]
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
@@ -277,9 +274,8 @@ def _scan_record(
         mean, variance = state.mean, state.variance
         if ess is not None:
             lost = jnp.where(~diverged & (log_likelihood == -jnp.inf), -jnp.inf, lost)
-        diverged |= ~(
-            jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood) & _non_negative(variance)
-        )
+        is_finite = jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood)
+        diverged |= ~(is_finite & _non_negative(variance))
         if has_draws:
             fresh = lax.cond(slot >= 0, lambda: drawn(draw_key, state), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))

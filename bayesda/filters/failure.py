@@ -48,9 +48,8 @@ def cause(
         observation=schedule.observation._replace(seen=schedule.observation.seen & is_before[:, None]),
     )
     state = driver.run(key, method, model, blanked, outputs, start)[1]
-    fault = domain_fault(
-        model, _points(state), (gap.t, gap.dt, gap.count), float(schedule.observation.t[index])
-    )
+    observed_at = float(schedule.observation.t[index])
+    fault = domain_fault(model, _points(state), (gap.t, gap.dt, gap.count), observed_at)
     if track.log_likelihood[index] == -np.inf:
         reason = f" For some of them, {fault[0]}." if fault else ""
         return (

@@ -94,9 +94,8 @@ def _at_once(
     failed |= not failed.any() and not np.isfinite(mode.cost + variance.sum())
     blank = np.nan if failed.any() else 0.0
     track = Track(mode.path + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
-    estimate = as_estimate(track, data, problem, method, outputs).assign(
-        is_smoothed=("time", np.arange(count) < count - 1)
-    )
+    estimate = as_estimate(track, data, problem, method, outputs)
+    estimate["is_smoothed"] = ("time", np.arange(count) < count - 1)
     estimate.attrs["converged"] = int(mode.converged)
     estimate["diverged"][:] = failed.any()
     if not mode.converged and not failed.any():
@@ -156,8 +155,7 @@ def announced(estimate: xr.Dataset) -> xr.Dataset:
 def stored_coordinates(problem: Problem, wanted: bool | None) -> tuple[int, ...]:
     size, count = problem.state_size, len(problem.record.times)
     what = f"An estimate of {size:,} variables at {count:,} times" + (", with covariances," if wanted else "")
-    require_memory(
-        2 * count * size * (2 + size * bool(wanted)), what, "Take the record in parts, with start=."
-    )
-    is_small = size <= _SMALL_STATE and 8 * size**2 * len(problem.record.times) <= _SMALL_BYTES
+    numbers = 2 * count * size * (2 + size * bool(wanted))
+    require_memory(numbers, what, "Take the record in parts, with start=.")
+    is_small = size <= _SMALL_STATE and 8 * size**2 * count <= _SMALL_BYTES
     return tuple(range(size)) if (is_small if wanted is None else wanted) else ()

@@ -62,9 +62,8 @@ def predicted(key: Array, model: Model, state: Any, observation: Observation) ->
         unbiasing = 1.0 if hasattr(state, "log_weights") else count / (count - 1)
     else:
         axes = np.sqrt(state.mean.size) * _root(state).T
-        points = (
-            state_draws(key, state) if hasattr(state, "sample") else state.mean + jnp.vstack([axes, -axes])
-        )
+        is_sampled = hasattr(state, "sample")
+        points = state_draws(key, state) if is_sampled else state.mean + jnp.vstack([axes, -axes])
         weights, unbiasing = jnp.full(len(points), 1 / len(points)), 1.0
 
     def moments(x: Array) -> Gaussian:

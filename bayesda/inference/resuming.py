@@ -136,9 +136,8 @@ def _are_factors_current(start: xr.Dataset) -> bool:
     if "last_lower" not in start:
         return True
     cov, lower, pivots = (start[f"last_{name}"].to_numpy() for name in ("cov", "lower", "pivots"))
-    return bool(
-        (abs(lower * pivots @ lower.T - cov) <= 1e-12 * np.sqrt(np.outer(*[cov.diagonal()] * 2))).all()
-    )
+    scale = np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+    return bool((abs(lower * pivots @ lower.T - cov) <= 1e-12 * scale).all())
 
 
 def _restored(start: xr.Dataset, method: Filter, model: Model, label: str) -> Any:

@@ -49,18 +49,17 @@ def smooth(
     require_known(model, "smooth")
     require_count("draws", draws, least=0)
     data = as_data(data)
-    method, problem = driver.prepare(Problem(model, Record.of(data)), method, data, smoothing=True)
-    require_smoother(method, problem, draws)
-    outputs = Outputs(stored_coordinates(problem, covariance))
-    problem.warn()
-    return announced(smoothed(Prepared(method, problem), data, seed, outputs, int(draws)))
+    prepared = driver.prepare(Problem(model, Record.of(data)), method, data, smoothing=True)
+    require_smoother(*prepared, draws)
+    outputs = Outputs(stored_coordinates(prepared.problem, covariance))
+    prepared.problem.warn()
+    return announced(smoothed(prepared, data, seed, outputs, int(draws)))
 
 
 def _can_reverse(method: Filter) -> bool:
     """A subclass with a forecast of its own does not inherit the smoother."""
-    return "backward" in vars(
-        next(cls for cls in type(method).__mro__ if {"forecast", "backward"} & vars(cls).keys())
-    )
+    owner = next(cls for cls in type(method).__mro__ if {"forecast", "backward"} & vars(cls).keys())
+    return "backward" in vars(owner)
 
 
 def require_smoother(method: Filter, problem: Problem, draws: int = 0) -> None:
@@ -109,9 +108,8 @@ def smoothed_track(
         forward, state, moments = ensemble_smoothers.run_with_lag(key, method, model, schedule, lag, kept)
     else:
         forward, state = _forward(key, method, model, schedule)
-        moments, paths = jax.device_get(
-            _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
-        )
+        swept = _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
+        moments, paths = jax.device_get(swept)
     failed = np.array(forward.diverged)
     failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
     # A divergence at any time spoils the smoother at every time.

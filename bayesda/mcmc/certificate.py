@@ -58,9 +58,8 @@ class Certificate:
         return "\n  - ".join([verdict + self.description, *self.failures])
 
     def to_json(self) -> str:
-        return json.dumps(
-            {"description": self.description, "checks": [check._asdict() for check in self.checks]}
-        )
+        checks = [check._asdict() for check in self.checks]
+        return json.dumps({"description": self.description, "checks": checks})
 
     @staticmethod
     def from_json(text: str) -> "Certificate":
@@ -93,10 +92,8 @@ class Mixing(NamedTuple):
 
     def checks(self) -> list[Check]:
         stuck = "The chains are stuck, or sit in different modes." * (self.rhat > 1.2)
-        rhat, ess = (
-            f"{self.rhat:.4f} at worst, for {self.rhat_of}",
-            f"{self.ess:.0f} at least, for {self.ess_of}",
-        )
+        rhat = f"{self.rhat:.4f} at worst, for {self.rhat_of}"
+        ess = f"{self.ess:.0f} at least, for {self.ess_of}"
         return [
             Check("R-hat", self.rhat < MAX_RHAT, rhat, f"below {MAX_RHAT}", stuck),
             Check("ESS", self.ess > MIN_ESS, ess, f"above {MIN_ESS}"),

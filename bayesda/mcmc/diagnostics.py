@@ -18,9 +18,8 @@ def arviz_rhat_and_ess(chains: np.ndarray) -> tuple[float, float]:
     import arviz as az
 
     with np.errstate(all="ignore"):
-        return float(az.rhat(chains)), float(
-            np.minimum(az.ess(chains), az.ess(chains, method="tail", prob=_TAILS))
-        )
+        ess = np.minimum(az.ess(chains), az.ess(chains, method="tail", prob=_TAILS))
+        return float(az.rhat(chains)), float(ess)
 
 
 def rhat_and_ess(draws: np.ndarray) -> np.ndarray:

@@ -144,9 +144,8 @@ def run_sampler(mcmc: MCMC, backend: Backend, variables: Sequence[int], *, every
     text = f"{sampler.name}, on the first {request.window} times, with {chains} chains of {count} draws."
     text += f" It was chosen because {sampler.reason}." * bool(sampler.reason)
     if peak := sampler.peak:
-        checks += [
-            Check("Modes", not peak.has_rival, "several found" if peak.has_rival else "one found", "one")
-        ]
+        found = "several found" if peak.has_rival else "one found"
+        checks.append(Check("Modes", not peak.has_rival, found, "one"))
         if not peak.mode.converged:
             text += f" In the search for the mode {peak.mode}; that slows the sampler but does not bias it."
     options = (ended_by, request.shorten, mcmc.switch_to)

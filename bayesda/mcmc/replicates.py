@@ -59,7 +59,6 @@ class Replicates(NamedTuple):
         offsets = means - mean
         if covariances is not None:
             scored = offsets[..., self.joint]
-            covariances = covariances[chosen].mean(axis=0) + np.einsum("rti,rtj->tij", scored, scored) / len(
-                means
-            )
+            between = np.einsum("rti,rtj->tij", scored, scored) / len(means)
+            covariances = covariances[chosen].mean(axis=0) + between
         return Moments(mean, (variances + offsets**2).mean(axis=0), covariances)

@@ -55,9 +55,8 @@ class Target(eqx.Module):
         steps = Steps.between(record.times, model.max_dt)
         model, (times, y, *_) = aligned(model, record)
         observations = Observation.of(times, y)
-        in_factors = (
-            split is not None and len(split.linear) > 1 and bool(_is_diffuse(model, split, observations))
-        )
+        can_factor = split is not None and len(split.linear) > 1
+        in_factors = can_factor and bool(_is_diffuse(model, split, observations))
         return Target(model, observations, steps, steps.by_gap(), split, steps.even_dt(), in_factors)
 
     def origin(self) -> FreeCoordinates:
@@ -143,9 +142,8 @@ class Target(eqx.Module):
         each_step, densities = jax.vmap(transition)(sampled[:-1], *steps)
         transitions, sampled = self._over_gaps(each_step), sampled[self.steps.done]
         laws = jax.vmap(lambda s, y: split.observation(model, s, y))(sampled, self.observations)
-        _, (filtered, log_likelihoods) = lax.scan(
-            jax.checkpoint(update), prior, (transitions, laws, self.observations)
-        )
+        inputs = (transitions, laws, self.observations)
+        _, (filtered, log_likelihoods) = lax.scan(jax.checkpoint(update), prior, inputs)
         return sampled, filtered, transitions, log_likelihoods, reading.log_density + jnp.sum(densities)
 
     def _over_gaps(self, steps: Affine) -> Affine:
@@ -154,13 +152,9 @@ class Target(eqx.Module):
 
         def arranged(leaf: Array, blank: Array) -> Array:
             """As (sub-step, ..., gap), so that the arithmetic vectorises over the gaps."""
-            is_even = indices.size == len(leaf)
-            leaf = (
-                leaf.reshape(*indices.shape, *blank.shape)
-                if is_even
-                else jnp.concatenate([leaf, blank[None]])[indices]
-            )
-            return jnp.moveaxis(leaf, 0, -1)
+            if indices.size == len(leaf):
+                return jnp.moveaxis(leaf.reshape(*indices.shape, *blank.shape), 0, -1)
+            return jnp.moveaxis(jnp.concatenate([leaf, blank[None]])[indices], 0, -1)
 
         parts = jax.tree.map(arranged, steps, identity)
         head, rest = (jax.tree.map(lambda leaf, part=part: leaf[part], parts) for part in (0, slice(1, None)))

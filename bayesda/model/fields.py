@@ -56,9 +56,8 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
         annotations = dict(inspect.get_annotations(cls))
         for name, field in inherited.items():
             # Dataclasses would silently ignore `max_dt = 0.1`, written with no annotation.
-            if (name in vars(cls) and name not in annotations) or (
-                name in annotations and field.type is TimeLimit
-            ):
+            is_bare = name in vars(cls) and name not in annotations
+            if is_bare or (name in annotations and field.type is TimeLimit):
                 annotations[name] = field.type
         cls.__annotations__ = annotations
         for name, annotation in annotations.items():
@@ -72,17 +71,15 @@ class Settings(eqx.Module, metaclass=_NamesItsSettings):
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.repr and field.name[0] != "_"]
-        return (
-            f"{type(self).__name__}({', '.join(f'{name}={_spelt(getattr(self, name))}' for name in names)})"
-        )
+        fields = ", ".join(f"{name}={_spelt(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({fields})"
 
 
 def _spelt(value: Any) -> str:
     if isinstance(value, Distribution):
-        given = (
-            f"{name}={_spelt(vars(value)[name])}" for name in value.arg_constraints if name in vars(value)
-        )
-        return f"{type(value).__name__}({', '.join(given) or '...'})"
+        names = (name for name in value.arg_constraints if name in vars(value))
+        given = ", ".join(f"{name}={_spelt(vars(value)[name])}" for name in names)
+        return f"{type(value).__name__}({given or '...'})"
     if not eqx.is_array(value) or is_tracer(value):
         return repr(value)
     return repr(value.tolist()) if value.size <= _SPELT_NUMBERS else f"<array of shape {value.shape}>"
@@ -118,11 +115,8 @@ def _field(label: str, hint: Any, default: Any, keyword_only: bool) -> Any:
     if default is not dataclasses.MISSING:
         hashable = type(default).__hash__ is not None
         options |= {"default": default} if hashable else {"default_factory": lambda: default}
-    return eqx.field(
-        static=static,
-        converter=lambda value: None if optional and value is None else convert(value),
-        **options,
-    )
+    options["converter"] = lambda value: None if optional and value is None else convert(value)
+    return eqx.field(static=static, **options)
 
 
 def _time_limit(label: str, value: Any) -> float:

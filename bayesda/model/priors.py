@@ -84,13 +84,11 @@ def drawable[M: Settings](model: M) -> M:
 
     It serves to start a search or a chain, and never gives a density.
     """
-    stand_ins = {
-        name: dist.TransformedDistribution(
-            dist.Normal().expand(supports.free_shape(prior)), supports.bijection(prior)
-        )
-        for name, prior in unknowns(model).items()
-        if not can_draw(prior)
-    }
+    stand_ins = {}
+    for name, prior in unknowns(model).items():
+        if not can_draw(prior):
+            free = dist.Normal().expand(supports.free_shape(prior))
+            stand_ins[name] = dist.TransformedDistribution(free, supports.bijection(prior))
     return with_values(model, stand_ins)
 
 

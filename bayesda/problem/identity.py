@@ -234,14 +234,10 @@ def _option(key: str, value: Any) -> str:
         # It runs as Python, and so reads its globals afresh. What counts is which function it is.
         function = getattr(value, "callback_func", value)
         cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-        return repr(
-            [getattr(function, "__code__", function), *(own for own in cells if not isinstance(own, Model))]
-        )
-    return (
-        ""
-        if is_program(value) or key == "branches" or callable(value) and not isinstance(value, type)
-        else _text(value)
-    )
+        closed_over = (own for own in cells if not isinstance(own, Model))
+        return repr([getattr(function, "__code__", function), *closed_over])
+    is_code = is_program(value) or key == "branches" or (callable(value) and not isinstance(value, type))
+    return "" if is_code else _text(value)
 
 
 def _bytes(value: Any) -> bytes:

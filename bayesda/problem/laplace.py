@@ -48,9 +48,8 @@ def require_room(window: Window, user: str) -> None:
 def _tangents(window: Window, noise: Array, columns: Array, times: Array) -> tuple[Array, Array]:
     def outputs(noise: Array) -> tuple[Array, Array]:
         path = window.path(noise)
-        return path[times], jax.vmap(lambda observation, x: observation.whitened(window.model, x))(
-            window.observations, path
-        )
+        whiten = jax.vmap(lambda observation, x: observation.whitened(window.model, x))
+        return path[times], whiten(window.observations, path)
 
     tangent = jax.linearize(outputs, noise)[1]
     return lax.map(lambda i: tangent((0 * noise).at[i].set(1)), columns, batch_size=_BATCH)

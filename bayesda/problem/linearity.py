@@ -66,9 +66,8 @@ class Proof:
     def affine_components(self) -> np.ndarray:
         """For each component of y, whether its mean is affine in the state."""
         x = Enclosure.of(np.zeros(self._size), WIDE, AFFINE)
-        return (
-            enclose(self._traced(()).observation, [*self._fields(), x, self._spans()[2]])[0].degree <= AFFINE
-        )
+        program, inputs = self._traced(()).observation, [*self._fields(), x, self._spans()[2]]
+        return enclose(program, inputs)[0].degree <= AFFINE
 
     @functools.cached_property
     def follows_tangents(self) -> bool:
@@ -77,9 +76,8 @@ class Proof:
 
     def _is_straight(self, split: Split) -> bool:
         when = (part[np.linspace(0, len(part) - 1, len(_PROBE_SCALES)).astype(int)] for part in self._when)
-        return bool(
-            _follows_tangents(self._model, split.sites, np.isin(range(self._size), split.linear), *when)
-        )
+        is_linear = np.isin(range(self._size), split.linear)
+        return bool(_follows_tangents(self._model, split.sites, is_linear, *when))
 
     def _traced(self, sites: tuple[str, ...]) -> "_Traced":
         leaves, structure = jax.tree.flatten(self._model)

@@ -79,15 +79,13 @@ def find_mode(
             is_last = count == window.times
             left = max_iterations - iterations
             budget = left if is_last else min(_STAGE_ITERATIONS, left // 2)
-            noise, used = _descend(
-                window, noise, count, scale, budget, TOLERANCE if is_last else _STAGE_TOLERANCE
-            )
+            goal = TOLERANCE if is_last else _STAGE_TOLERANCE
+            noise, used = _descend(window, noise, count, scale, budget, goal)
             iterations += used
             advance(1)
     (cost, path), gradient = jax.device_get(_cost(window, noise, np.asarray(window.times)))
-    return Mode(
-        noise, path, float(cost), float(np.nan_to_num(gradient @ gradient / 2, nan=np.inf)), iterations
-    )
+    remaining = float(np.nan_to_num(gradient @ gradient / 2, nan=np.inf))
+    return Mode(noise, path, float(cost), remaining, iterations)
 
 
 def _descend(

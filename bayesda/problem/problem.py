@@ -126,9 +126,8 @@ class Problem:
     @staticmethod
     def with_unknowns(model: Model, record: Record, *, has_data: bool = True) -> "Problem":
         """At the prior medians."""
-        problem = Problem(
-            at_prior_quantile(model, 0.5), record, has_data=has_data, unknown=list(unknowns(model))
-        )
+        typical = at_prior_quantile(model, 0.5)
+        problem = Problem(typical, record, has_data=has_data, unknown=list(unknowns(model)))
         code = (problem.model._code or "") + priors_code(model)
         problem.given, problem.model = with_code(model, code or None), with_code(problem.model, code or None)
         return problem

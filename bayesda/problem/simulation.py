@@ -132,10 +132,8 @@ def simulate(
         data[_label("initial", name)] = (_axes("initial", name, value.ndim), value)
     for name, value in stepped.items():
         padded = np.concatenate([value, np.full((1, *value.shape[1:]), np.nan)])
-        data[_label("step", name)] = (
-            ("time", "substep", *_axes("step", name, value.ndim - 1)),
-            padded[indices],
-        )
+        dims = ("time", "substep", *_axes("step", name, value.ndim - 1))
+        data[_label("step", name)] = (dims, padded[indices])
     names = model.obs_names or [f"y{i}" for i in range(y.shape[1])]
     return data.assign_coords(obs=list(names), state=problem.state_names)
 

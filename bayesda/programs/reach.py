@@ -66,11 +66,8 @@ class _Walk:
         elif eqx.is_array(value):
             if not is_argument and (is_tracer(value) or is_key(value) or value.dtype == object):
                 raise _Opaque
-            yield (
-                value.shape,
-                value.dtype,
-                is_argument or hashlib.sha256(np.asarray(value).tobytes()).digest(),
-            )
+            content = is_argument or hashlib.sha256(np.asarray(value).tobytes()).digest()
+            yield value.shape, value.dtype, content
         elif isinstance(value, tuple | list) or type(value) is dict:
             yield len(value)
             yield from self._kind(type(value))
@@ -126,10 +123,8 @@ class _Walk:
 
 def _is_generated(member: Any) -> bool:
     """As a dataclass's `__init__` is."""
-    return (
-        getattr(getattr(member, "__code__", None), "co_filename", None) == "<string>"
-        and member.__name__ == "__init__"
-    )
+    file = getattr(getattr(member, "__code__", None), "co_filename", None)
+    return file == "<string>" and member.__name__ == "__init__"
 
 
 @functools.lru_cache(1024)

@@ -119,9 +119,8 @@ class ParticleReference(ReferenceMethod):
         whole, used = self._tracks(scope, count)
         ess = effective_sizes(whole, scope.variables)
         is_fed = ess.min() >= _LEAST_FOR_EVIDENCE and (ess < MIN_ESS).mean() <= MAX_STARVED
-        moments = jax.tree.map(
-            lambda leaf: leaf[:, :count], Moments(whole.mean, whole.variance, whole.covariance)
-        )
+        every_time = Moments(whole.mean, whole.variance, whole.covariance)
+        moments = jax.tree.map(lambda leaf: leaf[:, :count], every_time)
         parts = (moments, ess[:count] < MIN_ESS, scope.snapshots, whole.draws, ess[:count])
         replicates = Replicates(np.arange(count), scope.variables, scope.joint, *parts)
         if is_fed and len(ess) == len(self.times):

@@ -46,9 +46,8 @@ class AnalyticEnKF(StructuredFilter):
 
     def initialise(self, key: Array, model: Model) -> Structured:
         centre, draws = self._prior(model).mean, sample_initial(key, model.initial, self.members)
-        return self._with_room(
-            self._belief(model, centre + jnp.sqrt(self.prior_scale) * (draws - centre)), model
-        )
+        members = centre + jnp.sqrt(self.prior_scale) * (draws - centre)
+        return self._with_room(self._belief(model, members), model)
 
     def forecast(self, key: Array, model: Model, state: Structured, gap: Gap) -> Structured:
         return self._belief(model, forecast_members(key, model, state.memory, gap)).widened(len(state.core))
@@ -58,10 +57,8 @@ class AnalyticEnKF(StructuredFilter):
     ) -> tuple[Structured, Array]:
         analysis = self._analysis(model, state, observation)
         predicted = jax.vmap(lambda x: observation.moments(model, x).mean)(state.memory)
-        noise = jax.vmap(apply_factor, (None, 0))(
-            cholesky(analysis.noise), jax.random.normal(key, predicted.shape)
-        )
-        offsets = noise - predicted
+        factor, white = cholesky(analysis.noise), jax.random.normal(key, predicted.shape)
+        offsets = jax.vmap(apply_factor, (None, 0))(factor, white) - predicted
         mean = state.mean + analysis.increments((observation.y + offsets.mean(axis=0))[None])[0]
         members = mean + state.memory - state.mean + analysis.increments(offsets - offsets.mean(axis=0))
         return analysis.posterior._replace(mean=mean, memory=members), analysis.log_likelihood()

@@ -59,10 +59,8 @@ class EAKF(EnsembleFilter):
                 cov = rows @ own / (self.members - 1) * (1 if weights is None else weights[index // 2])
                 return (means + cov * shift, rows + cov[:, None] * step), None
             cov = rows[nearby.indices] @ own / (self.members - 1) * nearby.weights
-            return (
-                means.at[nearby.indices].add(cov * shift),
-                rows.at[nearby.indices].add(cov[:, None] * step),
-            ), None
+            means = means.at[nearby.indices].add(cov * shift)
+            return (means, rows.at[nearby.indices].add(cov[:, None] * step)), None
 
         rows = jnp.concatenate([excess, points.T])
         nearby = None if self._nearby is None else self._nearby.at(gain.t)

@@ -64,8 +64,7 @@ class LETKF(EnsembleFilter):
 
         count = state.mean.size
         rows = _tiles(count, self.members)
-        points = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[rows], (self._nearby.at(gain.t), (state.members - state.mean).T)
-        )
+        by_point = (self._nearby.at(gain.t), (state.members - state.mean).T)
+        points = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], by_point)
         anomalies = lax.map(analysed, points).reshape(-1, self.members)[:count]
         return jax.vmap(gain.model.from_points)(state.mean + anomalies.T)

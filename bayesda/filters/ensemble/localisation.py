@@ -141,15 +141,12 @@ def neighbourhoods(
     period = None if where.period is None else np.where(np.isinf(where.period), 0.0, where.period)
     searches = [(centres, KDTree(others, boxsize=period)) for centres, others in map(pair, layouts)]
     reach, count = 2 * half_width * (1 - 1e-12), len(searches[0][0])
-    most = max(
-        1, *(tree.query_ball_point(centres, reach, return_length=True).max() for centres, tree in searches)
-    )
+    in_reach = (tree.query_ball_point(centres, reach, return_length=True) for centres, tree in searches)
+    most = max(1, *(counts.max() for counts in in_reach))
     what = f"Localising {count:,} points, with {most:,} neighbours each,"
     require_memory((3 * members + 4 * len(layouts)) * count * most, what, "Shorten the localisation.")
-    found = (
-        tree.query(centres, np.arange(1, most + 1), distance_upper_bound=2 * half_width)
-        for centres, tree in searches
-    )
+    ranks = np.arange(1, most + 1)
+    found = (tree.query(centres, ranks, distance_upper_bound=2 * half_width) for centres, tree in searches)
     distances, indices = map(np.stack, zip(*found, strict=True))
     each = Neighbours(indices.clip(max=searches[0][1].n - 1), gaspari_cohn(distances / half_width))
     return Neighbourhoods(each, problem.record.times[: len(ways)], ways)

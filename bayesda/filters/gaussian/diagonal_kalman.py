@@ -71,9 +71,8 @@ class DiagonalKalman(GaussianFilter):
         self, key: Array, model: Model, state: Gaussian, observation: Observation
     ) -> tuple[Gaussian, Array]:
         law, seen = linearise(lambda x: observation.moments(model, x), state.mean), observation.seen
-        posterior, log_likelihood = condition(
-            Gaussian(state.mean, dense(state.cov)), law, observation.y, seen
-        )
+        prior = Gaussian(state.mean, dense(state.cov))
+        posterior, log_likelihood = condition(prior, law, observation.y, seen)
         if self._mean_squares is None or model._history is None:
             white = solve_lower(cholesky(hide_missing(law.cov, seen)), law.matrix * seen[:, None])
             is_exact = (seen & (diagonal(law.cov) == 0)) @ (law.matrix != 0)

@@ -75,9 +75,8 @@ class LowRankEKF(StructuredFilter):
 
         def covariance_times(vectors: Array) -> Array:
             pulled, through_noise = lax.map(adjoint, vectors, batch_size=_BATCH)
-            return lax.map(
-                lambda pair: tangent(*pair), (state.times(pulled), through_noise), batch_size=_BATCH
-            )
+            weighted = (state.times(pulled), through_noise)
+            return lax.map(lambda pair: tangent(*pair), weighted, batch_size=_BATCH)
 
         values, V = _leading_eigenpairs(key, covariance_times, mean.size, self._rank(mean.size))
         forecast = Structured(mean, jnp.full(mean.size, self.added_variance), V, jnp.diag(values))
@@ -96,9 +95,8 @@ class LowRankEKF(StructuredFilter):
         posterior, log_likelihood = super().update(key, model, state, observation)
         if state.memory is not None:
             surrogate, variance = state.memory
-            alongside = Analysis(
-                Structured.of(Gaussian(state.mean, variance)), model, observation, self._selected
-            )
+            prior = Structured.of(Gaussian(state.mean, variance))
+            alongside = Analysis(prior, model, observation, self._selected)
             posterior = posterior._replace(memory=(surrogate, alongside.posterior.variance))
         return posterior, log_likelihood
 

@@ -53,9 +53,8 @@ class Structured(NamedTuple):
         return self._replace(diagonal=factor * self.diagonal, core=factor * self.core)
 
     def plus(self, basis: Array, core: Array) -> "Structured":
-        return self._replace(
-            basis=jnp.hstack([self.basis, basis]), core=jax.scipy.linalg.block_diag(self.core, core)
-        )
+        core = jax.scipy.linalg.block_diag(self.core, core)
+        return self._replace(basis=jnp.hstack([self.basis, basis]), core=core)
 
     def widened(self, width: int) -> "Structured":
         """Padded with zero columns, because a state's shape must not change."""
@@ -91,12 +90,10 @@ class Analysis:
         self._basis = prior.basis - self._diagonal_gain(self._white)
         core = jnp.linalg.solve(system, prior.core)
         self._core, self._log_determinant = (core + core.T) / 2, jnp.linalg.slogdet(system)[1]
-        posterior = Structured(
-            prior.mean + self.increments(self.residual[None])[0], diagonal, self._basis, self._core
-        )
-        self.posterior = (
-            posterior.plus(self._lost, -jnp.eye(len(self._seen))) if self._index is None else posterior
-        )
+        mean = prior.mean + self.increments(self.residual[None])[0]
+        self.posterior = Structured(mean, diagonal, self._basis, self._core)
+        if self._index is None:
+            self.posterior = self.posterior.plus(self._lost, -jnp.eye(len(self._seen)))
 
     def increments(self, residuals: Array) -> Array:
         """The gain applied to each row."""

@@ -54,9 +54,8 @@ class SurrogateSource(eqx.Module):
         times = problem.record.times
         dt = problem.model.max_dt or (np.median(np.diff(times)) if len(times) > 1 else 1.0)
         steps = 0 if statistics == "damping" else steps or 10 * _SAMPLES
-        return SurrogateSource(
-            steps, tuple(variable_groups(problem.state_names).tolist()), np.asarray(times[0]), np.asarray(dt)
-        )
+        groups = tuple(variable_groups(problem.state_names).tolist())
+        return SurrogateSource(steps, groups, np.asarray(times[0]), np.asarray(dt))
 
     def surrogate(self, key: Array, model: Model) -> Surrogate:
         if not self.steps:
@@ -86,7 +85,6 @@ def fit_surrogate(series: Array, interval: Array | np.ndarray, groups: np.ndarra
     autocovariance = jnp.fft.irfft(pooled, axis=0)[:count] / count
     variance = autocovariance[0]
     correlation = autocovariance[1:] / jnp.where(variance > 0, variance, 1.0)
-    time = interval * (
-        0.5 + jnp.where(jnp.cumsum(correlation <= 0, axis=0) == 0, correlation, 0.0).sum(axis=0)
-    )
+    is_before_zero = jnp.cumsum(correlation <= 0, axis=0) == 0
+    time = interval * (0.5 + jnp.where(is_before_zero, correlation, 0.0).sum(axis=0))
     return Surrogate(1 / time[groups], variance[groups])

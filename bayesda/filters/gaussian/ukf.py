@@ -54,12 +54,11 @@ class UKF(GaussianFilter):
         # What is left of a linear observation is rounding error, which must not pass for noise.
         misfit = jnp.where(abs(misfit) > 2.0**-48 * abs(laws.mean).max(axis=0), misfit, 0.0)
         noise = sandwich(misfit.T, weights) + dense(jnp.tensordot(weights, laws.cov, 1))
+        law = Affine(slope, mean, noise)
         if isinstance(state, Factored):
-            return _updated_factors(state, Affine(slope, mean, noise), observation)
+            return _updated_factors(state, law, observation)
         standard = Gaussian(jnp.zeros(size), jnp.eye(size))
-        white, log_likelihood = condition(
-            standard, Affine(slope, mean, noise), observation.y, observation.seen
-        )
+        white, log_likelihood = condition(standard, law, observation.y, observation.seen)
         return Gaussian(state.mean + matmul(factor, white.mean), sandwich(factor, white.cov)), log_likelihood
 
     def backward(self, model: Model, filtered: Gaussian, gap: Gap) -> Affine:

@@ -33,9 +33,8 @@ class Mixture(eqx.Module):
 
     @property
     def _centres(self) -> Particles:
-        return Particles(
-            jax.vmap(self.split.join, in_axes=-1)(self.sampled, self.linear.mean), self.log_weights
-        )
+        members = jax.vmap(self.split.join, in_axes=-1)(self.sampled, self.linear.mean)
+        return Particles(members, self.log_weights)
 
     @property
     def mean(self) -> Array:
@@ -110,9 +109,8 @@ class RaoBlackwellised(Filter):
             sampled, law = bank.each(move)(*randomness, cloud[0])
             return sampled, bank.push(law, cloud[1])
 
-        cloud, log_weights = rejuvenate(
-            resample_key, (state.sampled, state.linear), state.log_weights, axis=-1
-        )
+        cloud = (state.sampled, state.linear)
+        cloud, log_weights = rejuvenate(resample_key, cloud, state.log_weights, axis=-1)
         return Mixture(*gap.fold(step, cloud), log_weights, split)
 
     def update(
@@ -124,9 +122,8 @@ class RaoBlackwellised(Filter):
         return Mixture(state.sampled, linear, log_weights, self._split), evidence
 
     def _randomness(self, key: Array, program: Program, *args: Array) -> tuple[Array, Array]:
-        size = noise_size(
-            program, *args, where=lambda site: site.is_gaussian and site.name in self._split.sites
-        )
+        sites = self._split.sites
+        size = noise_size(program, *args, where=lambda site: site.is_gaussian and site.name in sites)
         key, noise_key = jax.random.split(key)
         # XLA would work the normal quantiles out again inside each of their uses.
         noise = jax.lax.optimization_barrier(jax.random.normal(noise_key, (size, self.particles)))

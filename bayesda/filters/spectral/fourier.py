@@ -57,9 +57,8 @@ class FourierKalman(Blockwise):
                 forecaster.prepare(Problem(problem.model.block(jnp.array(index)), own.record))
         if self.form == "full" and isinstance(forecaster, EKF):
             return dataclasses.replace(self, _method=forecaster)
-        return dataclasses.replace(
-            self, _method=_SetKalman(forecaster=forecaster, form=self.form, aliased_noise=self.aliased_noise)
-        )
+        method = _SetKalman(forecaster=forecaster, form=self.form, aliased_noise=self.aliased_noise)
+        return dataclasses.replace(self, _method=method)
 
 
 @jit_for_one_use
@@ -91,9 +90,8 @@ class _SetKalman(GaussianFilter):
         law = linearise(lambda x: observation.moments(model, x), state.mean)
         if self.aliased_noise:
             law = law._replace(cov=dense(law.cov) + sandwich(law.matrix, rest))
-        (mean, cov), log_likelihood = condition(
-            Gaussian(state.mean, kept), law, observation.y, observation.seen
-        )
+        prior = Gaussian(state.mean, kept)
+        (mean, cov), log_likelihood = condition(prior, law, observation.y, observation.seen)
         return Gaussian(mean, cov + rest), log_likelihood
 
 

@@ -83,9 +83,8 @@ class Sampler[State]:
         if not self.acceptances:
             return []
         count = int(draws.stats["diverging"].sum())
-        return [
-            Check("Divergences", not count, f"{count} at a target acceptance of {self.acceptance:g}", "none")
-        ]
+        found = f"{count} at a target acceptance of {self.acceptance:g}"
+        return [Check("Divergences", not count, found, "none")]
 
     def retuned(self) -> "Sampler | None":
         """What to start afresh with after one of those fails, or None if nothing is left to try."""

@@ -17,16 +17,7 @@ from ...model.contract import Model
 from ...model.priors import can_draw, drawable, parameter_program, unknowns
 from ...model.rollout import roll_out
 from ...model.timeline import Gap
-from ...programs.readings import (
-    Program,
-    Reading,
-    Run,
-    Sampled,
-    SampledCoordinates,
-    Unconstrained,
-    by_name,
-    noise_size,
-)
+from ...programs.readings import Program, Run, Sampled, SampledCoordinates, Unconstrained, by_name, noise_size
 from ...programs.supports import free_shape
 from ..targets import FreeCoordinates, Target
 
@@ -36,9 +27,8 @@ _PARTICLES, _STORED_NUMBERS = 256, 2**22
 def _held(model: Model) -> np.ndarray:
     """The coordinates of the priors that cannot be drawn from. The move is exact if it leaves those alone."""
     priors = unknowns(model).values()
-    return np.array(
-        [not can_draw(prior) for prior in priors for _ in range(math.prod(free_shape(prior)))], bool
-    )
+    is_held = [not can_draw(prior) for prior in priors for _ in range(math.prod(free_shape(prior)))]
+    return np.array(is_held, bool)
 
 
 def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -> FreeCoordinates:
@@ -48,11 +38,11 @@ def draw_line(key: Array, target: Target, kept: FreeCoordinates | None = None) -
 
     def recorded(key: Array, program: Program, *args: Array) -> tuple[Array, Array]:
         own_key, other_key, noise_key = jax.random.split(key, 3)
-        reading: Reading
-        reading = recorder = SampledCoordinates(own_key)
-        if target.split is not None:
-            noise = jax.random.normal(noise_key, (noise_size(program, *args),))
-            reading = by_name(target.split.sites, recorder, Sampled(other_key, noise))
+        recorder = SampledCoordinates(own_key)
+        if target.split is None:
+            return Run(recorder, program, *args).state, recorder.coordinates
+        noise = jax.random.normal(noise_key, (noise_size(program, *args),))
+        reading = by_name(target.split.sites, recorder, Sampled(other_key, noise))
         return Run(reading, program, *args).state, recorder.coordinates
 
     def model_of(parameters: Array) -> Model:
