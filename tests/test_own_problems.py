@@ -16,6 +16,7 @@ from systems import Counts, Pendulum, Walk
 import bayesda as bda
 from bayesda import filters
 from bayesda.experiments import running
+from bayesda.problem.description import described
 
 HOSTILE = "=1+$x_$/<b>"
 
@@ -197,5 +198,5 @@ def test_a_fit_to_the_mjo_predicts_later_years(mjo_file):
     model = bda.models.SPEKF(sigma_gamma=dist.LogNormal(-3.5, 1.0), **rates, **turns, **fixed)
     fitted = bda.fit(model, data.sel(time=slice("2011", "2020")), filters.ExactMoments())
     later = bda.assimilate(fitted, data.sel(time=slice("2021", "2025")), filters.ExactMoments())
-    print(later["log_likelihood"].mean().item(), bda.core.description.described(fitted))
+    print(later["log_likelihood"].mean().item(), described(fitted))
     assert later["log_likelihood"].mean() >= 2.7
