@@ -14,6 +14,7 @@ from systems import Walk as PlainWalk
 import bayesda as bda
 from bayesda import filters
 from bayesda.filters import driver
+from bayesda.model.data import Record
 
 SIZE = 40_000
 ANY_MODEL = [filters.Kalman(), filters.EKF(), filters.UKF()]
@@ -258,7 +259,7 @@ def test_no_stack_of_covariances_unless_asked_for():
 
     assert "covariance" not in bda.assimilate(Wide(), WALK, filters.EKF())
     assert bda.assimilate(Wide(), WALK, filters.EKF(), covariance=True)["covariance"].shape == (3, 100, 100)
-    schedule = driver.Schedule.of(bda.core.data.Record(np.arange(35_000.0), np.zeros((35_000, 1))), Wide())
+    schedule = driver.Schedule.of(Record(np.arange(35_000.0), np.zeros((35_000, 1))), Wide())
     kernel = (
         driver.kernel(filters.EKF(), schedule)
         .lower(jax.random.key(0), filters.EKF(), Wide(), schedule, driver.Outputs())
