@@ -13,6 +13,8 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 os.environ["JAX_ENABLE_X64"] = "1"
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
+# JAX would claim three quarters of a GPU's memory, and leave too little for workers or a second notebook.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 # The public names are those of __init__.pyi. They load on first use, so that `bayesda --help` imports no JAX.
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -41,6 +41,14 @@ def test_import_turns_on_float64(order):
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "float64"
 
 
+@pytest.mark.parametrize(("given", "expected"), [(None, "false"), ("true", "true")])
+def test_import_leaves_room_on_a_gpu_unless_told_otherwise(given, expected, monkeypatch):
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.setenv(name, given) if given else monkeypatch.delenv(name)
+    code = f"import os, bayesda; print(os.environ[{name!r}])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == expected
+
+
 def test_gaps_are_cut_into_equal_sub_steps():
     class Clock(Walk):
         def initial(self):
