@@ -2,7 +2,8 @@
 
 Each side runs in its own process, in float64 with one BLAS thread. The sides take turns, so that a busy
 moment slows all of them, and the best time counts. With `--here`, only the peers written in JAX run, from
-this environment, so that they share its GPU.
+this environment, so that they share its GPU. Their turns then end after five seconds, because a long loop
+over a small state is far slower on a GPU.
 """
 
 import json
@@ -11,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +74,10 @@ def rows(name, case):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder) / "inputs.npz", **inputs)
         sides = [Side(peer, name, Path(folder)) for peer in peers]
+        began = time.perf_counter()
         for _ in range(case.repeats):
+            if IS_HERE and time.perf_counter() - began > 5:
+                break
             for peer, side in zip(peers, sides, strict=True):
                 if not peer.once:
                     side.run()
