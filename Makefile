@@ -52,6 +52,7 @@ bench: | $(UV)
 	$(UV) run --locked python benchmarks/suite.py
 	$(UV) run --locked python benchmarks/growth.py
 	$(UV) run --locked python benchmarks/tracers.py
+	$(UV) run --locked python benchmarks/outside.py
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki

@@ -10,14 +10,6 @@ from sides import ours
 
 import bayesda as bda
 
-# Peers that can share their pins share an environment.
-ENVIRONMENTS = {
-    # dynamax imports SciPy without asking for it.
-    "jax": ["dynamax", "scipy", "cuthbert", "numba", "exponax", "pyqg-jax"],
-    "dapper": ["dapper"],
-    "particles": ["particles"],
-}
-
 
 class Peer(NamedTuple):
     """With no environment it runs in the project's own. `case` is its function, if that has another name.

@@ -8,7 +8,6 @@ over a small state is far slower on a GPU.
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,26 +15,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-from cases import CASES, ENVIRONMENTS, Peer, effective_size
+from cases import CASES, Peer, effective_size
+from environments import HERE, python_of
 
-HERE = Path(__file__).resolve().parent
-UV = shutil.which("uv") or HERE.parent / ".uv" / "bin" / "uv"
 VARIABLES = {"OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1", "MPLBACKEND": "Agg"}
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 IS_HERE, NAMES = "--here" in sys.argv, [name for name in sys.argv[1:] if name != "--here"]
-
-
-def python_of(environment):
-    if environment is None or IS_HERE:
-        return sys.executable
-    folder = HERE.parent / ".peers" / environment
-    if not (folder / "complete").exists():
-        subprocess.run([UV, "venv", "--quiet", "--clear", "--python", sys.executable, folder], check=True)
-        subprocess.run(
-            [UV, "pip", "install", "--quiet", "--python", folder, *ENVIRONMENTS[environment]], check=True
-        )
-        (folder / "complete").touch()
-    return folder / "bin" / "python"
 
 
 class Side:
@@ -43,7 +28,7 @@ class Side:
         self.answer, self.runs = folder / f"{peer.name}.npy", []
         arguments = [HERE / "worker.py", peer.side, peer.case or case, folder / "inputs.npz", self.answer]
         self.process = subprocess.Popen(
-            [python_of(peer.environment), *arguments],
+            [python_of(None if IS_HERE else peer.environment), *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
