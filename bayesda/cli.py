@@ -267,7 +267,9 @@ def report(
         path = folder / "report.html" if folder.is_dir() else folder.with_suffix(".html")
         if isinstance(result, Reference) and not animation:
             _console().print(repr(result), soft_wrap=True)
-            page = result.report(folder if folder.is_dir() else path, overwrite=True)
+            # A comparison's report may well have the same stem.
+            page = folder if folder.is_dir() else path.with_stem(f"{path.stem}-report")
+            page = result.report(page, overwrite=True)
             return _point_to(page, has_failed=bool(result.certificate.failures))
         if animation:
             if not isinstance(result, Comparison):

@@ -76,10 +76,10 @@ def shifted(reference, shifts):
 def test_one_wild_run_does_not_make_a_tie_and_two_runs_prove_little(reference):
     wild = bda.score(
         reference,
-        {"near": shifted(reference, [0.5]), "wild": shifted(reference, [*np.linspace(1, 2, 7), 100])},
+        {"near": shifted(reference, [0.5]), "wild": shifted(reference, [*np.linspace(1, 2, 7), 12])},
     )
     assert (
-        wild.ranking["gap"]["wild"] < 1.1 * wild.ranking["gap_error"]["wild"]
+        wild.ranking["gap"]["wild"] < 2.5 * wild.ranking["gap_error"]["wild"]
         and wild.ranking["resolved"]["wild"]
     )
     two = bda.score(reference, {"near": shifted(reference, [0.5]), "two": shifted(reference, [1, 1.3])})
@@ -93,6 +93,9 @@ def test_a_single_run_at_a_single_time_has_no_known_error(reference):
     methods = {"a": run(filters.EnKF(10), 0), "b": run(filters.EnKF(10), 1)}
     comparison = bda.compare(Walk(), DATA, methods, times=[39], reference=reference)
     assert comparison.scores["kl_error"].isna().all() and comparison.ranking["tied_with_best"].all()
+    assert "with errors unknown" in repr(comparison)
+    lost = methods["b"].assign(mean=methods["b"]["mean"] + 30)
+    assert bda.score(reference, {"a": methods["a"], "lost": lost}, times=[39]).ranking["resolved"]["lost"]
 
 
 def test_an_ensemble_smaller_than_the_state_is_ranked_by_the_marginal_kl():
@@ -131,6 +134,23 @@ def test_the_energy_distance_is_its_integral_for_an_ensemble_of_any_size(referen
     exact = energy_by_quadrature(scipy.stats.norm.cdf, law.cdf)
     assert (abs(scores["energy_distance"] - exact) < 4 * scores["energy_distance_error"]).all()
     assert (scores["energy_distance_error"] < 0.1 * exact).all()
+
+
+def test_weights_that_are_nearly_equal_give_nearly_the_same_energy_distance(reference):
+    p, rng = reference.moments, np.random.default_rng(0)
+    mean, sd = (part.to_numpy()[:, None] for part in (p["mean"], np.sqrt(p["variance"])))
+    members = mean + sd * rng.normal(1, 1, (40, 10, 1))
+    weights = {
+        "equal": None,
+        "nearly": 1 + 1e-6 * rng.random((40, 10)),
+        "collapsed": np.tile(1e-3 ** np.arange(10), (40, 1)),
+    }
+    estimates = {
+        name: bda.estimate(p["time"], ensemble=members, weights=own) for name, own in weights.items()
+    }
+    found = bda.score(reference, estimates).scores["energy_distance"]
+    # Resampling leaves an error of about 1 / sqrt(40 * 300), and counting the copies would add 0.11.
+    assert abs(found["nearly"] - found["equal"]) < 4 * 0.009 and found["collapsed"] > 2 * found["equal"]
 
 
 def sampled(draws):

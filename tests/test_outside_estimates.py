@@ -88,6 +88,16 @@ def test_every_form_gives_the_known_kl(reference, known, members):
         "xarray": bda.estimate(
             TIMES, ensemble=labelled.isel(state=[1, 2, 0]).transpose("state", "time", "member")
         ),
+        "aligned": xr.Dataset(
+            {"mean": labelled[:, 0].copy(data=mean), "covariance": (("time", "i", "j"), cov)},
+            {dim: ["x0", "x1", "x2"] for dim in "ij"},
+        ).isel(state=[2, 0, 1], j=[1, 0, 2]),
+        "pandas": bda.estimate(
+            TIMES,
+            mean=pd.DataFrame(mean, TIMES, ["x0", "x1", "x2"]).iloc[:, ::-1],
+            covariance=cov[:, ::-1, ::-1],
+        ),
+        "picked": bda.estimate(TIMES, ensemble=labelled).sel(state=["x1", "x2", "x0"]),
         "scored times": bda.estimate(TIMES[2:].astype(np.float32), ensemble=members[2:].tolist()),
     }
     scores = bda.score(reference, forms).scores
@@ -161,12 +171,54 @@ def test_our_own_estimates_are_scored_as_compare_scores_them(model, reference, m
     pd.testing.assert_frame_equal(bda.score(stored.reference, stored.estimates).scores, comparison.scores)
 
 
+def test_a_run_that_diverged_counts_as_that(reference, members):
+    lost = dataset(with_value(members, slice(8, None), np.nan)).assign(
+        diverged=("time", (TIMES > 0.75).astype(int))
+    )
+    weighted = lost.assign(weights=(("time", "member"), np.arange(1.0, 85).reshape(12, 7)))
+    comparison = bda.score(
+        reference, {"sound": dataset(members), "one": weighted, "of two": [dataset(members), lost]}
+    )
+    assert (
+        list(comparison.scores["diverged"]) == [False, True, True]
+        and comparison.scores["diverged_at"]["one"] == 0.8
+    )
+    assert (
+        list(np.isinf(comparison.scores["kl"])) == [False, True, True]
+        and "diverged in 1 of 2 runs" in comparison.to_latex()
+    )
+    assert not bda.score(reference, {"first": comparison.estimates["of two"]}).scores["diverged"].any()
+
+
+def test_fewer_times_and_variables_are_scored_on_request(reference, known):
+    mean, variance = known[0][5::2, 0], known[1][5::2, 0, 0]
+    mine = bda.estimate(TIMES[5::2], mean=mean, variance=variance, names="x0")
+    scores = bda.score(reference, {"mine": mine}, variables=["x0"], times=mine["time"]).scores
+    assert_allclose(scores["kl"], (0.5**2 / 2 - 1 / 2 + np.log(2)) / 2)
+
+
+def test_a_singular_covariance_stays_singular_in_single_precision(reference, known):
+    factors = np.random.default_rng(0).normal(size=(12, 3, 2))
+    mine = bda.estimate(
+        TIMES, mean=known[0], covariance=(factors @ factors.swapaxes(1, 2)).astype(np.float32)
+    )
+    assert np.isinf(bda.score(reference, {"mine": mine}).group("scores")["dispersion"]).all()
+
+
 def test_dates_match(tmp_path):
     days = pd.date_range("2024-02-27", periods=5)
     reference = bda.reference(Walk(), bda.simulate(Walk(), days), gold_standard=QUICK_CHECK)
     exact = reference.moments[["mean", "variance"]].assign_coords(time=days + pd.Timedelta("1ms"))
     exact.assign(variance=2 * exact["variance"]).to_netcdf(tmp_path / "mine.nc")
     assert_allclose(kl_of(reference, tmp_path / "mine.nc"), (np.log(2) - 1 / 2) / 2)
+    for origin, kind in (("1601-01-01", float), ("1970-01-01 00:00:01", np.float32)):
+        counts = (
+            (days.as_unit("s") - pd.Timestamp(origin).as_unit("s")) / pd.Timedelta(days=1).as_unit("s")
+        ).to_numpy(kind)
+        exact.assign_coords(time=("time", counts, {"units": f"days since {origin}"})).to_netcdf(
+            tmp_path / "mine.nc"
+        )
+        assert kl_of(reference, tmp_path / "mine.nc") < 1e-12
     with pytest.raises(bda.InputError, match="times are numbers, and the data's are dates"):
         kl_of(reference, exact.assign_coords(time=np.arange(5)))
 
@@ -219,6 +271,20 @@ FAULTS = {
     ),
     r"got \(time, copy, state\)": lambda x: dataset(x).rename(member="copy"),
     "this one holds xa": lambda x: dataset(x).rename(ensemble="xa"),
+    "`w` looks like weights": lambda x: dataset(x).assign(w=(("member", "time"), np.ones((7, 12)))),
+    "`names` looks like the variables' names": lambda x: dataset(x).assign(
+        names=("state", ["x2", "x1", "x0"])
+    ),
+    "`P` looks like a covariance": lambda x: (
+        bda.estimate(TIMES, ensemble=x).drop_dims("member").rename(covariance="P")
+    ),
+    "labelled with other times": lambda x: bda.estimate(
+        TIMES, mean=pd.DataFrame(x[:, 0], TIMES + 1), variance=x[:, 0] ** 2
+    ),
+    r"got \(t, member, state\)": lambda x: bda.estimate(
+        TIMES, ensemble=dataset(x)["ensemble"].rename(time="t")
+    ),
+    "variance is inf at time 0,": lambda x: bda.estimate(TIMES, ensemble=1e160 * x),
     "no variable `time`": lambda x: dataset(x).drop_vars("time"),
     "Run 2 of 'mine' repeats": lambda x: [dataset(x), dataset(x)],
     "got ndarray": lambda x: x,

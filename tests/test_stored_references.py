@@ -86,6 +86,11 @@ def late_push(self, x, t, dt):
 REFUSALS = {
     "damping is 0.3 there, and 0.4 here": {"model": Pendulum(damping=0.4)},
     "max_dt is None there, and 0.05 here": {"model": Pendulum(max_dt=0.05)},
+    "max_dt is None there, and 0.02 here": {"model": edited(max_dt=0.02)},
+    "its `state_names` gave other": {"model": edited(state_names=("x1", "x0"))},
+    "its `obs_period` gave other": {"model": edited(obs_period=2.0)},
+    "another truth": {"data": DATA.assign(truth=DATA["truth"] + 1)},
+    "leads needs a filter": {"methods": {"file": "mine.nc"}, "leads": 2},
     "a Pendulum there, and a Walk here": {"model": Walk()},
     "its `step` gave other": {"model": edited(step=late_push)},
     "its `initial` gave other": {

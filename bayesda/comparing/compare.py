@@ -86,6 +86,15 @@ def compare(
     problem, filters = ready.problem, ready.filters
     if leads is not None:
         require_leads(filters, leads)
+        if not filters:
+            raise InputError(
+                "leads needs a filter to forecast with, and these methods are estimates. Leave it out."
+            )
+        if earlier and (before := earlier.results.get("leads")) is not None and before.sizes["lead"] != leads:
+            raise InputError(
+                f"The comparison has {before.sizes['lead']} leads. Ask for as many, or pass its `reference` "
+                "alone."
+            )
     given = {name: methods[name] for name in filters}
     study = None if priors is None else ParameterStudy(priors, problem, given, settings, seed)
 

@@ -119,16 +119,10 @@ def innovation_groups(filters: Mapping[str, Prepared], data: xr.Dataset, seed: i
 
 
 def with_methods(groups: dict[str, xr.Dataset], added: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """The groups with those of some more methods. A study of other leads or parameters replaces theirs."""
+    """The groups with those of some more methods. A new study of the parameters replaces theirs."""
     merged = dict(groups)
     for path, own in added.items():
-        before = groups.get(path)
-        if (
-            before is not None
-            and "method" in own.dims
-            and path != "parameters"
-            and before.sizes.get("lead") == own.sizes.get("lead")
-        ):
+        if (before := groups.get(path)) is not None and "method" in own.dims and path != "parameters":
             own = xr.concat(
                 [before, own],
                 "method",

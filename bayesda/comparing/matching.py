@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from ..io.estimates import when
+from ..io.estimate_arrays import when
 from ..model.contract import Model
 from ..model.data import Record
 from ..problem.problem import Problem
@@ -23,13 +23,25 @@ def require_same_data(reference: Reference, data: xr.Dataset) -> None:
         )
 
 
+def require_same_truth(reference: Reference, data: xr.Dataset) -> None:
+    before, now = (own.get("truth") for own in (reference.data, data))
+    if now is not None and (
+        before is None
+        or now.shape != before.shape
+        or not np.allclose(now.transpose(*before.dims), before, rtol=1e-9, atol=0, equal_nan=True)
+    ):
+        raise InputError(
+            "The comparison's methods were scored against another truth, or none. Pass its `reference` alone."
+        )
+
+
 def require_same_model(reference: Reference, model: Model, problem: Problem) -> None:
     """A reference of format 1 knows only the model's class and fields."""
     stored = reference.results
     differences = "; ".join(field_differences(model, json.loads(stored.attrs["settings"])["model"]))
     if not differences and "witness" in stored.children:
         program = code_difference(problem, stored["witness"].to_dataset())
-        differences = f"its `{program}` gave other numbers then" if program else ""
+        differences = f"its `{program}` gave other results then" if program else ""
     if differences:
         raise InputError(
             f"The reference was made for another model: {differences}. Make a new reference; or, to study "

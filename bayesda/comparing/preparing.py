@@ -19,11 +19,10 @@ from ..references.choice import choose
 from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
 from ..scoring.scope import scored_names, scored_times
-from ..scoring.stored import narrowed
 from .computing import Request
 from .groups import model_groups
-from .matching import require_same_data, require_same_model
-from .reference import Reference
+from .matching import require_same_data, require_same_model, require_same_truth
+from .reference import Reference, restricted
 from .scoring import matched_runs
 
 
@@ -41,7 +40,7 @@ class Methods(NamedTuple):
     def of(model: Model, data: xr.Dataset, methods: Mapping[str, Any], smoothing: bool) -> "Methods":
         require_known(model, "compare filters on")
         problem = Problem(model, Record.of(data))
-        kinds = xr.Dataset | str | os.PathLike | list | tuple
+        kinds = xr.Dataset | xr.DataArray | np.ndarray | str | os.PathLike | list | tuple
         estimates = {name: own for name, own in methods.items() if isinstance(own, kinds)}
         others = {name: own for name, own in methods.items() if name not in estimates}
         filters = (
@@ -78,21 +77,16 @@ class Methods(NamedTuple):
                 f"The reference was made to score {kind}. Pass smoothing={not self.smoothing}, or make "
                 "another."
             )
-        groups, known = results.groups_of(reference.results), reference.variables
-        data = self.data.assign_coords(time=reference.data["time"])
-        names = scored_names(self.problem, self._problems(), variables, known)
-        rows = scored_times(data, self._filtered(data.get_index("time").get_indexer(reference.times)), times)
-        if is_fixed and (len(names), len(rows)) != (len(known), len(reference.times)):
-            raise InputError(
-                "These methods would be scored on fewer variables or times than the comparison's own were. "
-                "Pass its `reference` alone."
-            )
-        groups["scope"] = narrowed(
-            groups, data["time"].to_numpy()[rows], [name for name in known if name in names]
-        )
+        names = scored_names(self.problem, self._problems(), variables, reference.variables)
+        available = self._filtered(reference.data.get_index("time").get_indexer(reference.times))
+        own = restricted(reference, names, scored_times(reference.data, available, times), is_fixed=is_fixed)
+        if is_fixed:
+            require_same_truth(reference, self.data)
+            return own
+        groups, data = results.groups_of(own.results), self.data.assign_coords(time=reference.data["time"])
         groups.pop("quantities", None)
         return Reference(
-            results.tree(groups | model_groups(self.problem, data, groups["scope"]), reference.results.attrs)
+            results.tree(groups | model_groups(self.problem, data, groups["scope"]), own.results.attrs)
         )
 
     def _problems(self) -> dict[str, Problem]:

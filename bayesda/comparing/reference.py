@@ -102,6 +102,22 @@ class Reference:
         return float(self.moments.attrs.get(name, np.nan)) if "reference" in self.results.children else np.nan
 
 
+def restricted(reference: Reference, names: list[str], rows: np.ndarray, *, is_fixed: bool) -> Reference:
+    """The reference on some of its variables and times. If it `is_fixed`, earlier scores need all."""
+    if (len(names), len(rows)) == (len(reference.variables), len(reference.times)):
+        return reference
+    if is_fixed:
+        raise InputError(
+            "These methods would be scored on fewer variables or times than the comparison's own were. "
+            "Pass its `reference` alone."
+        )
+    groups = results.groups_of(reference.results)
+    groups["scope"] = narrowed(groups, reference.data["time"].to_numpy()[rows], names)
+    if "flow" in groups and len(names) < len(reference.variables):
+        groups["flow"] = groups["flow"].sel(variable=names).assign_attrs(is_whole=0)
+    return Reference(results.tree(groups, reference.results.attrs))
+
+
 def reference_within(comparison: xr.DataTree) -> Reference:
     """The part of a comparison's tree, of any format, that is its reference."""
     groups = {

@@ -66,7 +66,11 @@ class _Runner:
         if "smoothing" in self._scope.attrs:
             estimate = smoothed(self._prepared, self._data, seed, self._outputs)
         else:
-            estimate, track, _ = filtered(self._prepared, self._data, seed, self._outputs, run=timed)
-            estimate = estimate if track.draws is None else with_sample(estimate, track.draws, self._scope)
+            estimate, track, last = filtered(self._prepared, self._data, seed, self._outputs, run=timed)
+            if track.draws is not None:
+                is_resampled = hasattr(last, "members") and hasattr(last, "sample")
+                estimate = with_sample(
+                    estimate, track.draws, self._scope, len(last.members) if is_resampled else 0
+                )
         attributes = {"seconds": sum(seconds) or time.perf_counter() - began}
         return estimate.assign_attrs(attributes | ({"random": 1} if self.is_random else {}))

@@ -12,13 +12,20 @@ from ..io import results
 from ..io.estimates import as_estimate
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
-from ..scoring.candidates import candidate, matched
+from ..scoring.candidates import candidate, matched, require_consistent
+from ..scoring.scope import chosen_variables, scored_times
 from ..scoring.stored import joined, scores_group
 from .comparison import Comparison, load
-from .reference import Reference
+from .reference import Reference, restricted
 
 
-def score(reference: Reference | Comparison | str | Path, estimates: Mapping[str, Any]) -> Comparison:
+def score(
+    reference: Reference | Comparison | str | Path,
+    estimates: Mapping[str, Any],
+    *,
+    variables: Sequence[str] | None = None,
+    times: Any = None,
+) -> Comparison:
     """Score estimates from any source by their distance from a reference. No model is needed.
 
     Args:
@@ -26,6 +33,7 @@ def score(reference: Reference | Comparison | str | Path, estimates: Mapping[str
         estimates: By name, each from `estimate`, `assimilate` or `smooth`, or the path of a netCDF file that
             holds `ensemble`, or `mean` with `variance` or `covariance`. A list holds several runs of one
             random filter. Its scores are then their means, and its error bars include their scatter.
+        variables, times: Score only some of the reference's, chosen as for `compare`.
 
     Returns:
         A `Comparison`.
@@ -34,6 +42,13 @@ def score(reference: Reference | Comparison | str | Path, estimates: Mapping[str
     require_names(
         estimates, earlier, 'estimates must map one name or more to estimates, like {"mine": "mine.nc"}.'
     )
+    names = (
+        own.variables
+        if variables is None
+        else chosen_variables(own.variables, variables, "variable of the reference")
+    )
+    rows = scored_times(own.data, own.data.get_index("time").get_indexer(own.times), times)
+    own = restricted(own, names, rows, is_fixed=earlier is not None)
     runs = matched_runs(estimates, own.data, own.results["scope"].to_dataset())
     comparison = scored(own, runs, {"methods": {name: origin(each) for name, each in runs.items()}}, earlier)
     comparison.certificate.announce()
@@ -75,7 +90,7 @@ def matched_runs(
         for index, source in enumerate(sources):
             try:
                 run = matched(as_estimate(source, is_dated=data["time"].dtype.kind == "M"), data, scope)
-                candidate(run, scope)
+                require_consistent(candidate(run, scope), scope)
             except InputError as error:
                 which = f", run {index + 1}" * (len(sources) > 1)
                 raise InputError(f"The estimate {name!r}{which}: {error}") from None

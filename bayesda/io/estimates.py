@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.data import looks_like_fill, real_array, time_axis
+from ..model.data import SECONDS, real_array, time_axis
 from ..runtime.errors import InputError
 from . import sources
-
-OUTSIDE = "outside"
-_AXES = {
-    "ensemble": ("time", "member", "state"),
-    "weights": ("time", "member"),
-    "mean": ("time", "state"),
-    "variance": ("time", "state"),
-    "covariance": ("time", "state", "state_column"),
-    "log_likelihood": ("time",),
-}
-_MOMENTS = ("mean", "variance", "covariance")
-_SMALL_STATE, _SMALL_BYTES = 64, 2**26
-# Numbers that should be equal may differ by this share, as they do after single precision.
-_ROUNDING = 1e-5
+from .estimate_arrays import AXES, OUTSIDE, completed, listed
 
 
 def estimate(
@@ -43,8 +30,8 @@ def estimate(
     """Make an estimate from the output of a filter that ran outside bayesda, so that `score` can take it.
 
     Give an ensemble, or a mean with variances or a covariance. Each is the analysis: the state given the
-    observations up to and including that time. A DataArray with the dimensions named below may have them in
-    any order.
+    observations up to and including that time. A DataArray must have the dimensions named below, in any
+    order. Its labels, or a DataFrame's, are matched to `times` and `names`.
 
     Args:
         times: Increasing numbers or dates. They may be any of the data's times, and must cover the scored
@@ -62,22 +49,21 @@ def estimate(
         A Dataset like that of `assimilate`, which also holds any `ensemble` and `weights`.
     """
     values = (ensemble, weights, mean, variance, covariance, log_likelihood)
-    given = {part: value for part, value in zip(_AXES, values, strict=True) if value is not None}
-    if ensemble is not None and (both := [part for part in _MOMENTS if part in given]):
+    given = {part: value for part, value in zip(AXES, values, strict=True) if value is not None}
+    if ensemble is not None and (
+        both := [part for part in ("mean", "variance", "covariance") if part in given]
+    ):
         raise InputError(f"The ensemble already has a {both[0]}. Give one or the other.")
-    axis, arrays = time_axis(times)["time"], {}
+    axis = time_axis(times)["time"]
+    given = {part: _labelled(part, value) for part, value in given.items()}
     for part, value in given.items():
-        if isinstance(value, xr.DataArray) and "time" in value.dims:
-            if "time" in value.coords and not np.array_equal(time_axis(value["time"])["time"], axis):
-                raise InputError(f"{part} has other times than `times`. Pass its own time coordinate.")
-            value, own = _in_order(part, value)
-            if own is not None and names is not None and own != list(names):
-                raise InputError(
-                    f"{part} has the variables {listed(own)}, and not {listed(names)}. Make them agree."
-                )
-            names = own or names
-        arrays[part] = real_array(value, part)
-    return _completed(axis, arrays, names)
+        if "time" in getattr(value, "coords", ()) and not np.array_equal(value["time"], axis):
+            raise InputError(
+                f"{part} is labelled with other times than `times`. Pass its own, in increasing order."
+            )
+    return completed(
+        axis, *_arrays(given, None if names is None else [str(name) for name in np.atleast_1d(names)])
+    )
 
 
 def as_estimate(source: Any, *, is_dated: bool) -> xr.Dataset:
@@ -86,8 +72,9 @@ def as_estimate(source: Any, *, is_dated: bool) -> xr.Dataset:
         with warnings.catch_warnings():
             # A covariance over (time, state, state) is natural, though xarray dislikes the repeated name.
             warnings.filterwarnings("ignore", "Duplicate dimension names")
-            with sources.opened_netcdf(source, decode_times=is_dated) as content:
-                return _from_dataset(content).assign_attrs(source=Path(source).name)
+            with sources.opened_netcdf(source) as content:
+                dated, rounding = _with_dates(content) if is_dated else (content, 0.0)
+                return _from_dataset(dated).assign_attrs(source=Path(source).name, time_rounding=rounding)
     if not isinstance(source, xr.Dataset):
         raise InputError(
             "An estimate must be a Dataset from bayesda.estimate or bayesda.assimilate, or the path of a "
@@ -96,22 +83,30 @@ def as_estimate(source: Any, *, is_dated: bool) -> xr.Dataset:
     return _from_dataset(source)
 
 
-def covariance_of(own: xr.Dataset) -> np.ndarray:
-    """The covariance of an estimate's ensemble at each time."""
-    anomalies = _anomalies(
-        own["ensemble"].to_numpy(), own["weights"].to_numpy() if "weights" in own else None
-    )[1]
-    return anomalies.swapaxes(1, 2) @ anomalies
+def _with_dates(content: xr.Dataset) -> tuple[xr.Dataset, float]:
+    """The file with its times decoded, and the seconds to which its numbers can tell them."""
+    if "time" not in content.coords or " since " not in str(content["time"].attrs.get("units")):
+        return content, 0.0
+    time, rounding = content["time"].variable, 0.0
+    unit, _, origin = time.attrs["units"].partition(" since ")
+    if time.dtype.kind == "f" and (seconds := SECONDS.get(unit.strip().lower().removesuffix("s"))):
+        # Whole milliseconds reach from a distant origin, such as DART's 1601, where nanoseconds overflow.
+        rounding = float(np.spacing(abs(time.to_numpy()).max(initial=0))) * seconds + 1e-3
+        counts = (time.to_numpy().astype(float) * seconds * 1000).round().astype(np.int64)
+        time = xr.Variable("time", counts, time.attrs | {"units": f"milliseconds since {origin}"})
+    try:
+        dates = xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="ms").decode(time).to_numpy()
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"its times are no dates of the standard calendar: {content['time'].attrs}. Convert them."
+        ) from None
+    return content.assign_coords(time=dates), rounding
 
 
 def _from_dataset(content: xr.Dataset) -> xr.Dataset:
     # What a filter of ours wrote, or a comparison kept, has been through here or needs no check.
     is_ours = content.attrs.get("method", OUTSIDE) != OUTSIDE or "seconds" in content.attrs
-    if (
-        is_ours
-        and {"mean", "variance", "diverged", "log_likelihood"} <= {*content}
-        and "time" in content.dims
-    ):
+    if is_ours and {"mean", "variance", "diverged", "log_likelihood", "time"} <= {*content, *content.dims}:
         # Only a method that draws has members or weights.
         draws = any(str(name).endswith("_members") or name == "ess" for name in content)
         return content.assign_attrs({"random": 1} if draws else {})
@@ -121,43 +116,111 @@ def _from_dataset(content: xr.Dataset) -> xr.Dataset:
             f"{listed([*content]) or 'no variables'}. Rename them."
         )
     if "time" not in content.variables or content["time"].dims != ("time",):
-        raise InputError("The estimate has no variable `time` along a dimension `time`. Add the times.")
-    arrays, names = {}, None
-    for part in (part for part in _AXES if part in content):
-        value, own = _in_order(part, content[part])
-        arrays[part], names = real_array(value, part), own or names
-    # A time at which there is nothing but NaN is one that the estimate does not hold.
-    main = arrays.get("ensemble", arrays.get("mean", np.zeros(0)))
-    rows = np.flatnonzero(~np.isnan(main).all(axis=tuple(range(1, main.ndim))))
-    if not len(rows):
-        raise InputError("The estimate is empty, or NaN throughout. Check the program that wrote it.")
-    rows = rows[np.argsort(content["time"].to_numpy()[rows], kind="stable")]
-    return _completed(
-        time_axis(content["time"][rows])["time"], {k: v[rows] for k, v in arrays.items()}, names
-    )
-
-
-def _in_order(part: str, array: xr.DataArray) -> tuple[np.ndarray, list[str] | None]:
-    """The values with their axes in the usual order, and the names of the variables if they have any."""
-    wanted, dims = _AXES[part], [str(dim) for dim in array.dims]
-    if part in ("mean", "variance") and dims == ["time"]:
-        return array.to_numpy(), None
-    if part == "covariance" and len(dims) == 3 and dims.count("time") == 1:
-        others = [axis for axis in range(3) if dims[axis] != "time"]
-        values = array.to_numpy().transpose(dims.index("time"), *others)
-        rows, columns = (_names(array, dims[axis]) for axis in others)
-        if rows is None or columns is None or rows == columns:
-            return values, rows or columns
-        raise InputError("The covariance's rows and columns have different names. Put them in one order.")
-    if sorted(dims) != sorted(wanted):
         raise InputError(
-            f"{part} must have the dimensions ({', '.join(wanted)}), in any order; got ({', '.join(dims)}). "
+            "The estimate has no variable `time` along a dimension `time`; its dimensions are "
+            f"{listed([*content.dims])}. "
+            "Add the times, or rename them."
+        )
+    _refuse_near_misses(content)
+    arrays, names = _arrays({part: content[part] for part in AXES if part in content}, None)
+    order = np.argsort(content["time"].to_numpy(), kind="stable")
+    axis = time_axis(content["time"][order])["time"]
+    lost = np.logical_or.accumulate(np.broadcast_to(content.get("diverged", 0), len(order))[order] > 0)
+    # Any other time at which there is nothing but NaN is one that the estimate does not hold.
+    main = arrays["ensemble" if "ensemble" in arrays else "mean"][order]
+    held = ~lost & ~np.isnan(main).all(axis=tuple(range(1, main.ndim)))
+    if not held.any():
+        raise InputError("The estimate is empty, or NaN throughout. Check the program that wrote it.")
+    result = completed(axis[held], {part: values[order[held]] for part, values in arrays.items()}, names)
+    if lost.any():
+        first = axis.to_numpy()[lost.argmax()]
+        result = result.reindex(time=axis[held | lost], fill_value={"diverged": True, "weights": 1})
+        result.attrs["diverged_at"] = str(first) if axis.dtype.kind == "M" else float(first)
+    return result
+
+
+def _refuse_near_misses(content: xr.Dataset) -> None:
+    """A variable that is shaped like an absent part would change the scores, were it meant as that."""
+    for name, variable in content.variables.items():
+        dims, sizes = (
+            set(variable.dims),
+            [size for dim, size in zip(variable.dims, variable.shape, strict=True) if dim != "time"],
+        )
+        likenesses = {
+            "state": dims == {"state"} and variable.dtype.kind in "OSU" and _names(content, "state") is None,
+            "weights": dims == {"time", "member"} and "weights" not in content,
+            "covariance": "time" in dims
+            and len(sizes) == 2
+            and len(set(sizes)) == 1
+            and not {"ensemble", "covariance"} & {*content},
+        }
+        for part in (part for part, is_like in likenesses.items() if is_like):
+            what = {"state": "the variables' names", "weights": "weights"}.get(part, "a covariance")
+            raise InputError(f"`{name}` looks like {what}. If it is, call it `{part}`; if not, drop it.")
+
+
+def _labelled(part: str, value: Any) -> Any:
+    """A DataArray if the value has labels of any kind, and otherwise the value as it is."""
+    if isinstance(value, pd.DataFrame | pd.Series) and value.ndim <= len(AXES[part]):
+        array = xr.DataArray(real_array(value, part), dims=AXES[part][: value.ndim])
+        # Rows and columns that were never labelled are only numbered.
+        labels = zip(array.dims, value.axes, strict=True)
+        return array.assign_coords(
+            {
+                dim: time_axis(own)["time"] if dim == "time" else own.to_numpy()
+                for dim, own in labels
+                if not isinstance(own, pd.RangeIndex)
+            }
+        )
+    is_bare = isinstance(value, xr.DataArray) and not value.coords and not {*value.dims} & {*AXES[part]}
+    return value.to_numpy() if is_bare else value
+
+
+def _arrays(
+    parts: Mapping[str, Any], names: list[str] | None
+) -> tuple[dict[str, np.ndarray], list[str] | None]:
+    """Each part with its axes in the usual order, and its variables in the order of the first names found."""
+    arrays = {}
+    for part, value in parts.items():
+        if not isinstance(value, xr.DataArray):
+            arrays[part] = real_array(value, part)
+            continue
+        dims = _ordered_dimensions(part, [str(dim) for dim in value.dims])
+        places = [place for dim in dict.fromkeys(dims) for place, own in enumerate(value.dims) if own == dim]
+        values = real_array(value.to_numpy(), part).transpose(places)
+        labels = {
+            axis: _names(value, dim) for axis, dim in enumerate(dims) if AXES[part][axis].startswith("state")
+        }
+        for axis, own in labels.items():
+            # Where only one side of a covariance has names, the other is in the same order.
+            if own := own or next(filter(None, labels.values()), None):
+                names = names or own
+                if len(own) != values.shape[axis] or len(set(own)) < len(own) or not set(names) <= set(own):
+                    raise InputError(
+                        f"{part} has the variables {listed(own)}, and not {listed(names)} once each. Make "
+                        "them agree."
+                    )
+                place = {name: index for index, name in enumerate(own)}
+                values = values.take([place[name] for name in names], axis)
+        arrays[part] = values
+    return arrays, names
+
+
+def _ordered_dimensions(part: str, dims: list[str]) -> list[str]:
+    if part in ("mean", "variance") and dims == ["time"]:
+        return dims
+    if part == "covariance" and len(dims) == 3 and dims.count("time") == 1:
+        return sorted(dims, key=lambda dim: dim != "time")
+    if sorted(dims) != sorted(AXES[part]):
+        raise InputError(
+            f"{part} must have the dimensions ({', '.join(AXES[part])}), in any order; got "
+            f"({', '.join(dims)}). "
             "Rename them."
         )
-    return array.transpose(*wanted).to_numpy(), _names(array, "state")
+    return list(AXES[part])
 
 
-def _names(array: xr.DataArray, dim: str) -> list[str] | None:
+def _names(array: xr.DataArray | xr.Dataset, dim: str) -> list[str] | None:
     """Numbers along the dimension only count the variables. Fortran pads its text with blanks."""
     if dim not in array.coords:
         return None
@@ -169,138 +232,3 @@ def _names(array: xr.DataArray, dim: str) -> list[str] | None:
             )
         return None
     return [(label.decode() if isinstance(label, bytes) else str(label)).strip() for label in labels.tolist()]
-
-
-def _completed(axis: xr.DataArray, arrays: dict[str, np.ndarray], names: Sequence[str] | None) -> xr.Dataset:
-    """The Dataset of these arrays, once they are checked, with the moments that follow from them."""
-    if "ensemble" not in arrays and ("mean" not in arrays or not {"variance", "covariance"} & {*arrays}):
-        raise InputError(
-            "An estimate needs an `ensemble`, or a `mean` with a `variance` or a `covariance`. For a point "
-            "estimate, give a variance of zero."
-        )
-    if "weights" in arrays and "ensemble" not in arrays:
-        raise InputError("weights belong to an ensemble, and there is none. Leave them out.")
-    arrays = {k: v[:, None] if k in ("mean", "variance") and v.ndim == 1 else v for k, v in arrays.items()}
-    sizes = _sizes(len(axis), arrays)
-    for part, values in arrays.items():
-        _require_numbers(part, values, axis)
-    derived = _of_ensemble(arrays, axis) if "ensemble" in arrays else _of_covariance(arrays, axis)
-    for part in (part for part in derived if part in arrays and part != "weights"):
-        scale = abs(derived[part]).max(axis=0) + np.sqrt(derived["variance"]).max(axis=0) * (part == "mean")
-        if (abs(arrays[part] - derived[part]) > 10 * _ROUNDING * scale).any():
-            whose = "ensemble, which divides by members - 1" if "ensemble" in arrays else "covariance"
-            raise InputError(f"The {part} is not that of the {whose}. Keep only one of the two.")
-    arrays = {"log_likelihood": np.full(len(axis), np.nan)} | arrays | derived
-    result = xr.Dataset(
-        {part: (_AXES[part], arrays[part]) for part in _AXES if part in arrays}, {"time": axis}
-    )
-    size = sizes["state"]
-    if "ensemble" in arrays:
-        result = result.drop_vars("covariance", errors="ignore").assign_attrs(random=1)
-        if size <= _SMALL_STATE and 8 * len(axis) * size**2 <= _SMALL_BYTES:
-            result["covariance"] = (_AXES["covariance"], covariance_of(result))
-    if names is not None:
-        labels = [str(name) for name in ([names] if isinstance(names, str) else names)]
-        if not len(labels) == len(set(labels)) == size:
-            raise InputError(
-                f"The estimate has {size} variables, so it needs that many distinct names; got "
-                f"{listed(labels)}."
-            )
-        result = result.assign_coords(
-            {dim: labels for dim in ("state", "state_column") if dim in result.dims}
-        )
-    return result.assign(diverged=("time", np.zeros(len(axis), bool))).assign_attrs(method=OUTSIDE)
-
-
-def _sizes(count: int, arrays: dict[str, np.ndarray]) -> dict[str, int]:
-    sizes = {"time": count}
-    for part, values in arrays.items():
-        dims = [dim.removesuffix("_column") for dim in _AXES[part]]
-        expected = ", ".join(f"{dim}: {sizes[dim]}" if dim in sizes else dim for dim in dims)
-        fits = values.ndim == len(dims) and values.size > 0
-        if not fits or any(
-            sizes.setdefault(dim, size) != size for dim, size in zip(dims, values.shape, strict=True)
-        ):
-            raise InputError(
-                f"{part} must have the shape ({expected}); got {values.shape}. Reshape or transpose it."
-            )
-    return sizes
-
-
-def _require_numbers(part: str, values: np.ndarray, axis: xr.DataArray) -> None:
-    if part == "log_likelihood":
-        # It may be unknown at some times, and -inf where no particle explained the observation.
-        is_bad = values == np.inf
-    else:
-        is_bad = (
-            ~np.isfinite(values) | looks_like_fill(values) | (values < 0) & (part in ("variance", "weights"))
-        )
-    if is_bad.any():
-        place = np.unravel_index(is_bad.argmax(), is_bad.shape)
-        within = "".join(f", {dim} {index}" for dim, index in zip(_AXES[part][1:], place[1:], strict=True))
-        value = "NaN" if np.isnan(values[place]) else f"{values[place]:g}"
-        remedy = "It must be a real value. Mend the filter, or leave out that time if it is not scored."
-        if values[place] < 0 and part in ("variance", "weights"):
-            remedy = "It cannot be negative." + " Exponentiate log weights." * (part == "weights")
-        raise InputError(
-            f"{part} is {value} at time {when(axis, place[0])}{within} (counting from 0). {remedy}"
-        )
-
-
-def _of_ensemble(arrays: dict[str, np.ndarray], axis: xr.DataArray) -> dict[str, np.ndarray]:
-    members, weights = arrays["ensemble"], arrays.get("weights")
-    if members.shape[1] < 2:
-        raise InputError(
-            f"The ensemble has shape {members.shape}, and so one member. It must be (time, member, state), "
-            "with two or more."
-        )
-    if weights is not None:
-        if not (largest := weights.max(axis=1, keepdims=True)).all():
-            raise InputError(
-                f"The weights are all zero at time {when(axis, largest.argmin())}. Normalise their "
-                "logarithms first."
-            )
-        weights = weights / largest / (weights / largest).sum(axis=1, keepdims=True)
-    mean, anomalies = _anomalies(members, weights)
-    found = {"mean": mean, "variance": (anomalies**2).sum(axis=1)}
-    found |= {"covariance": anomalies.swapaxes(1, 2) @ anomalies} if "covariance" in arrays else {}
-    return found if weights is None else found | {"weights": weights}
-
-
-def _anomalies(members: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and the members less it, scaled so that their products sum to the covariance."""
-    weights = np.full(members.shape[:2], 1 / members.shape[1]) if weights is None else weights
-    mean = (weights[:, None] @ members)[:, 0]
-    # Where one member has all the weight there is no spread, and the divisor is zero.
-    divisor = (weights * (1 - weights)).sum(axis=1, keepdims=True)
-    scale = np.sqrt(np.divide(weights, divisor, out=np.zeros_like(weights), where=divisor > 1e-12))
-    return mean, scale[..., None] * (members - mean[:, None])
-
-
-def _of_covariance(arrays: dict[str, np.ndarray], axis: xr.DataArray) -> dict[str, np.ndarray]:
-    if (cov := arrays.get("covariance")) is None:
-        return {}
-    variance = np.einsum("tnn->tn", cov).copy()
-    scale = np.sqrt(np.where(variance > 0, variance, 1.0))
-    unit = cov / scale[:, None] / scale[..., None]
-    faults = {
-        "not symmetric": (abs(unit - unit.swapaxes(1, 2)) > _ROUNDING).any(axis=(1, 2)),
-        "not positive semi-definite": (variance < 0).any(axis=1)
-        | (np.linalg.eigvalsh(unit)[:, 0] < -_ROUNDING),
-    }
-    for fault, is_bad in faults.items():
-        if is_bad.any():
-            raise InputError(
-                f"The covariance is {fault} at time {when(axis, is_bad.argmax())}. Give the matrix itself, "
-                "and not a factor or a triangle of it."
-            )
-    return {"variance": variance, "covariance": (cov + cov.swapaxes(1, 2)) / 2}
-
-
-def when(axis: xr.DataArray, index: Any) -> str:
-    time = axis.to_numpy()[index]
-    return pd.Timestamp(time).isoformat() if axis.dtype.kind == "M" else f"{time:.10g}"
-
-
-def listed(names: Sequence[Any]) -> str:
-    return ", ".join(map(str, names[:6])) + ", ..." * (len(names) > 6)

@@ -103,7 +103,7 @@ def load(path: str | Path) -> xr.DataTree:
     if not isinstance(version, int | np.integer) or not (
         {"scores", "scope"} & {*results.children} or is_sweep(results)
     ):
-        raise InputError(f"{path} is not a bayesda result. Give the {FILE_NAME} that a run wrote.")
+        raise InputError(f"{path} is not a bayesda result. Give a saved reference, or a run's {FILE_NAME}.")
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade bayesda."

@@ -31,15 +31,15 @@ def opened(
 
 
 @contextlib.contextmanager
-def opened_netcdf(path: str | os.PathLike, *, decode_times: bool) -> Iterator[xr.Dataset]:
-    """The same for a file that can only be netCDF."""
+def opened_netcdf(path: str | os.PathLike) -> Iterator[xr.Dataset]:
+    """The same for a file that can only be netCDF. Its times are left as numbers."""
     path = Path(os.path.expanduser(path))
     try:
         with path.open("rb") as file:
             engine = _NETCDF_ENGINES.get(file.read(4))
         if not engine:
             raise InputError("it is not netCDF-4, classic or 64-bit offset netCDF. Save it as one of those.")
-        yield _netcdf(path, engine, decode_times)
+        yield _netcdf(path, engine, decode_times=False)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
     except InputError as error:

@@ -20,6 +20,7 @@ from ..model.contract import Model
 from ..programs import supports
 from ..programs.readings import Run, Sampled, noise_size
 from ..programs.sites import Site
+from ..runtime.checkpoints import digest
 from ..runtime.compiling import jit_for_one_use
 from .description import described
 from .problem import Problem
@@ -38,7 +39,8 @@ def witness(problem: Problem, posterior: xr.Dataset | None) -> xr.Dataset:
         rows = places.clip(0, posterior.sizes["time"] - 1)
         near = posterior[["mean", "variance"]].isel(time=rows).reindex(state=problem.state_names)
         states = near["mean"].to_numpy() + np.sqrt(abs(near["variance"].to_numpy())) * _pattern(states.shape)
-    found = xr.Dataset({"position": ("trial", places), "start": (("trial", "coordinate"), states)})
+    inputs = {"position": ("trial", places), "start": (("trial", "coordinate"), states)}
+    found = xr.Dataset(inputs, attrs={"declarations": json.dumps(_declarations(problem))})
     for name, parts in _results(problem, found).items():
         for part, values in zip((name, f"{name}_drawn"), parts, strict=True):
             found[part] = (("trial", f"{part}_entry"), values)
@@ -46,9 +48,13 @@ def witness(problem: Problem, posterior: xr.Dataset | None) -> xr.Dataset:
 
 
 def code_difference(problem: Problem, stored: xr.Dataset) -> str | None:
-    """The first of the three programs that gives other numbers than it did."""
+    """The first declaration or program that is not as it was."""
     if stored.sizes["coordinate"] != problem.state_size:
         return "initial"
+    now = _declarations(problem)
+    for name, before in json.loads(stored.attrs["declarations"]).items():
+        if now[name] != before:
+            return name
     for name, (program, *args) in _calls(
         problem.model, np.zeros(problem.state_size), np.zeros(()), np.ones(())
     ).items():
@@ -57,12 +63,12 @@ def code_difference(problem: Problem, stored: xr.Dataset) -> str | None:
             != stored[f"{name}_drawn"].shape[1]
         ):
             return name
-    for name, (now, _) in _results(problem, stored).items():
+    for name, (again, _) in _results(problem, stored).items():
         before = stored[name].to_numpy()
-        if now.shape != before.shape:
+        if again.shape != before.shape:
             return name
         scale = np.max(abs(before), axis=1, where=np.isfinite(before), initial=0, keepdims=True)
-        if not np.isclose(now, before, rtol=1e-8, atol=1e-12 * scale, equal_nan=True).all():
+        if not np.isclose(again, before, rtol=1e-8, atol=1e-12 * scale, equal_nan=True).all():
             return name
     return None
 
@@ -75,9 +81,22 @@ def field_differences(model: Model, stored: dict[str, Any]) -> Iterator[str]:
         return
     for field in (field for field in dataclasses.fields(model) if field.name[0] != "_"):
         before, own = stored.get(field.name), now.get(field.name)
-        is_new = field.name not in stored and own == json.loads(json.dumps(described(field.default)))
+        is_new = field.name not in (*stored, "max_dt") and own == json.loads(
+            json.dumps(described(field.default))
+        )
         if json.dumps(before) != json.dumps(own) and before != own and not is_new:
             yield f"{field.name} is {str(before)[:80]} there, and {str(own)[:80]} here"
+
+
+def _declarations(problem: Problem) -> dict[str, str]:
+    """What a model may declare, other than in a field, that changes its posterior or its labels."""
+    values = {
+        name: described(getattr(problem.model, name, None)) for name in ("obs_period", "fix_size", "max_gap")
+    }
+    return {
+        name: digest(repr(value).encode())
+        for name, value in (values | {"state_names": problem.state_names}).items()
+    }
 
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:

@@ -130,10 +130,13 @@ def _row(selection: Selection, name: str, columns: list[str]) -> list[str]:
     is_ranked = math.isfinite(own[ranked_by])
     if own["diverged"]:
         remark = f"diverged at time {moment(own['diverged_at'])}"
+        if own["runs"] > 1:
+            remark = f"diverged in {selection.estimates[name].attrs['diverged_runs']} of {own['runs']} runs"
         if not is_ranked:
             return [label, rf"\multicolumn{{{len(columns)}}}{{c}}{{{remark}}}"]
         label += f" ({remark})"
     cells = {score: number(own[score], own.get(f"{score}_error", math.nan)) for score in columns}
+    cells |= {"runs": f"${own['runs']}$"} if "runs" in cells else {}
     if not (is_ranked and (name == ranking.index[0] or ranking["tied_with_best"][name])):
         return [label, *cells.values()]
     return [_bold(label), *(_bold(cell) if score == ranked_by else cell for score, cell in cells.items())]

@@ -36,7 +36,7 @@ _GLOSSARY = {
     "e_map": "relative error from the posterior mode",
     "kl_time_averaged": "KL between Gaussian fits to the truth's and the mean's values over all times",
     "rmse": "RMS error against the truth",
-    "rmse_field": "the same for the physical field",
+    "rmse_field": "RMS error of the physical field against the truth",
     "spread": "the filter's own RMS standard deviation",
     "coverage": "how often its 95% interval holds the truth",
     "crps": "continuous ranked probability score",

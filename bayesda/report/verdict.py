@@ -79,6 +79,9 @@ def headline(comparison: Results) -> str:
     tied = [ranking.index[0], *ranking.index[1:][ranking["tied_with_best"].iloc[1:]]]
     whose = "stand-in's " * ("reference_model" in comparison.results.attrs)
     goal = f"nearest the {whose}posterior" if score.startswith("kl") else "best"
+    if len(tied) > 1 and ranking["error"][tied].isna().any():
+        others = _listed(tied[1:])
+        return f"{tied[0]} scores best, {value}, but with errors unknown it ties with {others}."
     if len(tied) > 1:
         return f"{_listed(tied)} tie as {goal}, and cannot be told apart: {value} for {tied[0]}."
     return f"{tied[0]} is {goal}: {value}." if len(ranking) > 1 else f"{tied[0]} scores {value}."
@@ -109,6 +112,10 @@ def notes(comparison: Results) -> list[str]:
         if "diverged_at" in own.attrs:
             hint = own.attrs.get("hint", "")
             lines.append(f"{name} diverged at time {moment(own.attrs['diverged_at'])}. {hint}".strip())
+        elif "diverged_runs" not in own.attrs and np.isinf(comparison.scores["kl_marginal"][name]):
+            lines.append(
+                f"{name} has no spread in some variable at some time, so every KL from it is infinite."
+            )
         if (runs := comparison.scores["runs"][name]) > 1 and "diverged_runs" in own.attrs:
             lines.append(f"{name} diverged in {own.attrs['diverged_runs']} of its {runs} runs.")
     return lines + [text for text in [comparison.results.attrs.get("notes")] if text]

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..io.estimates import covariance_of, listed, when
+from ..io.estimate_arrays import OUTSIDE, covariance_of, listed, when
 from ..mcmc.replicates import Moments
 from ..runtime.errors import InputError
 from .scores import Candidate
@@ -14,11 +14,13 @@ DRAWS = 2048
 _MANY_MEMBERS = 256
 
 
-def with_sample(estimate: xr.Dataset, points: np.ndarray, scope: xr.Dataset) -> xr.Dataset:
-    """The estimate with equally weighted points, (snapshot, point, variable)."""
+def with_sample(estimate: xr.Dataset, points: np.ndarray, scope: xr.Dataset, parents: int = 0) -> xr.Dataset:
+    """The estimate with a sample, (snapshot, point, variable), perhaps resampled from some `parents`."""
     name, axis = ("draws", "sample") if points.shape[1] >= _MANY_MEMBERS else ("members", "member")
     labels = {dim: scope[dim].to_numpy() for dim in ("snapshot", "variable")}
-    return estimate.assign({name: xr.DataArray(points, labels, ("snapshot", axis, "variable"))})
+    return estimate.assign(
+        {name: xr.DataArray(points, labels, ("snapshot", axis, "variable"), attrs={"parents": parents})}
+    )
 
 
 def matched(estimate: xr.Dataset, data: xr.Dataset, scope: xr.Dataset) -> xr.Dataset:
@@ -31,7 +33,7 @@ def matched(estimate: xr.Dataset, data: xr.Dataset, scope: xr.Dataset) -> xr.Dat
             "It uses later data too, and the reference filters. Score its last time alone, or make the "
             "reference with smoothing=True."
         )
-    if is_smoothed is None and wants_smoothed and "times_done" in estimate.attrs:
+    if is_smoothed is None and wants_smoothed and estimate.attrs.get("method", OUTSIDE) != OUTSIDE:
         raise InputError("It comes from a filter, and the reference smooths. Make it with bayesda.smooth.")
     if "ensemble" in estimate:
         estimate = _without_ensemble(estimate, scope)
@@ -43,7 +45,13 @@ def matched(estimate: xr.Dataset, data: xr.Dataset, scope: xr.Dataset) -> xr.Dat
     estimate = estimate.drop_vars("paths", errors="ignore").reindex(
         time=data["time"], fill_value=blanks, copy=False
     )
-    return estimate.assign_attrs(seconds=estimate.attrs.get("seconds", np.nan))
+    # One run of a comparison says nothing of the others, which it did not keep.
+    attributes = {
+        name: value
+        for name, value in estimate.attrs.items()
+        if name not in ("diverged_runs", "time_rounding")
+    }
+    return estimate.drop_attrs(deep=False).assign_attrs({"seconds": np.nan} | attributes)
 
 
 def candidate(estimate: xr.Dataset, scope: xr.Dataset) -> Candidate:
@@ -70,15 +78,23 @@ def candidate(estimate: xr.Dataset, scope: xr.Dataset) -> Candidate:
         else None
         for part in ("draws", "members")
     )
-    return Candidate(
-        Moments(mean, variance, covariance),
-        estimate["log_likelihood"].sel(time=times).to_numpy(),
-        draws,
-        members,
-    )
+    parents = estimate["draws"].attrs.get("parents", 0) if "draws" in estimate else 0
+    log_likelihood = estimate["log_likelihood"].sel(time=times).to_numpy()
+    return Candidate(Moments(mean, variance, covariance), log_likelihood, draws, members, parents)
 
 
-def nearest_times(times: np.ndarray, axis: np.ndarray) -> np.ndarray:
+def require_consistent(own: Candidate, scope: xr.Dataset) -> None:
+    """A user may have edited one of the two."""
+    if (cov := own.moments.covariance) is not None:
+        variance = own.moments.variance[:, scope["joint"]]
+        rounding = 1e-9 * np.nanmax(abs(variance), initial=0)
+        if not np.allclose(np.einsum("tnn->tn", cov), variance, rtol=1e-4, atol=rounding, equal_nan=True):
+            raise InputError(
+                "Its variance is not that of its covariance. Drop `covariance`, or make them agree."
+            )
+
+
+def nearest_times(times: np.ndarray, axis: np.ndarray, rounding: float = 0.0) -> np.ndarray:
     """The position of each time along the data's axis, or -1 if none is the same to within round-off."""
     if axis.dtype.kind == "M":
         times, axis = ((values - axis[0]) / np.timedelta64(1, "s") for values in (times, axis))
@@ -88,7 +104,7 @@ def nearest_times(times: np.ndarray, axis: np.ndarray) -> np.ndarray:
     gaps = np.diff(axis, prepend=-np.inf, append=np.inf)
     gap = np.minimum(gaps[:-1], gaps[1:])[nearest] if len(axis) > 1 else max(abs(axis[0]), 1e-3)
     # Single precision, or steps added up in it, must still match. A wrong time must not.
-    tolerance = np.minimum(1e-4 * gap + 4 * np.finfo(np.float32).eps * abs(times), gap / 10)
+    tolerance = np.minimum(1e-4 * gap + 4 * np.finfo(np.float32).eps * abs(times) + rounding, gap / 10)
     return np.where(abs(axis[nearest] - times) <= tolerance, nearest, -1)
 
 
@@ -100,14 +116,15 @@ def _with_times(estimate: xr.Dataset, data: xr.Dataset, scope: xr.Dataset) -> xr
         raise InputError(
             f"Its times are {kinds[0]}, and the data's are {kinds[1]}. Use the data's times.{units}"
         )
-    places = nearest_times(own.to_numpy(), axis.to_numpy())
+    places = nearest_times(own.to_numpy(), axis.to_numpy(), estimate.attrs.get("time_rounding", 0.0))
     span = f"from {when(own, 0)} to {when(own, -1)}"
     if (is_missing := ~np.isin(scope["time"], axis[places[places >= 0]])).any():
         raise InputError(
             f"It is missing {is_missing.sum()} of the {is_missing.size} scored times, first "
-            f"{when(scope['time'], is_missing.argmax())}. It has {own.size} times, {span}. Give it every one "
-            "of the "
-            "reference's `times`, or score fewer."
+            f"{when(scope['time'], is_missing.argmax())}. It has {own.size} times that are not NaN, {span}. "
+            "Give it "
+            "every one of the reference's `times`, mark where it `diverged`, or score fewer with times= in "
+            "Python."
         )
     if (places < 0).any():
         raise InputError(
@@ -142,7 +159,7 @@ def _with_names(estimate: xr.Dataset, scope: xr.Dataset) -> xr.Dataset:
     if missing := sorted(set(scored) - set(own), key=scored.index):
         raise InputError(
             f"It lacks the scored variables {listed(missing)}; its own are named {listed(own)}. Give it the "
-            "reference's names, or score fewer variables."
+            "reference's names, or score fewer with variables= in Python."
         )
     return estimate
 
@@ -159,9 +176,9 @@ def _without_ensemble(estimate: xr.Dataset, scope: xr.Dataset) -> xr.Dataset:
     weights = (
         ensemble["weights"].to_numpy() if "weights" in ensemble else np.full(points.shape[:2], 1 / count)
     )
-    if count > DRAWS or np.ptp(weights, axis=1).max(initial=0) > 1e-12:
-        # Systematic resampling, in a shuffled order, as the members may be sorted or come in pairs.
-        order, levels = np.random.default_rng(0).permutation(count), (np.arange(DRAWS) + 0.5) / DRAWS
-        picks = [order[np.searchsorted(np.cumsum(row[order]), levels)] for row in weights]
-        points = np.take_along_axis(points, np.reshape(picks, (-1, DRAWS, 1)).astype(int), axis=1)
-    return with_sample(estimate, points, scope)
+    if count <= DRAWS and np.ptp(weights, axis=1).max(initial=0) <= 1e-12:
+        return with_sample(estimate, points, scope)
+    # Systematic resampling, in a shuffled order, as the members may be sorted or come in pairs.
+    order, levels = np.random.default_rng(0).permutation(count), (np.arange(DRAWS) + 0.5) / DRAWS
+    picks = np.array([order[np.searchsorted(np.cumsum(row[order]), levels)] for row in weights])
+    return with_sample(estimate, np.take_along_axis(points, picks[..., None], axis=1), scope, count)

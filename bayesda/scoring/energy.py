@@ -52,8 +52,15 @@ class EnergyScorer:
         self._draws = [self._white(index, kept[:, index]) for index in range(count)]
         self._spread = np.array([[_mean_from(own, part).mean(axis=1) for part in own] for own in self._draws])
 
-    def of(self, own: Moments, sample: np.ndarray | None, rng: np.random.Generator) -> Energy | None:
-        """For a filter's sample, (snapshot, point, variable), or else for the Gaussian with its moments."""
+    def of(
+        self, own: Moments, sample: np.ndarray | None, parents: int, rng: np.random.Generator
+    ) -> Energy | None:
+        """For a filter's sample, (snapshot, point, variable), or else for the Gaussian with its moments.
+
+        If the sample was resampled from some `parents`, their own distances are left out as if their weights
+        were equal. Counting only the effective members would let a cloud that has collapsed pass for a sound
+        one.
+        """
         if sample is None and own.covariance is None:
             return None
         parts, variance = [], 0.0
@@ -66,6 +73,7 @@ class EnergyScorer:
                 y = self._white(index, points)
                 across = _from_gaussian(y)[None] if self._draws is None else _mean_from(self._draws[index], y)
                 within = _mean_from(y[None], y)[0] * len(y) / (len(y) - 1)
+                within *= parents / (parents - 1) if parents > 1 else 1
                 parts.append(2 * across.mean(axis=1) - within.mean())
                 variance += 4 * np.var(across.mean(axis=0) - within, ddof=1) / len(y)
         return Energy(np.where(np.isnan(parts), np.inf, parts), np.sqrt(variance) / len(parts))

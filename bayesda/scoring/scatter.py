@@ -20,6 +20,8 @@ RESOLVED = 2.5
 _CONFIDENCE = scipy.special.stdtr(7, RESOLVED)
 # Neighbouring stretches of one run are correlated, which makes their scatter too small.
 _CONFIDENCE_OF_BLOCKS = 0.995
+# A method this many times further off is worse, whatever is known of the errors, as one that diverges is.
+_VAST = 100
 _ROUNDING = 1e-12
 
 
@@ -102,30 +104,42 @@ class Gap(NamedTuple):
     is_resolved: bool
 
 
-def gap(scores: xr.Dataset, column: str, better: str, worse: str, size: float) -> Gap:
-    """The noise that the two methods share, of the reference or of the seeds, cancels in their difference."""
+def gap(scores: xr.Dataset, column: str, better: str, worse: str, values: tuple[float, float]) -> Gap:
+    """Between two methods with these values. The noise that they share cancels in their difference."""
+    size = abs(values[1] - values[0])
     if not np.isfinite(size):
         return Gap(size, np.nan, bool(size == np.inf))
-    pair, shared = scores.sel({"method": [better, worse]}), 0.0
+    pair, shared, floor = scores.sel({"method": [better, worse]}), 0.0, 0.0
     if column in DISTANCES:
         first, second = pair["replicate"].sel(score=column).to_numpy()
-        shared = float(jackknife_error(second - first, np.array(size)))
+        shared, floor = (
+            float(jackknife_error(second - first, np.array(size))),
+            float(pair["floor"].sel(score=column)),
+        )
     errors, margins = [shared], [RESOLVED * shared]
     if "is_random" in pair and pair["is_random"].any():
         ran_once = bool((pair["is_random"] & (pair["runs"] == 1)).any())
-        values, confidence = (
-            _own_values(pair, column, ran_once),
-            _CONFIDENCE_OF_BLOCKS if ran_once else _CONFIDENCE,
-        )
-        errors += [float(standard_error(part)) for part in _independent_parts(*values)]
+        own = _own_values(pair, column, ran_once)
+        errors += [float(standard_error(part)) for part in _independent_parts(*own)]
         # Distances scatter by factors. One wild run swells their error, but not their logarithms'.
-        first, second = (-own if column == "log_score" else np.log(own.clip(0) + _ROUNDING) for own in values)
-        if not (len(first) and (apart := second.mean() - first.mean()) > 0):
-            return Gap(size, float(np.linalg.norm(errors)), False)
-        for part in _independent_parts(first, second):
-            multiple = max(RESOLVED, scipy.special.stdtrit(len(part) - 1, confidence))
-            margins.append(multiple * float(standard_error(part)) * size / apart)
-    return Gap(size, float(np.linalg.norm(errors)), bool(size > np.linalg.norm(margins) + _ROUNDING))
+        logs = [-part if column == "log_score" else np.log(part.clip(0) + _ROUNDING) for part in own]
+        margins.append(
+            size * _relative_margin(logs[0], logs[1], _CONFIDENCE_OF_BLOCKS if ran_once else _CONFIDENCE)
+        )
+    is_vast = column != "log_score" and size > _VAST * (values[0] + floor + _ROUNDING)
+    is_resolved = is_vast or size > np.linalg.norm(margins) + _ROUNDING
+    return Gap(size, float(np.linalg.norm(errors)), bool(is_resolved))
+
+
+def _relative_margin(first: np.ndarray, second: np.ndarray, confidence: float) -> float:
+    """What chance could make of the difference of the two means, as a share of that difference."""
+    if not (len(first) and (apart := second.mean() - first.mean()) > 0):
+        return np.inf
+    margins = [
+        max(RESOLVED, scipy.special.stdtrit(len(part) - 1, confidence)) * standard_error(part)
+        for part in _independent_parts(first, second)
+    ]
+    return float(np.linalg.norm(margins) / apart)
 
 
 def _own_values(pair: xr.Dataset, column: str, by_block: bool) -> list[np.ndarray]:

@@ -26,11 +26,7 @@ def scored_names(
             raise InputError(unknown_name(f"variable in {problem.name}.scored_names", name, names))
         names = [name for name in names if name in usual]
     if wanted is not None:
-        wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-        known = dict.fromkeys([*map(variable_of, names), *names])
-        for name in (name for name in wanted if name not in known):
-            raise InputError(unknown_name("variable" + " of the reference" * bool(stored), name, known))
-        names = [name for name in names if name in wanted or variable_of(name) in wanted]
+        names = chosen_variables(names, wanted, "variable" + " of the reference" * bool(stored))
     for label, own in others.items():
         if own.state_size != problem.state_size and None in (
             own.model.state_names,
@@ -46,6 +42,17 @@ def scored_names(
             "No variable is left to score. Name one, and give shared variables the same `state_names`."
         )
     return names
+
+
+def chosen_variables(names: list[str], wanted: Sequence[str], kind: str) -> list[str]:
+    """The wanted names, in the order of the state. A complex variable stands for both its parts."""
+    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    known = dict.fromkeys([*map(variable_of, names), *names])
+    for name in (name for name in wanted if name not in known):
+        raise InputError(unknown_name(kind, name, known))
+    if not wanted:
+        raise InputError("No variable is left to score. Name one.")
+    return [name for name in names if name in wanted or variable_of(name) in wanted]
 
 
 def truth_of(data: xr.Dataset, names: list[str]) -> np.ndarray | None:

@@ -35,12 +35,14 @@ class Candidate(NamedTuple):
         moments: Its covariance, if it has one, is that of the reference's joint variables.
         draws: (snapshot, draw, variable), if it has points enough to show the shape of a density.
         members: The same for a smaller ensemble, whose densities are read as Gaussian.
+        parents: How many weighted members the draws were resampled from, if they were.
     """
 
     moments: Moments
     log_likelihood: np.ndarray
     draws: np.ndarray | None = None
     members: np.ndarray | None = None
+    parents: int = 0
 
 
 class Distances(NamedTuple):
@@ -117,7 +119,9 @@ class Scorer:
         if self._energy and not np.isfinite(own.mean + own.variance).all():
             values[:, _ENERGY] = np.inf
         elif self._energy and (
-            energy := self._energy.of(self._at_snapshots(own), sample, np.random.default_rng(run))
+            energy := self._energy.of(
+                self._at_snapshots(own), sample, candidate.parents, np.random.default_rng(run)
+            )
         ):
             at_snapshots = np.array(
                 [self._energy.distance(energy, subset) for subset in self._subsets[:count]]

@@ -68,7 +68,7 @@ def ranking_table(scores: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
     ordered = table[name].sort_values(ascending=name != "log_score", kind="stable")
     methods, values = list(ordered.index), ordered.tolist()
     to_above, to_best = (
-        [gap(scores, name, methods[i], methods[j], abs(values[j] - values[i])) for i, j in pairs]
+        [gap(scores, name, methods[i], methods[j], (values[i], values[j])) for i, j in pairs]
         for pairs in ([(j - 1, j) for j in range(1, len(methods))], [(0, j) for j in range(1, len(methods))])
     )
     is_finite = np.isfinite(values)

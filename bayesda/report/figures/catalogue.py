@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ...mcmc.certificate import MIN_ESS
@@ -311,6 +312,8 @@ def draw(
         FIGURES[name].draw(sheet, **options)
         if ax is None:
             simplify(sheet.figure)
+        elif isinstance(locator := ax.xaxis.get_major_locator(), AutoDateLocator):
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     # This is no error, so that one choice of methods and labels can serve for every figure.
     asked = [own for own in sheet.methods if sheet.is_picked or own in sheet.labels]
     if absent := [own for own in asked if own not in sheet.named]:

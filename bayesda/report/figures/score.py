@@ -31,7 +31,7 @@ def ranking(sheet: Sheet) -> None:
         high = 3 * positive[positive <= positive.min() * 10**_DECADES].max()
         ax.set_xscale("log")
     else:
-        margin = 0.15 * (np.ptp(finite) + 0.1 * abs(finite).max()) + 1e-9 if finite.size else 1
+        margin = 0.15 * (np.ptp(finite) + 0.1 * abs(finite).max()) if (abs(finite) > 1e-9).any() else 1
         low, high = (finite.min() - margin, finite.max() + margin) if finite.size else (0, 1)
     ax.set_xlim(low, high)
     if floor > 0:
