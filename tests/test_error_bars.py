@@ -46,6 +46,7 @@ def test_a_score_is_the_mean_over_seeds_with_its_standard_error(reference):
     assert comparison.ranking["resolved"]["enkf"] and "means over 8 runs" in repr(comparison)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [1, 3])
 def test_runs_of_one_filter_tie_and_a_larger_ensemble_wins(reference, runs):
     seeds, alike, unlike, pairs = iter(range(10**6)), 0, 0, 40 // runs
@@ -98,6 +99,7 @@ def test_a_single_run_at_a_single_time_has_no_known_error(reference):
     assert bda.score(reference, {"a": methods["a"], "lost": lost}, times=[39]).ranking["resolved"]["lost"]
 
 
+@pytest.mark.slow
 def test_an_ensemble_smaller_than_the_state_is_ranked_by_the_marginal_kl():
     model = random_linear(np.random.default_rng(0), 8, 4)
     methods = {"small": filters.ETKF(6), "overconfident": filters.Kalman(model=with_tiny_noise(model))}

@@ -78,6 +78,7 @@ def test_starved_particles_give_none(scored):
     assert is_unknown(replicates_of(Walk(), y, scored=scored, reference="particles", particles=1000))
 
 
+@pytest.mark.slow
 def test_time_that_runs_out_after_the_scored_times_costs_only_the_evidence(monkeypatch):
     stretch = particles.ParticleReference._stretch
 
@@ -112,12 +113,14 @@ def bent_evidence(y, bend):
     return logsumexp(log_density) + 2 * np.log(grid[1] - grid[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "bend"), [("auto", 0.05), ("importance", 0.05), ("hmc", 0.25)])
 def test_samplers_about_the_laplace_approximation_match_quadrature(sampler, bend):
     y = np.array([0.5, np.nan, 0.2])
     assert_matches(replicates_of(Bent(bend), y, sampler=sampler, chains=16), bent_evidence(y, bend), 0.02)
 
 
+@pytest.mark.slow
 def test_chains_give_none_for_part_of_the_record_or_without_their_certificate():
     y = np.array([0.5, np.nan, 0.2])
     assert is_unknown(replicates_of(Bent(), np.append(y, 0.0), sampler="hmc", window=3))

@@ -71,7 +71,8 @@ def colours_in(figure):
 
 
 def test_every_figure_has_a_case():
-    assert CASES.keys() == FIGURES.keys()
+    # Only the page of a reference has the last.
+    assert {*CASES, "posterior"} == FIGURES.keys()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -132,6 +133,7 @@ def test_bad_options_are_named(name, options, message, comparisons):
         comparisons["comparison"].figure(name, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_one_panel_goes_into_the_users_axes_and_several_are_refused(name, comparisons):
     comparison, options = comparisons[CASES[name][0]], CASES[name][1]
@@ -239,6 +241,7 @@ def test_an_estimate_at_isolated_times_is_drawn_as_points():
     assert len(ax.collections[-1].get_segments()) == 6 and not any("diverged" in text for text in texts(ax))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean_alone", [False, True])
 @pytest.mark.parametrize("source", ["comparison", "flow", "layers", "spectral", "observed"])
 def test_every_figure_copes_with_an_outside_estimate(source, mean_alone, comparisons):
@@ -256,6 +259,7 @@ def test_every_figure_copes_with_an_outside_estimate(source, mean_alone, compari
             comparison.figure("rank_histograms", methods=[name])
 
 
+@pytest.mark.slow
 def test_means_alone_have_a_report(comparisons, tmp_path):
     def edit(groups):
         for name in ("kalman", "wrong"):
@@ -290,6 +294,7 @@ def test_a_field_on_a_line_is_one_panel_for_each_method(comparisons):
     assert_allclose(ax.lines[-1].get_ydata(), comparison.group("fields/methods")["vorticity"][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chains", "draws"), [(1, 16), (2, 1)])
 def test_a_run_that_was_cut_short_has_a_report(chains, draws, comparisons, tmp_path):
     def edit(groups):

@@ -15,6 +15,7 @@ from bayesda.models import OrnsteinUhlenbeck
 from bayesda.references.check import Marginals, agreement_check
 
 
+@pytest.mark.slow
 def test_everything_agrees_with_kalman_on_an_ornstein_uhlenbeck_mode():
     model, size = OrnsteinUhlenbeck(), 4000
     data = bda.simulate(model, np.cumsum(np.random.default_rng(0).uniform(0.1, 1, 12)))

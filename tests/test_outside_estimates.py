@@ -158,6 +158,7 @@ def test_a_record_that_was_never_written_is_refused(reference, members, tmp_path
         kl_of(reference, path)
 
 
+@pytest.mark.slow
 def test_our_own_estimates_are_scored_as_compare_scores_them(model, reference, members, tmp_path):
     data, method = reference.data, filters.ETKF(10)
     bda.assimilate(model, data, method).to_netcdf(tmp_path / "ours.nc")
@@ -205,6 +206,7 @@ def test_a_singular_covariance_stays_singular_in_single_precision(reference, kno
     assert np.isinf(bda.score(reference, {"mine": mine}).group("scores")["dispersion"]).all()
 
 
+@pytest.mark.slow
 def test_dates_match(tmp_path):
     days = pd.date_range("2024-02-27", periods=5)
     reference = bda.reference(Walk(), bda.simulate(Walk(), days), gold_standard=QUICK_CHECK)

@@ -18,6 +18,7 @@ import bayesda as bda
 from bayesda import filters
 from bayesda.cli import app
 
+pytestmark = pytest.mark.slow
 STORED = Path(__file__).parent / "data"
 EKF, UKF = {"ekf": filters.EKF()}, {"ukf": filters.UKF()}
 DATA = bda.simulate(Pendulum(), 0.1 * np.arange(20))

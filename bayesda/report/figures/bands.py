@@ -87,7 +87,8 @@ def posterior(sheet: Sheet) -> None:
     series, entries = _series(sheet, None), dict[str, Any]()
     axes = sheet.panels(len(series.names), 1, 1.4, sharex=True)[:, 0]
     for column, (ax, variable) in enumerate(zip(axes, series.names, strict=True)):
-        _known(ax, series, slice(None), column, entries)
+        _shade(ax, series, slice(None), column, entries)
+        _truth(ax, series, slice(None), column, entries)
         ax.set_ylabel(plain(variable))
     axes[-1].set_xlabel(time_label(sheet))
     sheet.legend(entries)
@@ -182,7 +183,7 @@ def _panel(
     sheet: Sheet, ax: Axes, series: Series, name: str, span: slice, column: int, entries: dict
 ) -> None:
     t, variable, style = series.times[span], series.names[column], sheet.styles[name]
-    _known(ax, series, span, column, entries)
+    _shade(ax, series, span, column, entries)
     low, mean, high = series.filters[name].edges(span, column)
     line = curve(ax, t, mean, **style)
     if np.isfinite(low).any():
@@ -190,6 +191,7 @@ def _panel(
         entries.setdefault("filter, mean and ± 2 sd", line)
     if (alone := isolated(low)).any():
         ax.vlines(t[alone], low[alone], high[alone], color=style["color"], linewidth=0.8)
+    _truth(ax, series, span, column, entries)
     _frame(ax, series, span, column, sheet.ranking.index[0])
     estimate = sheet.estimates[name]
     if variable not in estimate["state"]:
@@ -201,22 +203,26 @@ def _panel(
         remark(ax, why)
 
 
-def _known(ax: Axes, series: Series, span: slice, column: int, entries: dict) -> None:
-    """The posterior's band, and over any filter's lines the truth and the observations."""
-    t, variable = series.times[span], series.names[column]
+def _shade(ax: Axes, series: Series, span: slice, column: int, entries: dict) -> None:
+    t = series.times[span]
     if series.posterior is not None and np.isfinite(edges := series.posterior.edges(span, column)).any():
         shade: Any = {"color": POSTERIOR, "alpha": 0.4}
         entries["posterior, mean ± 2 sd"] = ax.fill_between(t, edges[0], edges[2], linewidth=0, **shade)
         if (alone := isolated(edges[1])).any():
             ax.vlines(t[alone], edges[0, alone], edges[2, alone], linewidth=6, **shade)
+
+
+def _truth(ax: Axes, series: Series, span: slice, column: int, entries: dict) -> None:
+    """With any observations of this variable."""
+    t, variable = series.times[span], series.names[column]
     if np.isfinite(truth := series.truth[span, column]).any():
-        (entries["truth"],) = ax.plot(t, truth, color=INK, linewidth=0.7, linestyle="--", zorder=3)
+        (entries["truth"],) = ax.plot(t, truth, color=INK, linewidth=0.7, linestyle="--")
     for component in np.flatnonzero(series.observes == variable):
         entries["observations"] = _dots(ax, t, series.y[span, component])
 
 
 def _dots(ax: Axes, t: np.ndarray, y: np.ndarray) -> Line2D:
-    return ax.plot(t, y, ".", color=INK, markersize=2.5, zorder=3)[0]
+    return ax.plot(t, y, ".", color=INK, markersize=2.5)[0]
 
 
 def _divergence(sheet: Sheet, name: str) -> str:
