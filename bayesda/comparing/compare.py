@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..diagnostics.leads import require_leads, skill_by_lead
+from ..diagnostics.leads import skill_by_lead
 from ..diagnostics.parameters import ParameterStudy
 from ..io import results
 from ..io.read import as_data
@@ -23,8 +23,10 @@ from .comparison import Comparison
 from .groups import field_groups, innovation_groups, with_methods
 from .preparing import Methods
 from .reference import PARAMETER_REMARK, Reference
-from .running import REPEATS, run_each
+from .running import run_each
 from .scoring import matched_runs, origin, reference_and_comparison, require_names, scored
+
+_REPEATS = 8
 
 
 @holds("checkpoint")
@@ -85,18 +87,12 @@ def compare(
     ready = Methods.of(model, data, methods, smoothing)
     problem, filters = ready.problem, ready.filters
     if leads is not None:
-        require_leads(filters, leads)
-        if not filters:
-            raise InputError(
-                "leads needs a filter to forecast with, and these methods are estimates. Leave it out."
-            )
-        if earlier and (before := earlier.results.get("leads")) is not None and before.sizes["lead"] != leads:
-            raise InputError(
-                f"The comparison has {before.sizes['lead']} leads. Ask for as many, or pass its `reference` "
-                "alone."
-            )
+        ready.require_leads(leads, earlier)
     given = {name: methods[name] for name in filters}
     study = None if priors is None else ParameterStudy(priors, problem, given, settings, seed)
+    has_posterior = "reference" in stored.results.children if stored else settings.reference != "none"
+    repeats = repeats or (_REPEATS if has_posterior else 1)
+    random = dict.fromkeys(ready.random_filters(repeats), repeats)
 
     began = now()
     if stored:
@@ -112,8 +108,7 @@ def compare(
         description = own.certificate.description + PARAMETER_REMARK + description
         attributes = certificate_attributes(Certificate(description, (*own.certificate.checks, *checks)))
 
-    count = repeats or (REPEATS if "reference" in own.results.children else 1)
-    runs = run_each(filters, data, scope, seed, count) | outside
+    runs = run_each(filters, data, scope, seed, random) | outside
     if leads is not None:
         # A reference at one time says nothing of where forecasts should start.
         starts = np.flatnonzero(data["time"].isin(own.times) | (len(own.times) == 1))
@@ -124,7 +119,7 @@ def compare(
     described = {
         "methods": {name: given.get(name) or origin(runs[name]) for name in methods},
         "seed": seed,
-        "repeats": count,
+        "repeats": repeats,
     }
     described |= {} if priors is None else {"priors": unknowns(priors)}
     tree = scored(own, {name: runs[name] for name in methods}, described, earlier).results

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..diagnostics.leads import require_leads
 from ..filters import driver
 from ..filters.driver import Prepared
 from ..inference.smoothing import require_smoother
@@ -19,6 +20,7 @@ from ..references.choice import choose
 from ..runtime.errors import InputError
 from ..runtime.memory import require_memory
 from ..scoring.scope import scored_names, scored_times
+from .comparison import Comparison
 from .computing import Request
 from .groups import model_groups
 from .matching import require_same_data, require_same_model, require_same_truth
@@ -52,6 +54,26 @@ class Methods(NamedTuple):
         what = f"Keeping {len(methods)} estimates of {size:,} variables at {count:,} times"
         require_memory(4 * (len(methods) + 1) * count * size, what, "Shorten the record.")
         return Methods(model, problem, data, smoothing, filters, estimates)
+
+    def random_filters(self, repeats: int) -> list[str]:
+        """Tracing them also finds a mistake in a user's steps, before it can cost a reference."""
+        names = [name for name, own in self.filters.items() if driver.is_random(*own)]
+        count, size = len(self.problem.record.times), self.problem.state_size
+        what = f"Keeping {repeats:,} runs of each random filter, with {size:,} variables at {count:,} times,"
+        require_memory(2 * repeats * len(names) * count * size, what, "Lower repeats, or shorten the record.")
+        return names
+
+    def require_leads(self, leads: int, earlier: Comparison | None) -> None:
+        require_leads(self.filters, leads)
+        if not self.filters:
+            raise InputError(
+                "leads needs a filter to forecast with, and these methods are estimates. Leave it out."
+            )
+        if earlier and (before := earlier.results.get("leads")) is not None and before.sizes["lead"] != leads:
+            raise InputError(
+                f"The comparison has {before.sizes['lead']} leads. Ask for as many, or pass its `reference` "
+                "alone."
+            )
 
     def request(
         self, seed: int, settings: GoldStandard, variables: Sequence[str] | None, times: Any

@@ -15,16 +15,21 @@ from ..inference.smoothing import smoothed
 from ..runtime.execution import parallel_map, progress
 from ..scoring.candidates import DRAWS, with_sample
 
-REPEATS = 8
-
 
 def run_each(
-    methods: Mapping[str, Prepared], data: xr.Dataset, scope: xr.Dataset, seed: int, repeats: int
+    methods: Mapping[str, Prepared],
+    data: xr.Dataset,
+    scope: xr.Dataset,
+    seed: int,
+    repeats: Mapping[str, int],
 ) -> dict[str, list[xr.Dataset]]:
-    """The first run of each method has the given seed, and so equals that of `assimilate`."""
-    runners = {name: _Runner(prepared, data, scope) for name, prepared in methods.items()}
-    seeds = [int(np.random.SeedSequence([seed, run]).generate_state(1)[0]) for run in range(1, repeats)]
-    later = [(name, own) for own in seeds for name, runner in runners.items() if runner.is_random]
+    """`repeats` names the random methods. The first run has the given seed, as `assimilate` would."""
+    runners = {name: _Runner(prepared, data, scope, name in repeats) for name, prepared in methods.items()}
+    later = [
+        (name, int(np.random.SeedSequence([seed, run]).generate_state(1)[0]))
+        for name, count in repeats.items()
+        for run in range(1, count)
+    ]
     runs: dict[str, list[xr.Dataset]] = {name: [] for name in methods}
     with progress("Filters", len(methods) + len(later)) as advance:
 
@@ -43,9 +48,9 @@ def run_each(
 class _Runner:
     """Runs one method for any seed, and keeps what the scores need."""
 
-    def __init__(self, prepared: Prepared, data: xr.Dataset, scope: xr.Dataset):
+    def __init__(self, prepared: Prepared, data: xr.Dataset, scope: xr.Dataset, is_random: bool):
         self._prepared, self._data, self._scope, self._kernel = prepared, data, scope, None
-        self.is_random = driver.is_random(*prepared)
+        self._is_random = is_random
         names, columns = scope["variable"].to_numpy(), prepared.problem.columns
         slots = scope.get_index("snapshot").get_indexer(data["time"])
         joint = tuple(columns(names[scope["joint"]].tolist()))
@@ -73,4 +78,4 @@ class _Runner:
                     estimate, track.draws, self._scope, len(last.members) if is_resampled else 0
                 )
         attributes = {"seconds": sum(seconds) or time.perf_counter() - began}
-        return estimate.assign_attrs(attributes | ({"random": 1} if self.is_random else {}))
+        return estimate.assign_attrs(attributes | ({"random": 1} if self._is_random else {}))
