@@ -15,7 +15,6 @@ F, Q = np.kron([[0.99, 0.1], [0, 0.95]], np.eye(2)), np.kron([[0.02, 0.01], [0.0
 CASES = {
     "Linear tracking, 4 variables, 100 times": (Tracking(F, Q), np.arange(100.0)),
     "The same, 20 times": (Tracking(F, Q), np.arange(20.0)),
-    "SPEKF test model, 50 times": (bda.models.SPEKF(), 0.2 * np.arange(50)),
 }
 
 print("| Problem | Runs of each | 10 members against 10 | 10 against 100 |\n" + "|---" * 4 + "|")
