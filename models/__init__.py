@@ -1,6 +1,7 @@
 """The built-in systems."""
 
 from .advection import Advection
+from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz import Lorenz63, Lorenz96
 from .navier_stokes import NavierStokes
 from .ocean_flow import OceanFlow
@@ -16,6 +17,7 @@ from .turbulent_tracer import TurbulentTracer
 __all__ = [
     "SPEKF",
     "Advection",
+    "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz96",
     "NavierStokes",
