@@ -112,7 +112,7 @@ def _on_attractor(size: int, length: float) -> np.ndarray:
     # Uneven phases, since the equation would keep a symmetric start symmetric, and so off the attractor.
     # The margin keeps round-off from deciding about a neutral mode, like k = 1 on a length of 32π.
     modes = np.where(rate > 1e-9, np.exp(1j * np.arange(rate.size) ** 2), 0)
-    modes *= size / math.sqrt(2 * max(np.count_nonzero(modes), 1))
+    modes *= size / math.sqrt(2 * max(int(np.count_nonzero(modes)), 1))
     # Exponential Euler steps.
     z = rate * _SPIN_UP_DT
     decay, gain = np.exp(z), _SPIN_UP_DT * np.divide(np.expm1(z), z, out=np.ones_like(z), where=z != 0)

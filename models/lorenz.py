@@ -1,7 +1,11 @@
 """The chaotic models of Lorenz (1963, 1996). The defaults are the usual benchmarks for ensemble filters."""
 
-from collections.abc import Callable
-from typing import Annotated
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +16,12 @@ from jax import Array
 
 from bayesda import Coordinates, InputError, Model, NonNegative, Positive, free_run
 
+from ._noise import is_known, settle_noise, shape_of, with_noise
 from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
+
+# A field of this type keeps text and lists as they are given, for `_settle_start` to turn into an array.
+_Start = Sequence[float] | Array | Literal["attractor"] | None
+_SPIN_UP = 20.0
 
 
 def runge_kutta(tendency: Callable[[Array], Array], x: Array, dt: Array) -> Array:
@@ -26,6 +35,12 @@ class Lorenz63(Model):
     """dx/dt = σ(y - x), dy/dt = x(ρ - z) - y, dz/dt = xy - βz, with every variable observed.
 
     The set-up is that of Sakov, Oliver and Bertino (2012), who observe it every 0.25.
+
+    Attributes:
+        noise: The deviation of additive model noise per √time, for all variables or for each. Each step
+            ends by adding noise √dt w, with w standard normal. None or 0 leaves the model deterministic.
+        initial_mean: The mean of the first state. None is (1.509, -1.531, 25.46). "attractor" is
+            replaced, when the model is made, by the state that `on_attractor()` finds.
     """
 
     sigma: float = 10.0
@@ -34,31 +49,52 @@ class Lorenz63(Model):
     initial_variance: NonNegative = 2.0
     obs_variance: Positive = 2.0
     max_dt: float | None = 0.01
+    _: dataclasses.KW_ONLY
+    noise: NonNegative | None = None
+    initial_mean: _Start = None
 
     state_names = ("x", "y", "z")
+    _parameters: ClassVar = ("sigma", "rho", "beta")
+
+    def __check_init__(self) -> None:
+        settle_noise(self, 3)
+        _settle_start(self, 3)
 
     def initial(self) -> Array:
-        mean = jnp.array([1.509, -1.531, 25.46])
+        mean = self._default_mean() if self.initial_mean is None else self.initial_mean
         return numpyro.sample("x0", dist.Normal(mean, jnp.sqrt(self.initial_variance)))
 
     def step(self, x: Array, t: Array, dt: Array) -> Array:
-        def tendency(state: Array) -> Array:
-            x, y, z = state
-            return jnp.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
-
-        return runge_kutta(tendency, x, dt)
+        tendency = functools.partial(self._tendency, jnp, self.sigma, self.rho, self.beta)
+        return with_noise(runge_kutta(tendency, x, dt), self.noise, dt)
 
     def observe(self, x: Array, t: Array) -> Array:
         return numpyro.sample("y", dist.Normal(x, jnp.sqrt(self.obs_variance)))
+
+    def on_attractor(self, spin_up: float = _SPIN_UP) -> Self:
+        """The same model, with `initial_mean` moved to the end of a noise-free run of `spin_up` from it."""
+        return dataclasses.replace(self, initial_mean=_spun_up(self, spin_up))
+
+    def _default_mean(self) -> Array:
+        return jnp.array([1.509, -1.531, 25.46])
+
+    @staticmethod
+    def _tendency(xp: Any, sigma: Any, rho: Any, beta: Any, state: Array) -> Array:
+        x, y, z = state
+        return xp.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])
 
 
 class Lorenz96(Model):
     """dx_j/dt = (x_{j+1} - x_{j-2}) x_{j-1} - x_j + forcing, on a ring.
 
-    The set-up is that of Sakov and Oke (2008), who observe it every 0.05. It starts near (1, 0, ..., 0).
+    The set-up is that of Sakov and Oke (2008), who observe it every 0.05.
 
     Attributes:
         observe_every: The spacing of the observed sites.
+        noise: The deviation of additive model noise per √time, for all variables or for each. Each step
+            ends by adding noise √dt w, with w standard normal. None or 0 leaves the model deterministic.
+        initial_mean: The mean of the first state. None is (1, 0, ..., 0). "attractor" is
+            replaced, when the model is made, by the state that `on_attractor()` finds.
     """
 
     size: int = 40
@@ -67,23 +103,27 @@ class Lorenz96(Model):
     obs_variance: Positive = 1.0
     observe_every: Annotated[int, "positive"] = 1
     max_dt: float | None = 0.05
+    _: dataclasses.KW_ONLY
+    noise: NonNegative | None = None
+    initial_mean: _Start = None
+
+    _parameters: ClassVar = ("forcing",)
 
     def __check_init__(self) -> None:
         if self.size < 4:
             raise InputError(f"Lorenz96.size must be at least 4, got {self.size}.")
         if self.size % self.observe_every:
             raise InputError(f"observe_every = {self.observe_every} must divide the size, {self.size}.")
+        settle_noise(self, self.size)
+        _settle_start(self, self.size)
 
     def initial(self) -> Array:
-        mean = jnp.zeros(self.size).at[0].set(1.0)
+        mean = self._default_mean() if self.initial_mean is None else self.initial_mean
         return numpyro.sample("x0", dist.Normal(mean, jnp.sqrt(self.initial_variance)))
 
     def step(self, x: Array, t: Array, dt: Array) -> Array:
-        def tendency(x: Array) -> Array:
-            ring = jnp.concatenate([x[-2:], x, x[:1]])
-            return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing
-
-        return runge_kutta(tendency, x, dt)
+        tendency = functools.partial(self._tendency, jnp, self.forcing)
+        return with_noise(runge_kutta(tendency, x, dt), self.noise, dt)
 
     def observe(self, x: Array, t: Array) -> Array:
         return numpyro.sample("y", dist.Normal(x[:: self.observe_every], jnp.sqrt(self.obs_variance)))
@@ -100,6 +140,69 @@ class Lorenz96(Model):
         run = free_run(self, duration, interval, spin_up=duration / 10)
         series = np.fft.rfft(run.to_numpy(), norm="forward")
         return LinearRing(modes=OrnsteinUhlenbeck.from_series(series, interval), ring=self)
+
+    def on_attractor(self, spin_up: float = _SPIN_UP) -> Self:
+        """The same model, with `initial_mean` moved to the end of a noise-free run of `spin_up` from it."""
+        return dataclasses.replace(self, initial_mean=_spun_up(self, spin_up))
+
+    def _default_mean(self) -> Array:
+        return jnp.zeros(self.size).at[0].set(1.0)
+
+    @staticmethod
+    def _tendency(xp: Any, forcing: Any, x: Array) -> Array:
+        ring = xp.concatenate([x[-2:], x, x[:1]])
+        return (ring[3:] - ring[:-3]) * ring[1:-2] - x + forcing
+
+
+def _settle_start(model: Lorenz63 | Lorenz96, size: int) -> None:
+    """Check the `initial_mean` of a model that is being made, and store it as an array."""
+    start: Any = model.initial_mean
+    if start is None:
+        return
+    expected = f'{type(model).__name__}.initial_mean must be {size} finite numbers, "attractor" or None'
+    if isinstance(start, str) and start == "attractor":
+        object.__setattr__(model, "initial_mean", None)
+        start = _spun_up(model, _SPIN_UP)
+    elif is_known(start):
+        try:
+            values = np.asarray(start)
+        except ValueError:
+            values = np.asarray(None)
+        if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+            raise InputError(f"{expected}; got {start!r}.")
+        start = jnp.asarray(values, float)
+    if shape_of(start) != (size,):
+        raise InputError(f"{expected}; got shape {shape_of(start)}.")
+    object.__setattr__(model, "initial_mean", start)
+
+
+def _spun_up(model: Lorenz63 | Lorenz96, duration: float) -> Array:
+    """The end of a noise-free run from the model's initial mean, the same to the last bit on any machine.
+
+    Chaos magnifies round-off, and a compiler may fuse or reorder arithmetic. NumPy rounds each elementwise
+    operation as IEEE 754 prescribes, so a reference stored on one machine matches the model on another.
+    """
+    name = type(model).__name__
+    if isinstance(duration, bool) or not isinstance(duration, numbers.Real) or not 0 <= duration < math.inf:
+        raise InputError(f"spin_up must be a finite time that is not negative, got {duration!r}.")
+    for field in (*model._parameters, "initial_mean"):
+        if not is_known(getattr(model, field)):
+            raise InputError(
+                f"A spin-up needs a value for {name}.{field}, not a prior or a traced number. Spin up a "
+                f"model with a typical value, as in initial_mean={name}().on_attractor().initial_mean."
+            )
+    parameters = [np.asarray(getattr(model, field)) for field in model._parameters]
+    tendency = functools.partial(model._tendency, np, *parameters)
+    x: Any = np.asarray(model._default_mean() if model.initial_mean is None else model.initial_mean)
+    # With no `max_dt` the model steps from one observation to the next, and there are none here.
+    count = math.ceil(duration / (model.max_dt or 0.01) - 1e-9)
+    dt: Any = float(duration) / max(count, 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(count):
+            x = runge_kutta(tendency, x, dt)
+    if not np.isfinite(x).all():
+        raise InputError(f"The spin-up of {name} overflowed with steps of {dt:g}. Lower max_dt.")
+    return jnp.asarray(x)
 
 
 class LinearRing(Model):
