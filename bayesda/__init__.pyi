@@ -7,6 +7,8 @@ from .comparing.comparison import load as load
 from .comparing.computing import reference as reference
 from .comparing.reference import Reference as Reference
 from .comparing.scoring import score as score
+from .comparing.stand_ins import AddedNoise as AddedNoise
+from .comparing.stand_ins import small_noise as small_noise
 from .diagnostics.calibration import calibrate as calibrate
 from .diagnostics.check import check as check
 from .experiments.sweeping import sweep as sweep

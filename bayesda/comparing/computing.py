@@ -10,17 +10,18 @@ import xarray as xr
 from ..io import results
 from ..io.read import as_data
 from ..mcmc.backend import Backend
-from ..mcmc.posterior import Posterior, arviz_groups, certificate_attributes
+from ..mcmc.posterior import arviz_groups, certificate_attributes
+from ..mcmc.replicates import Replicates
 from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
 from ..model.contract import Model, require_known
 from ..model.data import Record
 from ..problem.problem import Problem
 from ..problem.witness import witness
-from ..references.base import ReferenceMethod, Scope
+from ..references.base import ReferenceMethod, Scope, snapshots_among
 from ..references.choice import choose
 from ..runtime.execution import progress, time_limit
 from ..runtime.locks import holds
-from ..scoring.scope import scored_names, scored_times, snapshots_among, truth_of
+from ..scoring.scope import scored_names, scored_times, truth_of
 from ..scoring.stored import narrowed, reference_groups
 from .groups import model_groups, predictive_groups
 from .reference import Reference
@@ -50,7 +51,8 @@ def reference(
         seed: The seed of the particles and the chains.
         variables: The names to score; `u` stands for `u_re` and `u_im`. By default, those of the model's
             `scored_names`, or else all.
-        times: The times to score, as a list or a slice of time values. By default, all that it can.
+        times: The times to score, as a list or a slice of time values. By default it scores all, or 20
+            if each needs a run of its own. A slice narrows that choice, and a list replaces it.
         smoothing: Whether it is the posterior given all the data, against which smoothers are scored.
         gold_standard: How the posterior is computed, and its budget.
         checkpoint, client: Where the chains are kept, and where they run; see `posterior`.
@@ -63,9 +65,7 @@ def reference(
     problem = Problem(model, Record.of(data))
     plan = choose(problem, settings, seed, smoothing)
     names = scored_names(problem, {"The gold standard": plan.problem}, variables)
-    request = Request(
-        model, problem, data, seed, settings, plan, names, scored_times(data, plan.times, times)
-    )
+    request = Request(model, problem, data, seed, settings, plan, names, plan.times).at(times)
     result = request.computed(checkpoint, client)
     result.certificate.announce()
     return result
@@ -78,6 +78,7 @@ class Request(NamedTuple):
         plan: The kind of reference that was chosen, prepared for the problem.
         names: The variables to score.
         times: The positions in the record to score.
+        is_listed: Whether the user listed those one by one.
     """
 
     model: Model
@@ -88,6 +89,12 @@ class Request(NamedTuple):
     plan: ReferenceMethod
     names: list[str]
     times: np.ndarray
+    is_listed: bool = False
+
+    def at(self, wanted: Any) -> "Request":
+        """Narrowed to the times that the user asked for."""
+        times, is_listed = scored_times(self.data, self.times, wanted), not isinstance(wanted, slice | None)
+        return self._replace(times=times if is_listed else self.plan.usual(times), is_listed=is_listed)
 
     def computed(self, checkpoint: str | Path | None, client: Any) -> Reference:
         model, problem, data, seed, settings, plan = self[:6]
@@ -96,7 +103,7 @@ class Request(NamedTuple):
         with time_limit(seconds_allowed(settings)):
             replicates, posterior, certificate = plan.run(self._positions(), backend)
         groups = {} if replicates is None else reference_groups(replicates, data, plan.problem.state_names)
-        groups["scope"] = self._scope_given(groups["reference"], posterior) if groups else self.scope()
+        groups["scope"] = self._scope_given(groups["reference"], replicates) if replicates else self.scope()
         groups |= model_groups(problem, data, groups["scope"])
         with progress("Model checks", None):
             groups["witness"] = witness(problem, groups.get("reference"))
@@ -120,11 +127,11 @@ class Request(NamedTuple):
             large_scales = np.flatnonzero(np.isin(known, self.problem.model.large_scale_names or []))
             joint = np.intersect1d(joint, large_scales)
         snapshots = np.union1d(snapshots_among(self.times, len(variables)), self.plan.checked_times)
-        return Scope(self.times, variables, snapshots.astype(int), joint)
+        return Scope(self.times, variables, snapshots.astype(int), joint, self.is_listed)
 
     def scope(self) -> xr.Dataset:
         """The group `scope`, before the reference is known."""
-        known, (times, variables, _, joint) = np.array(self.plan.problem.state_names), self._positions()
+        known, (times, variables, _, joint, _) = np.array(self.plan.problem.state_names), self._positions()
         labels = xr.Dataset(
             {
                 "joint": ("variable", np.isin(variables, joint)),
@@ -135,9 +142,9 @@ class Request(NamedTuple):
         )
         return labels.assign_coords(snapshot=snapshots_among(labels["time"].to_numpy(), len(variables)))
 
-    def _scope_given(self, pooled: xr.Dataset, posterior: Posterior | None) -> xr.Dataset:
-        """It leaves out the times at which the reference failed, unless that is all of them."""
-        scope = self.scope()
+    def _scope_given(self, pooled: xr.Dataset, replicates: Replicates) -> xr.Dataset:
+        """It leaves out the times that the reference skipped, and those where it failed unless that is all."""
+        scope = self.scope().isel(time=np.isin(self.times, replicates.times))
         times, names = scope["time"].to_numpy(), scope["variable"].to_numpy().tolist()
         starved = pooled["starved"].sel(time=times).to_numpy()
         if self.plan.problem.model.state_wavenumbers is not None:
@@ -145,9 +152,9 @@ class Request(NamedTuple):
             rounding = (1e-15 * np.nanmax(abs(pooled["mean"].to_numpy()), initial=0)) ** 2
             resolved = ~(pooled["variance"].sel(state=names).to_numpy() <= rounding).any(axis=0)
             scope["resolved"] = ("variable", resolved | ~resolved.any())
-        mode = posterior and posterior.sampler.peak and posterior.sampler.peak.mode
-        if mode and mode.converged and self.times.tolist() == [len(mode.path) - 1]:
-            scope["mode"] = (("time", "variable"), mode.path[self.times][:, self.plan.problem.columns(names)])
+        if replicates.mode is not None:
+            mode = replicates.mode[np.isin(replicates.times, self.times)]
+            scope["mode"] = (("time", "variable"), mode[:, self.plan.problem.columns(names)])
         return narrowed(
             {"scope": scope, "reference": pooled}, times if starved.all() else times[~starved], names
         )

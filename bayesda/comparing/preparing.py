@@ -81,8 +81,8 @@ class Methods(NamedTuple):
         """A new reference, for the variables and the times that every filter gives."""
         plan = choose(self.problem, settings, seed, self.smoothing)
         names = scored_names(self.problem, self._problems() | {"The gold standard": plan.problem}, variables)
-        rows = scored_times(self.data, self._filtered(plan.times), times)
-        request = Request(self.model, self.problem, self.data, seed, settings, plan, names, rows)
+        rows = self._filtered(plan.times)
+        request = Request(self.model, self.problem, self.data, seed, settings, plan, names, rows).at(times)
         # An estimate that does not fit must not cost a reference.
         matched_runs(self.estimates, self.data, request.scope())
         return request

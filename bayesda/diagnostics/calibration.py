@@ -142,7 +142,8 @@ def _one_chain(
     state, chunks = chain.warm_up(0), []
     while True:
         draws, state = chain.advance(state)
-        chunks.append(measured((draws.path, draws.parameters)))
+        path = draws.path if chain.width == 1 else draws.path[:, 0]
+        chunks.append(measured((path, draws.parameters)))
         if len(so_far := np.concatenate(chunks)) >= 5 * _RANKED:
             with np.errstate(all="ignore"):
                 if len(so_far) >= _MOST_DRAWS or not (az.ess(so_far[None]) < 2 * _RANKED).any():

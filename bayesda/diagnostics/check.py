@@ -30,6 +30,7 @@ from ..problem.simulation import can_simulate, prior_draws
 from ..programs.readings import sample_initial
 from ..references.base import ReferenceMethod
 from ..references.choice import choose
+from ..references.guided import GuidedReference
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import cores, progress
 from ..runtime.keys import key_for
@@ -212,5 +213,8 @@ def _gold_standard(plan: ReferenceMethod, gradient_seconds: float) -> Finding:
     if plan.checked_times:
         gradients = _GRADIENTS_A_CHAIN * max(plan.settings.chains / cores(), 1)
         seconds += _COMPILING + gradients * gradient_seconds * plan.problem.steps.done[plan.checked_times[0]]
+    if isinstance(plan, GuidedReference):
+        steps = plan.problem.steps.done[plan.usual(plan.times)].sum()
+        seconds += _COMPILING + _GRADIENTS_A_CHAIN * plan.settings.chains / cores() * gradient_seconds * steps
     text = f"{plan.caveat}It is {plan}. Expect about {cost.duration(seconds)}, and more if it must repeat."
     return Finding("gold standard", "ok", text)

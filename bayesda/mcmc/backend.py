@@ -28,12 +28,14 @@ class Backend:
     """Chunks depend only on the seed, so neither a worker nor a restart changes the draws.
 
     `sampler` is the one that it is `hosting`, and `remote` is the copy of that on the Dask client's workers.
+    `prefix` keeps apart the checkpoints of several runs.
     """
 
     checkpoints: Checkpoints | None = None
     client: Any = None
     sampler: Any = None
     remote: Any = None
+    prefix: str = ""
 
     @staticmethod
     def of(

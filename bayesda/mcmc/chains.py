@@ -18,6 +18,8 @@ from .settings import LEAST_DRAWS, GoldStandard
 
 # With fewer effective draws than this share, a sampler gives way to its fallback.
 _SLOWEST = 0.04
+# Chains that need this many times their draws are given up, if something else can do their job.
+_HOPELESS = 4
 
 
 class Outcome(NamedTuple):
@@ -38,6 +40,7 @@ def sample_until_certified(
     settings: GoldStandard,
     backend: Backend,
     monitored: Callable[[Sampler, Draws], tuple[np.ndarray, list[str]]],
+    is_patient: bool = True,
 ) -> Outcome:
     """Raises OutOfTime if a limit of time ends it before there are draws enough to judge."""
     # Under a real limit, work goes on until it is cut. The default only declines a round that is too long.
@@ -66,6 +69,11 @@ def sample_until_certified(
         outcome, mixing, is_sound = judged(wanted)
         if outcome.passed:
             return outcome
+        # Both shortfalls shrink in proportion to the number of draws.
+        shortfall = max(MIN_ESS / max(mixing.ess, 1), (mixing.rhat - 1) / (MAX_RHAT - 1))
+        is_retried = chains.attempt and not is_sound
+        if not is_patient and not sampler.fallback and (shortfall > _HOPELESS or is_retried):
+            return outcome
         affordable = (deadline - execution.now()) / seconds_per_draw
         if not is_sound or (sampler.fallback and mixing.ess < _SLOWEST * wanted * settings.chains):
             if not (retuned := sampler.fallback if is_sound else sampler.retuned()):
@@ -78,8 +86,6 @@ def sample_until_certified(
             first, budget = settings.first_and_most("draws", sampler.first_draws)
             wanted = first
             continue
-        # Both shortfalls shrink in proportion to the number of draws.
-        shortfall = max(MIN_ESS / max(mixing.ess, 1), (mixing.rhat - 1) / (MAX_RHAT - 1))
         room = wanted * MAX_DRAW_BYTES / sum(leaf.nbytes for leaf in jax.tree.leaves(outcome.draws))
         limits = {DRAWS: budget, MINUTES: wanted + affordable, MEMORY: room}
         if spent := tuple(name for name, most in limits.items() if np.floor(most) <= wanted * 1.02):
@@ -105,10 +111,12 @@ class _Chains:
         backend, sampler, count = self.backend, self.backend.sampler, len(self.states)
         began, have = execution.now(), self.drawn
         work = max(-(-wanted // sampler.chunk) * sampler.chunk - have, 1) + (0 if have else sampler.warmup)
-        with progress(f"{sampler.name}: {count} chains of {wanted} draws", work * count) as bar:
+        with progress(
+            f"{sampler.name}: {count * sampler.width} chains of {wanted} draws", work * count
+        ) as bar:
 
             def extend(chain: int) -> None:
-                name = f"attempt{self.attempt}-chain{chain}"
+                name = f"{backend.prefix}{sampler.prefix}attempt{self.attempt}-chain{chain}"
                 state, chunks = self.states[chain], self.chunks[chain]
                 if state is None or not have:
                     with progress(f"The warm-up of {sampler.name}"):

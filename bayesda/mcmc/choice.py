@@ -4,14 +4,18 @@ import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..guides.search import SMALL_STATE, Search
 from ..model.priors import unknowns
 from ..runtime.errors import InputError
 from .peak import find_peak
+from .pilot import is_missed, tame_times
 from .request import Request, discrete_site
 from .samplers.base import Sampler
+from .samplers.guided import GuidedHMC, rivals
 from .samplers.hmc import CollapsedHMC, SplitHMC
 from .samplers.nuts import CollapsedNUTS, NoUTurn
 from .samplers.pcn import PCN, Importance, LaplacePCN
+from .settings import changed
 
 # By their names in GoldStandard.
 SAMPLERS: dict[str, type[Sampler]] = {
@@ -22,7 +26,20 @@ SAMPLERS: dict[str, type[Sampler]] = {
     "laplace-pcn": LaplacePCN,
     "importance": Importance,
     "hmc": SplitHMC,
+    "guided": GuidedHMC,
 }
+# From this many times on, a pilot asks whether NUTS needs a guide.
+_LONG = 12
+
+
+def _may_guide(request: Request) -> bool:
+    """It runs other numbers of chains and draws, so it stands back if the user gave those."""
+    if changed(request.settings, ("sampler", "chains", "draws", "max_draws")) or request.problem.is_linear:
+        return False
+    with contextlib.suppress(InputError):
+        GuidedHMC.prepare(request)
+        return not request.problem.is_deterministic
+    return False
 
 
 class MCMC(NamedTuple):
@@ -46,6 +63,8 @@ class MCMC(NamedTuple):
         if name == "auto" and (request.obstacle or not request.problem.is_deterministic):
             collapsed = "collapsed-nuts" if request.obstacle else "collapsed-hmc"
             name = "nuts" if request.split is None else collapsed
+        if name == "nuts" and request.problem.state_size > SMALL_STATE and _may_guide(request):
+            name = "guided"
         SAMPLERS.get(name, LaplacePCN).prepare(request)
         return MCMC(request, name)
 
@@ -59,6 +78,15 @@ class MCMC(NamedTuple):
         if self._falls_back_to_nuts:
             nuts = CollapsedNUTS.build(request).because("collapsed HMC diverged or hardly mixed")
             return replace(CollapsedHMC.build(request), fallback=nuts)
+        if self.name == "guided" and request.settings.sampler == "auto":
+            return GuidedHMC.build(request).because(f"the state has over {SMALL_STATE} variables")
+        if self.name == "nuts" and not request.is_check and request.window >= _LONG and _may_guide(request):
+            guides = Search.of(request.problem, request.key).guides(request.window - 1)
+            guided = request._replace(guides=guides)
+            if is_missed(request, guides):
+                return GuidedHMC.build(guided).because("a guide found far more evidence than particles did")
+            if tame_times(guides, request.window) < request.window and not rivals(guides, at_end=False):
+                return GuidedHMC.build(guided).because("NUTS would be slow on so stiff a posterior")
         if self.name != "auto":
             return SAMPLERS[self.name].build(request)
         if (peak := find_peak(request)).has_rival:

@@ -27,6 +27,8 @@ class Controls(NamedTuple):
 
 def batches(array: np.ndarray, least: int = 8) -> np.ndarray:
     """(chain, draw, ...) as (batch, draw, ...), in batches long enough to be nearly independent."""
+    if len(array) >= 4 * least and not len(array) % least:
+        return array.reshape(least, len(array) // least * array.shape[1], *array.shape[2:])
     per_chain = -(-least // len(array))
     length = array.shape[1] // per_chain
     return array[:, : per_chain * length].reshape(len(array) * per_chain, length, *array.shape[2:])

@@ -13,7 +13,6 @@ from ..runtime.execution import parallel_map, progress
 from .request import NOTHING_TO_SAMPLE, NoDensityError, Request
 
 _FEW_UNKNOWNS, _RIVAL_NATS = 64, 15.0
-_WHOLE_PATH_NUMBERS = 4000
 
 
 class Base(NamedTuple):
@@ -48,19 +47,13 @@ class Peak(NamedTuple):
         return self._replace(base=Base(jnp.asarray(mode.noise), jnp.asarray(factor)), response=response)
 
 
-def _kept_times(request: Request) -> np.ndarray:
-    """A large path is kept at its ends only."""
-    is_whole = request.whole_path or request.window * request.problem.state_size <= _WHOLE_PATH_NUMBERS
-    return np.arange(request.window) if is_whole else np.unique([0, request.window - 1])
-
-
 def require_peak(request: Request, *, with_laplace: bool) -> None:
     """Refuse a problem that a sampler about the mode cannot take."""
     request.require_gaussian_noise()
     window = Window.of(request.problem.given, request.record)
     if with_laplace:
         laplace.require_room(window, "The Laplace approximation")
-    request.require_room(2 * (len(_kept_times(request)) * window.state_size + window.size))
+    request.require_room(2 * (len(request.kept_times) * window.state_size + window.size))
 
 
 @progress("Searching for the mode")
@@ -87,4 +80,4 @@ def find_peak(request: Request) -> Peak:
         )
     rivals = (mode for mode in others if mode.converged and mode.cost < best.cost + _RIVAL_NATS)
     has_rival = any(np.linalg.norm(mode.noise - best.noise) > 0.05 for mode in rivals)
-    return Peak(window, _kept_times(request), best, has_rival)
+    return Peak(window, request.kept_times, best, has_rival)

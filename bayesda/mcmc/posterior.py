@@ -133,13 +133,15 @@ def run_sampler(mcmc: MCMC, backend: Backend, variables: Sequence[int], *, every
 
     def monitored(sampler: Sampler, draws: Draws) -> tuple[np.ndarray, list[str]]:
         columns, leading = {"the log density": draws.stats["lp"], **draws.parameters}, draws.path.shape[:2]
+        columns |= {"the guide's misfit": draws.stats["misfit"]} if "misfit" in draws.stats else {}
         names = [name for name, value in columns.items() for _ in range(value[0, 0].size)]
         times = problem.record.times[sampler.times[positions]]
         names += [f"{problem.state_names[i]} at t = {t:g}" for t in times for i in variables]
         arrays = [*columns.values(), draws.path[:, :, positions].take(variables, axis=-1)]
         return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
 
-    sampler, draws, checks, ended_by = sample_until_certified(mcmc.sampler(), settings, backend, monitored)
+    outcome = sample_until_certified(mcmc.sampler(), settings, backend, monitored, request.is_patient)
+    sampler, draws, checks, ended_by = outcome
     chains, count = draws.path.shape[:2]
     text = f"{sampler.name}, on the first {request.window} times, with {chains} chains of {count} draws."
     text += f" It was chosen because {sampler.reason}." * bool(sampler.reason)

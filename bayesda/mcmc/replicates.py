@@ -1,6 +1,7 @@
 """The filtering distribution that methods are scored against, with what is needed to know its error."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Replicates(NamedTuple):
         ess: The effective number of particles at each time.
         log_evidence, log_evidence_error: log p(y) of the whole record, and its standard error. Both are NaN
             if it is unknown.
+        mode: For a model with no noise, the state at each time under the mode of the record up to it.
     """
 
     times: np.ndarray
@@ -41,6 +43,7 @@ class Replicates(NamedTuple):
     ess: np.ndarray | None = None
     log_evidence: float = np.nan
     log_evidence_error: float = np.nan
+    mode: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -62,3 +65,57 @@ class Replicates(NamedTuple):
             between = np.einsum("rti,rtj->tij", scored, scored) / len(means)
             covariances = covariances[chosen].mean(axis=0) + between
         return Moments(mean, (variances + offsets**2).mean(axis=0), covariances)
+
+    def at(self, rows: Any) -> "Replicates":
+        """At these positions among its times, which must be in order."""
+        is_kept = np.isin(self.snapshots if self.snapshots is not None else [], rows)
+        return self._replace(
+            times=self.times[rows],
+            replicates=Moments._make(None if part is None else part[:, rows] for part in self.replicates),
+            starved=self.starved[rows],
+            snapshots=None if self.snapshots is None else np.searchsorted(rows, self.snapshots[is_kept]),
+            draws=None if self.draws is None else self.draws[:, is_kept],
+            ess=None if self.ess is None else self.ess[rows],
+            mode=None if self.mode is None else self.mode[rows],
+        )
+
+    def regrouped(self, size: int) -> "Replicates":
+        """With its replicates pooled into this many."""
+        if size == self.size:
+            return self
+        groups = np.array_split(np.arange(self.size), size)
+        parts = zip(*map(self.pooled, groups), strict=True)
+        moments = Moments._make(None if own[0] is None else np.stack(own) for own in parts)
+        if self.draws is None:
+            return self._replace(replicates=moments)
+        draws = [np.concatenate(self.draws[group], axis=1) for group in groups]
+        return self._replace(replicates=moments, draws=np.stack(_equally_many(draws)))
+
+
+def _equally_many(draws: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Thinned evenly along the last axis but one, since resampled particles are in their ancestors' order."""
+    count = min(DRAWS_PER_REPLICATE, *(own.shape[-2] for own in draws))
+    return [own[..., np.arange(count) * own.shape[-2] // count, :] for own in draws]
+
+
+def joined(parts: Sequence[Replicates]) -> Replicates:
+    """Sampled references at different times, as one. It has no evidence."""
+    size = min(part.size for part in parts)
+    parts = [part.regrouped(size) for part in parts]
+    order = np.argsort(times := np.hstack([part.times for part in parts]))
+
+    def along(arrays: Sequence[Any], axis: int = 0) -> Any:
+        is_whole = all(array is not None for array in arrays)
+        return np.concatenate(arrays, axis).take(order, axis) if is_whole else None
+
+    drawn = np.hstack([part.times[part.snapshots] for part in parts])
+    draws = [part.draws for part in parts if part.draws is not None and part.draws.shape[1]]
+    return Replicates(
+        *(times[order], parts[0].scored, parts[0].joint),
+        Moments._make(along(own, 1) for own in zip(*(part.replicates for part in parts), strict=True)),
+        along([part.starved for part in parts]),
+        np.searchsorted(times[order], np.sort(drawn)),
+        np.concatenate(_equally_many(draws), axis=1)[:, np.argsort(drawn)] if draws else None,
+        along([part.ess for part in parts]),
+        mode=along([part.mode for part in parts]),
+    )

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
+from ..guides.search import Guides
 from ..model.conditional import Split
 from ..model.data import Record
 from ..model.priors import discrete_parameter, unknowns
@@ -15,6 +17,7 @@ from .remedies import one_of
 from .settings import GoldStandard
 
 MAX_DRAW_BYTES = 2e9
+_WHOLE_PATH_NUMBERS = 4000
 
 
 class NoDensityError(InputError):
@@ -37,6 +40,10 @@ class Request(NamedTuple):
         whole_path: Whether every time must be kept, however large the path is.
         has_window: Whether the user shortens the window, and not the data, to cover fewer times.
         can_switch: Whether the user's choice of a sampler applies, so that a remedy may name another.
+        is_filtering: Whether the last time alone is wanted.
+        is_check: Whether it checks another reference. For a small state it must then use no guide.
+        is_patient: Whether chains that fail badly still get their whole budget.
+        guides: Those of the window, if they are at hand.
     """
 
     problem: Problem
@@ -46,6 +53,10 @@ class Request(NamedTuple):
     whole_path: bool = False
     has_window: bool = False
     can_switch: bool = True
+    is_filtering: bool = False
+    is_check: bool = False
+    is_patient: bool = True
+    guides: Guides | None = None
 
     @property
     def key(self) -> Array:
@@ -54,6 +65,14 @@ class Request(NamedTuple):
     @property
     def record(self) -> Record:
         return self.problem.record.first(self.window)
+
+    @property
+    def kept_times(self) -> np.ndarray:
+        """The positions at which a sampler that has the choice keeps the path: of a large one, its ends."""
+        if self.is_filtering:
+            return np.array([self.window - 1])
+        is_whole = self.whole_path or self.window * self.problem.state_size <= _WHOLE_PATH_NUMBERS
+        return np.arange(self.window) if is_whole else np.unique([0, self.window - 1])
 
     @property
     def split(self) -> Split | None:
@@ -88,10 +107,10 @@ class Request(NamedTuple):
             name = self.settings.sampler
             raise InputError(f"The sampler {name!r} needs Gaussian noise alone, but {obstacle}. Use 'nuts'.")
 
-    def require_room(self, numbers: int | None = None) -> None:
+    def require_room(self, numbers: int | None = None, first_draws: int = 500, width: int = 1) -> None:
         """Refuse draws of this many numbers each, by default the whole path, if they could not be kept."""
         numbers = numbers or self.window * self.problem.state_size
-        draws = self.settings.chains * self.settings.first_and_most("draws", 500)[0]
+        draws = width * self.settings.chains * self.settings.first_and_most("draws", first_draws)[0]
         what = f"Keeping {draws:,} draws of {numbers:,} numbers"
         smooth = "use bayesda.smooth, which keeps only moments" * (not unknowns(self.problem.given))
         remedy = one_of(["lower draws", self.shorten, smooth])

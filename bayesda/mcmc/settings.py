@@ -47,12 +47,13 @@ class GoldStandard(Settings):
 
     Attributes:
         reference: What filters are scored against: the "kalman" filter, "particles" (Rao-Blackwellised if
-            the model allows), "mcmc" at the window's last time, or "none" to score against the truth alone.
+            the model allows), "guided" sampling at 20 times, "mcmc" at the window's last time, or "none" to
+            score against the truth alone.
         sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out. For
             Gaussian noise: "collapsed-hmc"; "pcn" about the prior; "laplace-pcn", "importance" or "hmc" about
-            the Laplace approximation.
+            the Laplace approximation. "guided" is HMC with feedback on the noise, for a long chaotic record.
         window: How many of the first times MCMC covers. By default 25 as a check, and all as the reference.
-        chains: Independent chains.
+        chains: Independent chains. The guided sampler runs eight times as many, in batches.
         warmup: Tuning steps of each chain.
         draws: Draws of each chain at first. More follow until the certificate is met.
         max_draws: The budget of draws for each chain.
@@ -65,9 +66,9 @@ class GoldStandard(Settings):
     """
 
     _: dataclasses.KW_ONLY
-    reference: Literal["auto", "kalman", "particles", "mcmc", "none"] = "auto"
+    reference: Literal["auto", "kalman", "particles", "mcmc", "none", "guided"] = "auto"
     sampler: Literal[
-        "auto", "nuts", "collapsed-nuts", "collapsed-hmc", "pcn", "laplace-pcn", "importance", "hmc"
+        "auto", "nuts", "collapsed-nuts", "collapsed-hmc", "pcn", "laplace-pcn", "importance", "hmc", "guided"
     ] = "auto"
     window: Count | None = None
     chains: Count = 4
@@ -102,19 +103,30 @@ class GoldStandard(Settings):
         return first, budget or 16 * first
 
     def refuse_unused(self, names: Collection[str], reason: str) -> None:
-        for field in dataclasses.fields(self):
-            if field.name in names and getattr(self, field.name) != field.default:
-                raise InputError(
-                    f"The gold standard's setting {field.name} has no use here: {reason}. Remove it."
-                )
+        for name in changed(self, names):
+            raise InputError(f"The gold standard's setting {name} has no use here: {reason}. Remove it.")
 
     def refuse_particles(self, reference: str) -> None:
         self.refuse_unused(PARTICLE_SETTINGS, f"the reference is {reference!r}, not particles")
 
 
+def changed(settings: GoldStandard, names: Collection[str]) -> list[str]:
+    """Those of these settings that the user gave."""
+    fields = (field for field in dataclasses.fields(settings) if field.name in names)
+    return [field.name for field in fields if getattr(settings, field.name) != field.default]
+
+
 def seconds_allowed(settings: GoldStandard) -> float:
     """The limit that the user set, or infinity."""
     return np.inf if isinstance(settings.max_minutes, _DefaultMinutes) else 60 * float(settings.max_minutes)
+
+
+def with_less_time(settings: GoldStandard, seconds: float) -> GoldStandard:
+    """For one of several runs that share the default budget. A limit that the user set is kept elsewhere."""
+    if not isinstance(settings.max_minutes, _DefaultMinutes):
+        return settings
+    left = max(float(settings.max_minutes) - seconds / 60, 1e-3)
+    return dataclasses.replace(settings, max_minutes=_DefaultMinutes(left))
 
 
 def settings_or_default(gold_standard: GoldStandard | None) -> GoldStandard:

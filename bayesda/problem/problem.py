@@ -113,7 +113,7 @@ class Problem:
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
         self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
         self._probe = probe
-        self._is_noiseless = has_values and bool(probe.is_noiseless)
+        self.is_noiseless = has_values and bool(probe.is_noiseless)
         check_programs(self.name, probe, has_values)
         if has_data:
             require_components(model, self.obs_size, record)
@@ -250,7 +250,7 @@ class Problem:
         require_memory(12 * max(self.state_size, self.obs_size) ** 2, what, remedy)
 
     def require_observation_noise(self, user: str) -> None:
-        if self._is_noiseless:
+        if self.is_noiseless:
             raise InputError(
                 f"{user} divides by the observation noise, and {self.name} observes with none. Give it "
                 "some, or use EKF(), UKF() or EAKF()."

@@ -64,7 +64,7 @@ def as_state(returned: Any) -> Array:
     return state.astype(float)
 
 
-class _Cursor:
+class Cursor:
     def __init__(self, vector: Array):
         self._vector, self._used = vector, 0
 
@@ -73,7 +73,7 @@ class _Cursor:
         return self._vector[self._used - size : self._used]
 
 
-class FromNoise(_Cursor):
+class FromNoise(Cursor):
     """The Gaussian reading: each site is its mean plus its scale times the next standard normals."""
 
     def __call__(self, site: Site) -> Array:
@@ -84,7 +84,7 @@ class FromNoise(_Cursor):
         return site.from_noise(noise)
 
 
-class Sampled(_Cursor):
+class Sampled(Cursor):
     """The exact reading. Gaussian sites take noise drawn in bulk, which is much faster than a key each."""
 
     def __init__(self, key: Array, noise: Array):
@@ -99,7 +99,7 @@ class Sampled(_Cursor):
         return supports.tamed(site.law).sample(key)
 
 
-class Unconstrained(_Cursor):
+class Unconstrained(Cursor):
     """The reading for MCMC: exact, from free coordinates, and non-centred where the site allows it."""
 
     log_density: Array | float = 0.0

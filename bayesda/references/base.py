@@ -15,14 +15,30 @@ from ..problem.problem import Problem
 from ..runtime.execution import OutOfTime
 from .check import NO_CHECK, MCMCCheck
 
+_DENSITIES = 200
+
 
 class Scope(NamedTuple):
-    """Positions: the scored times and coordinates, times for densities, and coordinates for joint scores."""
+    """Positions: the scored times and coordinates, times for densities, and coordinates for joint scores.
+
+    Unless the times are listed by the user, a reference that cannot afford them all may score fewer.
+    """
 
     times: np.ndarray
     variables: np.ndarray
     snapshots: np.ndarray
     joint: np.ndarray
+    is_listed: bool = False
+
+
+def spread(times: np.ndarray, count: int) -> np.ndarray:
+    """At most this many of the times, evenly spread, and with the last among them."""
+    return times[np.unique(np.linspace(len(times) - 1, 0, min(count, len(times))).round().astype(int))]
+
+
+def snapshots_among(times: np.ndarray, variables: int) -> np.ndarray:
+    """The times at which draws are kept."""
+    return spread(times, max(_DENSITIES // variables, 1))
 
 
 class ReferenceRun(NamedTuple):
@@ -68,6 +84,10 @@ class ReferenceMethod:
     def checked_times(self) -> list[int]:
         """Where MCMC ends and is compared with the reference, which must keep draws there."""
         return [self.check.mcmc.request.window - 1] if self.check.mcmc else []
+
+    def usual(self, times: np.ndarray) -> np.ndarray:
+        """Those of these positions that it scores if the user lists none."""
+        return times
 
     def prepare(self) -> Self:
         raise NotImplementedError

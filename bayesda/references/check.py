@@ -1,5 +1,6 @@
 """The MCMC check: a second computation of the posterior, which must agree with a filter at one time."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,27 +33,46 @@ class MCMCCheck(NamedTuple):
             settings.refuse_unused(MCMC_SETTINGS, f"no MCMC runs, as {discrete} is discrete")
             return NO_CHECK
         window = checked_window(settings, problem, _WINDOW)
-        return MCMCCheck(MCMC.prepare(Request(problem, settings, seed, window, has_window=True)), smoothing)
+        request = Request(problem, settings, seed, window, has_window=True, is_check=True)
+        return MCMCCheck(MCMC.prepare(request), smoothing)
 
     def beside(
-        self, filtering: Callable[[], tuple], variables: np.ndarray, backend: Backend, is_exact: bool
+        self,
+        filtering: Callable[[], tuple],
+        variables: np.ndarray,
+        backend: Backend,
+        is_exact: bool,
+        spare: Callable[[Replicates], Check | None] | None = None,
     ) -> tuple[Replicates, Posterior | None, Certificate]:
-        """Sample while `filtering` gives its replicates and their certificate, and then compare the two."""
-        tasks: list[Callable[[], Any]] = [lambda: self._sample(variables, backend, is_exact), filtering]
+        """Sample while `filtering` gives its replicates and their certificate, and then compare the two.
+
+        If the chains fail their own checks, they say nothing of the filter, and `spare` compares it instead.
+        """
+        tasks: list[Callable[[], Any]] = [
+            lambda: self._sample(variables, backend, is_exact, not spare),
+            filtering,
+        ]
         # Under a limit neither may wait for the other, even on one core.
         sampled, filtered = parallel_map(lambda task: task(), tasks, len(tasks) if is_limited() else None)
         (posterior, text, checks), (replicates, own) = sampled, filtered
+        failed = [check.name for check in checks if not check.passed]
+        with contextlib.suppress(OutOfTime):
+            if spare and failed and "Time" not in failed and (other := spare(replicates)):
+                text += f" Those draws failed ({', '.join(failed)}), so guided sampling took over the check."
+                return replicates, posterior, Certificate(f"{own.description} {text}", (*own.checks, other))
         if self.mcmc and posterior:
             request = self.mcmc.request
-            checks += (agreement(request.problem, posterior, replicates, request.window - 1),)
+            for position in np.flatnonzero(replicates.times == request.window - 1):
+                checks += (agreement(request.problem, posterior, replicates, position),)
         return replicates, posterior, Certificate(f"{own.description} {text}", own.checks + checks)
 
-    def _sample(self, variables: np.ndarray, backend: Backend, is_exact: bool) -> tuple:
+    def _sample(self, variables: np.ndarray, backend: Backend, is_exact: bool, is_patient: bool) -> tuple:
         """The draws or None, a sentence on them, and their checks."""
         if self.mcmc is None:
             return None, "MCMC cannot check them, as the model has discrete sites.", ()
         try:
-            posterior = run_sampler(self.mcmc, backend, variables.tolist(), every_time=self.smoothing)
+            mcmc = self.mcmc._replace(request=self.mcmc.request._replace(is_patient=is_patient))
+            posterior = run_sampler(mcmc, backend, variables.tolist(), every_time=self.smoothing)
         except OutOfTime as cut:
             failure = time_check(cut.stage, self.mcmc.request.settings.max_minutes)
             return None, "The MCMC check gave no draws.", (failure,)

@@ -12,6 +12,7 @@ from ..algebra.pareto import smoothed
 from ..mcmc.certificate import MIN_ESS
 from ..mcmc.peak import Peak
 from ..mcmc.posterior import Posterior
+from ..mcmc.replicates import Replicates
 from ..mcmc.samplers.pcn import LaplacePCN
 from ..runtime.execution import OutOfTime, parallel_map, progress
 
@@ -29,8 +30,8 @@ _PART = 8
 
 def _log_mean(log_values: np.ndarray) -> tuple[float, float]:
     """The log of the mean of independent values, and its error by the delta method."""
-    log_mean = logsumexp(log_values) - np.log(log_values.size)
-    return float(log_mean), float(np.exp(log_values - log_mean).std(ddof=1) / np.sqrt(log_values.size))
+    estimate = logsumexp(log_values) - np.log(log_values.size)
+    return float(estimate), float(np.exp(log_values - estimate).std(ddof=1) / np.sqrt(log_values.size))
 
 
 def from_runs(terms: np.ndarray) -> tuple[float, float]:
@@ -48,6 +49,19 @@ def from_runs(terms: np.ndarray) -> tuple[float, float]:
     # The likelihoods are about log-normal, and a few of them seldom show that distribution's long tail.
     with np.errstate(over="ignore"):
         error = max(error, float(np.sqrt(np.expm1(variance) / len(terms))))
+    return (estimate, error) if error <= _MAX_RUNS_ERROR else UNKNOWN
+
+
+def roughly(totals: np.ndarray) -> tuple[float, float]:
+    """From the runs' log likelihoods, even if they scatter widely. The error is then too large for `trusted`."""
+    with np.errstate(all="ignore"):
+        totals = np.where(np.isnan(totals), -np.inf, totals)
+        error = from_runs(totals[:, None])[1]
+        return _log_mean(totals)[0], float(np.nan_to_num(error, nan=1.01 * _MAX_RUNS_ERROR))
+
+
+def trusted(replicates: Replicates) -> tuple[float, float]:
+    estimate, error = replicates.log_evidence, replicates.log_evidence_error
     return (estimate, error) if error <= _MAX_RUNS_ERROR else UNKNOWN
 
 
@@ -86,10 +100,15 @@ def by_bridge(proposed: np.ndarray, sampled: np.ndarray) -> tuple[float, float]:
 
 
 def from_draws(posterior: Posterior) -> tuple[float, float]:
-    """The evidence of the window of certified chains, if their sampler has the Laplace approximation.
+    """The evidence of certified chains' window, if their sampler has a guide or a Laplace approximation.
 
     A point's weight is the joint density of its noise and the data, over the approximation's density.
     """
+    try:
+        if log_weights := posterior.sampler.log_weights(posterior.draws):
+            return by_bridge(_nan_as_no_weight(log_weights[0]), log_weights[1])
+    except OutOfTime:
+        return UNKNOWN
     sampler, (path, _, stats, extras), peak = posterior.sampler, posterior.draws, posterior.sampler.peak
     if peak is None or peak.base.factor is None:
         return UNKNOWN

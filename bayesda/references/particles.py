@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -31,7 +31,7 @@ from .base import ReferenceMethod, Scope
 MAX_STARVED = 0.02
 # The evidence is a product over all times, so a single time with fewer effective particles spoils it.
 _LEAST_FOR_EVIDENCE = MIN_ESS / 4
-_STRETCH = 8
+_STRETCH, _PILOT_STRETCHES = 8, 2
 _GROWTH = 4
 _FIRST_PARTICLES = 4000
 _MOST_SITES = 4
@@ -70,7 +70,7 @@ def possible_conditioning_sites(problem: Problem) -> tuple[str, ...] | None:
     return None
 
 
-def effective_sizes(tracks: Track, scored: np.ndarray) -> np.ndarray:
+def effective_sizes(tracks: Track | Moments, ess: np.ndarray, scored: np.ndarray) -> np.ndarray:
     """Of the pooled runs at each time, by the weights or by the runs' scatter, whichever is worse.
 
     Resampling resets the weights, so only the scatter shows particles that descend from a few ancestors.
@@ -78,15 +78,41 @@ def effective_sizes(tracks: Track, scored: np.ndarray) -> np.ndarray:
     """
     runs, means = len(tracks.mean), tracks.mean[..., scored]
     with np.errstate(all="ignore"):
-        by_weights = runs**2 / (1 / tracks.ess).sum(axis=0)
+        by_weights = runs**2 / (1 / ess).sum(axis=0)
         scatter = means.var(axis=0, ddof=1)
         is_constant = scatter <= (1e-12 * abs(means).max(axis=0)) ** 2
         ratio = np.where(is_constant, np.inf, (tracks.variance[..., scored].mean(axis=0) + scatter) / scatter)
     return np.nan_to_num(np.minimum(by_weights, 4 * runs * ratio.min(axis=-1)), nan=0.0)
 
 
+class Runs(NamedTuple):
+    """The runs as far as they went, with the `terms` of their log likelihoods, (run, time).
+
+    Attributes:
+        is_fed: Whether they crossed the whole record with particles enough for its evidence.
+        used: The numbers of particles in the stretches.
+    """
+
+    replicates: Replicates
+    terms: np.ndarray
+    is_fed: bool
+    used: list[int]
+
+    def whole(self, count: int) -> Replicates:
+        """The first times, with the evidence of the whole record if it can be trusted."""
+        replicates = self.replicates.at(np.arange(count))
+        return replicates.with_evidence(*evidence.from_runs(self.terms)) if self.is_fed else replicates
+
+    def at(self, position: int) -> Replicates | None:
+        """One time, if they reached it, with the evidence so far. That is unbiased, however rough it is."""
+        if position >= len(self.replicates.times):
+            return None
+        totals = self.terms[:, : position + 1].sum(axis=1)
+        return self.replicates.at([position]).with_evidence(*evidence.roughly(totals))
+
+
 @dataclass(frozen=True)
-class ParticleReference(ReferenceMethod):
+class ParticleRuns(ReferenceMethod):
     """Runs that advance together, a stretch of times at once.
 
     Particles starve in bursts. A stretch in which they do is redone, with the one before it, with more
@@ -115,17 +141,41 @@ class ParticleReference(ReferenceMethod):
         return replace(self, name=f"{runs} {kind} particle filters", filters=filters, levels=levels)
 
     def filtered(self, scope: Scope) -> tuple[Replicates, Certificate]:
-        count = max([scope.times[-1], *self.checked_times]) + 1
-        whole, used = self._tracks(scope, count)
-        ess = effective_sizes(whole, scope.variables)
+        runs = self.runs(scope)
+        return self.certified(runs, runs.whole(self._needed(scope)), scope)
+
+    def pilot(self, scope: Scope) -> float:
+        """The median ESS of the runs with the fewest particles, over the first times."""
+        schedule, states, sizes = (
+            Schedule.of(self.problem.record, self.problem.model),
+            [None] * self.settings.runs,
+            [],
+        )
+        for index in range(_PILOT_STRETCHES):
+            track, states = self._stretch(schedule, index, 0, states, self._outputs(scope, index))
+            sizes.append(effective_sizes(track, track.ess, scope.variables))
+        is_seen = ~np.isnan(self.problem.record.y).all(axis=1)
+        seen = [size for size, is_own in zip(np.hstack(sizes), is_seen, strict=False) if is_own]
+        return float(np.median(seen)) if seen else np.inf
+
+    def runs(self, scope: Scope, most_starved: int | None = None) -> Runs:
+        """They are given up once more scored times than `most_starved` have starved."""
+        whole, used = self._tracks(scope, self._needed(scope), most_starved)
+        ess = effective_sizes(whole, whole.ess, scope.variables)
         is_fed = ess.min() >= _LEAST_FOR_EVIDENCE and (ess < MIN_ESS).mean() <= MAX_STARVED
-        every_time = Moments(whole.mean, whole.variance, whole.covariance)
-        moments = jax.tree.map(lambda leaf: leaf[:, :count], every_time)
-        parts = (moments, ess[:count] < MIN_ESS, scope.snapshots, whole.draws, ess[:count])
-        replicates = Replicates(np.arange(count), scope.variables, scope.joint, *parts)
-        if is_fed and len(ess) == len(self.times):
-            replicates = replicates.with_evidence(*evidence.from_runs(whole.log_likelihood))
-        starved = replicates.starved[scope.times]
+        moments, snapshots = Moments(whole.mean, whole.variance, whole.covariance), scope.snapshots
+        parts = (moments, ess < MIN_ESS, snapshots[snapshots < len(ess)], whole.draws, ess)
+        replicates = Replicates(np.arange(len(ess)), scope.variables, scope.joint, *parts)
+        return Runs(replicates, whole.log_likelihood, bool(is_fed and len(ess) == len(self.times)), used)
+
+    def certified(self, runs: Runs, replicates: Replicates, scope: Scope) -> tuple[Replicates, Certificate]:
+        assert replicates.ess is not None
+        starved, ess, used, moments = (
+            replicates.starved[scope.times],
+            replicates.ess,
+            runs.used,
+            replicates.replicates,
+        )
         found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {ess[scope.times].min():.0f})"
         check = Check("Particles", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}")
         if not check.passed:
@@ -133,31 +183,38 @@ class ParticleReference(ReferenceMethod):
         sizes = f"{min(used)}" if min(used) == max(used) else f"{min(used)} to {max(used)}"
         return replicates, Certificate(f"{self.name} of {sizes} particles.", (check,))
 
-    def _tracks(self, scope: Scope, count: int) -> tuple[Track, list[int]]:
+    def _needed(self, scope: Scope) -> int:
+        return max([scope.times[-1], *self.checked_times]) + 1
+
+    def _outputs(self, scope: Scope, index: int) -> Outputs:
+        # A long record has short gaps, so trouble in it builds up over more times.
+        length = _STRETCH * max(int(self._needed(scope)) // 1000, 1)
+        slots = np.where(np.isin(index * length + np.arange(length), scope.snapshots), np.arange(length), -1)
+        return Outputs(tuple(scope.joint.tolist()), DRAWS_PER_REPLICATE, length, slots)
+
+    def _tracks(self, scope: Scope, count: int, most_starved: int | None) -> tuple[Track, list[int]]:
         """The runs' tracks, as (run, time, ...), and the numbers of particles at the first `count` times.
 
         Only the evidence needs the later times, so the runs give those up if they starve or run out of time.
         """
-        (_, scored, snapshots, joint), total = scope, len(self.times)
+        scored, total, length = scope.variables, len(self.times), self._outputs(scope, 0).snapshots
         schedule = Schedule.of(self.problem.record, self.problem.model)
-        # A long record has short gaps, so trouble in it builds up over more times.
-        length = _STRETCH * max(int(count) // 1000, 1)
         needed, stretches = -(-count // length), -(-total // length)
         starts: dict[int, list] = {0: [None] * self.settings.runs}
         tracks: dict[int, Track] = {}
         used: dict[int, int] = {}
-        index = level = furthest = 0
+        index = level = furthest = starved = 0
         is_spoilt = False
         with contextlib.ExitStack() as stack:
             advance = stack.enter_context(progress(self.name, stretches))
             while index < (needed if is_spoilt else stretches):
-                kept = np.isin(index * length + np.arange(length), snapshots)
-                slots = np.where(kept, np.arange(length), -1)
-                outputs = Outputs(tuple(joint.tolist()), DRAWS_PER_REPLICATE, length, slots)
+                outputs = self._outputs(scope, index)
                 track, starts[index + 1] = self._stretch(schedule, index, level, starts[index], outputs)
-                tracks[index] = track._replace(draws=track.draws[:, kept][..., scored])
+                tracks[index] = track._replace(
+                    draws=track.draws[:, np.asarray(outputs.draw_slots) >= 0][..., scored]
+                )
                 used[index] = self.levels[level][0]
-                lowest = effective_sizes(track, scored)[: total - index * length].min()
+                lowest = (sizes := effective_sizes(track, track.ess, scored)[: total - index * length]).min()
                 if lowest < MIN_ESS and level + 1 < len(self.levels):
                     level, index = level + 1, max(furthest - 1, 0)
                     advance(0)
@@ -171,6 +228,10 @@ class ParticleReference(ReferenceMethod):
                     furthest += 1
                     starts.pop(index - 1, None)
                     level -= bool(level and lowest > 2 * _GROWTH * MIN_ESS)
+                    starved += np.isin(index * length + np.flatnonzero(sizes < MIN_ESS), scope.times).sum()
+                    if most_starved is not None and starved > most_starved:
+                        needed = min(needed, furthest)
+                        break
                 index += 1
         # A stretch that was about to be redone is dropped.
         done = [tracks[index] for index in range(max(furthest, needed))]

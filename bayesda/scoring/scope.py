@@ -10,8 +10,6 @@ from ..model.names import variable_of
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, unknown_name
 
-_DENSITIES = 200
-
 
 def scored_names(
     problem: Problem,
@@ -61,12 +59,6 @@ def truth_of(data: xr.Dataset, names: list[str]) -> np.ndarray | None:
     if set(data["truth"].dims) != {"time", "state"} or "state" not in data.coords:
         raise InputError("The data's truth must be over (time, state), with the variables' names as `state`.")
     return data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
-
-
-def snapshots_among(times: np.ndarray, variables: int) -> np.ndarray:
-    """The times at which draws are kept: evenly spread, and with the last among them."""
-    count = min(len(times), max(_DENSITIES // variables, 1))
-    return times[np.unique(np.linspace(len(times) - 1, 0, count).round().astype(int))]
 
 
 def scored_times(data: xr.Dataset, available: np.ndarray, wanted: Any) -> np.ndarray:

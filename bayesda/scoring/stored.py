@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from ..mcmc.replicates import Moments, Replicates
+from ..references.base import snapshots_among
 from ..runtime.execution import parallel_map
 from .candidates import candidate
 from .scatter import method_scores
-from .scope import snapshots_among, truth_of
+from .scope import truth_of
 from .scores import DISTANCES, Scorer
 from .skill import SKILL, Skill
 

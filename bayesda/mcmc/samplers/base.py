@@ -33,6 +33,8 @@ class Sampler[State]:
     Attributes:
         chunk: How many draws `advance` returns.
         first_draws, warmup: How many draws and tuning steps of each chain are likely to be enough.
+        width: How many chains one state holds. If several, `advance` gives (draw, chain, ...).
+        prefix: What the names of its checkpoints begin with.
         acceptances, attempt: For a sampler that can diverge, its target acceptances, and the one in use.
         times: The positions in the window at which the path is kept.
         peak: The mode at which the chains start, if the sampler needs one.
@@ -42,6 +44,8 @@ class Sampler[State]:
 
     chunk: ClassVar[int] = 50
     first_draws: ClassVar[int] = 500
+    width: ClassVar[int] = 1
+    prefix: ClassVar[str] = ""
     acceptances: ClassVar[tuple[float, ...]] = ()
     key: Array
     times: np.ndarray
@@ -94,6 +98,10 @@ class Sampler[State]:
     def controls(self, draws: Draws, position: int) -> Controls:
         """What the moments at one of the kept times are estimated from."""
         return Controls(draws.path[:, :, position])
+
+    def log_weights(self, draws: Draws) -> tuple[np.ndarray, np.ndarray] | None:
+        """If it has a proposal for the evidence: the log weights of fresh draws from that, and of these."""
+        return None
 
     def because(self, reason: str) -> Self:
         return replace(self, reason=reason)

@@ -4,9 +4,8 @@ The Gaussian part of the dynamics is an exact rotation, so the step is limited o
 and not by the dimension. That Gaussian is the Laplace approximation, or is fitted to a collapsed target.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -26,14 +25,12 @@ from .low_rank import LowRank
 from .nuts import NO_START, starts
 from .pacing import WHOLE, Turn
 
-_MAX_STEPS, _DIVERGENCE, _FIRST_STEP, _LONGEST_STEP = 512, 1000.0, 0.4, 2.0
+_DIVERGENCE, FIRST_STEP, _LONGEST_STEP = 1000.0, 0.4, 2.0
 _LEAST_WARMUP_TO_FIT = 60
-# A potential maps z to minus the log density, and to whatever is to be kept with the draw.
-Potential = Callable[[Array], tuple[Array, Array]]
 
 
-class _Point(NamedTuple):
-    """`excess` is the potential less |z|² / 2."""
+class Point(NamedTuple):
+    """`excess` is the potential less |z|² / 2. Chains that move together lie along a last axis."""
 
     z: Any
     excess: Any
@@ -41,42 +38,63 @@ class _Point(NamedTuple):
     path: Any
 
 
+def _square(z: Array) -> Array:
+    return z @ z if z.ndim == 1 else (z**2).sum(axis=0)
+
+
+class Potential(eqx.Module):
+    """A call gives minus the log density of z, and whatever is to be kept with the draw."""
+
+    most_steps: ClassVar[int] = 512
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def point(self, z: Array) -> Point:
+        (value, path), gradient = jax.value_and_grad(self, has_aux=True)(z)
+        return Point(z, value - z @ z / 2, gradient - z, path)
+
+    def recorded(self, point: Point) -> Any:
+        return point
+
+
 class State(NamedTuple):
     """One chain. `base` is the Gaussian that it has fitted to a collapsed target."""
 
     key: Any
     step_size: Any
-    point: _Point
+    point: Point
     base: Any = None
 
 
 def _transition(
-    key: Array, potential: Potential, point: _Point, step_size: Array, is_due: Array
-) -> tuple[_Point, dict]:
+    key: Array, potential: Potential, point: Point, step_size: Array, is_due: Array
+) -> tuple[Point, dict]:
     """A step size of zero only evaluates the point. A transition that is not due does nothing."""
     momentum_key, angle_key, accept_key = jax.random.split(key, 3)
     # A quarter turn makes a Gaussian's draws independent. Varying it avoids resonances.
     angle = np.pi / 2 * jax.random.uniform(angle_key, minval=0.85, maxval=1.15)
-    count = jnp.where(step_size > 0, jnp.clip(jnp.ceil(angle / step_size), 1, _MAX_STEPS), 1).astype(int)
+    count = jnp.clip(jnp.ceil(angle / step_size), 1, potential.most_steps)
+    count = jnp.where(step_size > 0, count, 1).astype(int)
     h = jnp.minimum(angle / count, step_size)
 
-    def energy(point: _Point, p: Array) -> Array:
-        return point.excess + (point.z @ point.z + p @ p) / 2
+    def energy(point: Point, p: Array) -> Array:
+        return point.excess + (_square(point.z) + _square(p)) / 2
 
-    def leap(_: Array, carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
+    def leap(_: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         z, p = carry[0].z, carry[1] - h / 2 * carry[0].slope
         z, p = jnp.cos(h) * z + jnp.sin(h) * p, jnp.cos(h) * p - jnp.sin(h) * z
-        (value, path), gradient = jax.value_and_grad(potential, has_aux=True)(z)
-        return _Point(z, value - z @ z / 2, gradient - z, path), p - h / 2 * (gradient - z)
+        point = potential.point(z)
+        return point, p - h / 2 * point.slope
 
     momentum = jax.random.normal(momentum_key, point.z.shape)
     proposal, last_momentum = lax.fori_loop(0, count * is_due, leap, (point, momentum))
     before, after = energy(point, momentum), energy(proposal, last_momentum)
     rise = jnp.nan_to_num(after - before, nan=jnp.inf)
-    accept = (rise < jax.random.exponential(accept_key)) | (step_size == 0)
+    accept = (rise < jax.random.exponential(accept_key, rise.shape)) | (step_size == 0)
     point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposal, point)
     return point, {
-        "lp": -point.excess - point.z @ point.z / 2,
+        "lp": -point.excess - _square(point.z) / 2,
         "energy": jnp.where(accept, after, before),
         "diverging": rise > _DIVERGENCE,
         "n_steps": count,
@@ -97,18 +115,19 @@ def _transitions(potential: Potential, state: State, gains: Array, goal: Array, 
         (old_key, old_size, point, spent), (index, gain) = carry, inputs
         (key, used), is_idle, is_due = jax.random.split(old_key), jnp.isnan(gain), turn.includes(index, spent)
         point, stats = _transition(used, potential, point, jnp.where(is_idle, 0.0, old_size), is_due)
-        change = jnp.where(is_idle, 0.0, gain * (stats["acceptance_rate"] - goal))
+        change = jnp.where(is_idle, 0.0, gain * (stats["acceptance_rate"].mean() - goal))
         size = jnp.where(is_due, jnp.minimum(old_size * jnp.exp(change), _LONGEST_STEP), old_size)
         work = stats["n_steps"] * is_due
-        return (jnp.where(is_due, key, old_key), size, point, spent + work), ((point, stats, size), work)
+        outputs = (potential.recorded(point), stats, size)
+        return (jnp.where(is_due, key, old_key), size, point, spent + work), (outputs, work)
 
     start = (jax.random.wrap_key_data(state.key), state.step_size, state.point, jnp.zeros(()))
     (key, size, point, _), (outputs, work) = lax.scan(step, start, (jnp.arange(len(gains)), gains))
     return State(jax.random.key_data(key), size, point, state.base), outputs, work
 
 
-class _Split(Sampler[State]):
-    """What the two samplers share: the tuning of the step."""
+class Split(Sampler[State]):
+    """What these samplers share: the tuning of the step."""
 
     def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
         key = jax.random.fold_in(jax.random.fold_in(self.key, chain), self.attempt)
@@ -117,7 +136,7 @@ class _Split(Sampler[State]):
         return state._replace(step_size=np.asarray(state.step_size * np.exp(-0.4 * self.attempt)))
 
     def restored(self, leaves: list[Any]) -> State:
-        return State(leaves[0], leaves[1], _Point(*leaves[2:6]), LowRank(*leaves[6:]) if leaves[6:] else None)
+        return State(leaves[0], leaves[1], Point(*leaves[2:6]), LowRank(*leaves[6:]) if leaves[6:] else None)
 
     def _warmed(self, key: Array, previous: State | None, advance: Advance) -> State:
         raise NotImplementedError
@@ -135,12 +154,18 @@ class _Split(Sampler[State]):
     def _potential(self, state: State) -> Potential:
         raise NotImplementedError
 
+    def _evaluated(self, state: State) -> State:
+        """The state with its point filled in from z, by the kernel that is compiled anyway."""
+        idle, once = np.full(self.chunk, np.nan), Turn(np.asarray(0), np.asarray(1.0))
+        state = jax.tree.map(np.asarray, state)
+        return jax.device_get(_transitions(self._potential(state), state, idle, self.acceptance, once)[0])
+
     def _run(self, state: State, gains: np.ndarray) -> tuple[State, Any]:
         potential, goal = self._potential(state), self.acceptance
         return self.pace.run(lambda s, turn: _transitions(potential, s, gains, goal, turn), state, len(gains))
 
 
-class _AboutMode(eqx.Module):
+class _AboutMode(Potential):
     window: Window
     base: Base
 
@@ -151,7 +176,7 @@ class _AboutMode(eqx.Module):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SplitHMC(_Split):
+class SplitHMC(Split):
     """For Gaussian noise and a single mode."""
 
     chunk, acceptances = 10, (0.85, 0.95, 0.99, 0.999)
@@ -174,7 +199,7 @@ class SplitHMC(_Split):
     def _warmed(self, key: Array, previous: State | None, advance: Advance) -> State:
         # At the mode the gradient is zero, and the first move is a draw from about the Laplace Gaussian.
         mode, origin = self.peak.mode, np.zeros(self.peak.window.size)
-        state = State(jax.random.key_data(key), _FIRST_STEP, _Point(origin, mode.cost, origin, mode.path))
+        state = State(jax.random.key_data(key), FIRST_STEP, Point(origin, mode.cost, origin, mode.path))
         return self._tuned(jax.tree.map(np.asarray, state), self.warmup, advance)[0]
 
     def advance(self, state: State) -> tuple[Draws, State]:
@@ -187,7 +212,7 @@ class SplitHMC(_Split):
         return Controls(draws.path[:, :, position], None, z, gradient, self.peak.response[:, position])
 
 
-class _Collapsed(eqx.Module):
+class _Collapsed(Potential):
     target: Target
     like: FreeCoordinates
     base: LowRank
@@ -206,7 +231,7 @@ def _paths(key: Array, potential: _Collapsed, draws: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CollapsedHMC(_Split):
+class CollapsedHMC(Split):
     """For a collapsed target whose coordinates all have standard normal priors.
 
     Warm-up begins about the prior, and then fits each chain its own Gaussian.
@@ -250,7 +275,7 @@ class CollapsedHMC(_Split):
         raise NoDensityError(NO_START)
 
     def _placed(self, key: Any, z: np.ndarray, base: LowRank) -> State:
-        state = State(key, _FIRST_STEP, _Point(base.whitened(z), 0.0, 0 * z, np.zeros(0)), base)
+        state = State(key, FIRST_STEP, Point(base.whitened(z), 0.0, 0 * z, np.zeros(0)), base)
         return self._run(jax.tree.map(np.asarray, state), np.full(self.chunk, np.nan))[0]
 
     def advance(self, state: State) -> tuple[Draws, State]:

@@ -1,0 +1,87 @@
+"""Small noise as a stand-in, for a chaotic model with none whose own posterior is out of reach."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from ..mcmc.settings import GoldStandard
+from ..model.contract import Model, require_known
+from ..model.fields import Positive
+from ..runtime.errors import InputError
+from .compare import compare
+
+
+class AddedNoise(Model):
+    """A model whose every step ends by adding `noise` √dt times a standard normal to each variable."""
+
+    model: Model
+    noise: Positive
+
+    def __check_init__(self) -> None:
+        require_known(self.model, "add noise to")
+        if self.model.observes_next:
+            raise InputError(
+                "AddedNoise cannot wrap a model with `observe_next`. Add the noise in its `step`."
+            )
+        object.__setattr__(self, "max_dt", self.model.max_dt if self.max_dt is None else self.max_dt)
+
+    def initial(self) -> Array:
+        return self.model.initial()
+
+    def step(self, x: Array, t: Array, dt: Array) -> Array:
+        w = numpyro.sample("added_noise", dist.Normal().expand(x.shape).to_event(1))
+        return self.model.step(x, t, dt) + self.noise * jnp.sqrt(dt) * w
+
+    def observe(self, x: Array, t: Array) -> Array:
+        return self.model.observe(x, t)
+
+    @property
+    def state_names(self) -> Sequence[str] | None:
+        return self.model.state_names
+
+    @property
+    def obs_period(self) -> np.ndarray | float | None:
+        return self.model.obs_period
+
+
+def small_noise(
+    model: Model,
+    data: xr.Dataset,
+    methods: Mapping[str, Any],
+    levels: Sequence[float],
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score methods against stand-ins, which are the posteriors of the model with ever less added noise.
+
+    None of these is the model's own posterior. A score that settles as the noise falls suggests its limit.
+
+    Args:
+        model, data, methods, seed: As for `compare`. The methods still run on the model itself.
+        levels: The deviations of the added noise, per √time.
+        options: `variables`, `times`, `repeats` or `client`, as for `compare`.
+
+    Returns:
+        The scores over (`stand_in_noise`, method), with whether each stand-in is `certified`.
+    """
+    if np.ndim(levels) != 1 or not len(levels):
+        raise InputError(
+            f"levels must list one deviation of the noise or more, like [0.1, 0.03]; got {levels!r}."
+        )
+    if "gold_standard" in options or "reference" in options:
+        raise InputError(
+            "small_noise makes its own references. For one of yours, use compare with AddedNoise."
+        )
+    stand_ins, tables = [AddedNoise(model, level) for level in levels], {}
+    for level, stand_in in zip(levels, stand_ins, strict=True):
+        settings = GoldStandard(reference="guided", model=stand_in)
+        comparison = compare(model, data, methods, seed, gold_standard=settings, **options)
+        tables[level] = comparison.scores.assign(certified=comparison.certified)
+    return pd.concat(tables, names=["stand_in_noise"])

@@ -1,0 +1,1 @@
+"""The guide: feedback on a model's noise that steers a path towards the later observations."""

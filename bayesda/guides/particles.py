@@ -1,0 +1,151 @@
+"""A particle filter that several guides steer towards one end time (Heng and others 2020).
+
+Each guide gets a fixed share of the particles, however unlikely its mode seems so far, and one share moves by
+the model alone. Where there are several guides, that share is spread evenly along the line between them, as in
+the weighted ensemble of Huber and Kim (1996). It then finds a rare jump at every time at which it can happen,
+and not only at a guide's. The weights stay those of the plain filter, so the estimate of the evidence is unbiased.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import logsumexp
+
+from ..algebra import weights
+from ..algebra.linalg import diagonal
+from ..runtime.compiling import jit_for_one_core
+from .search import Guides, gap, importance, precision
+from .sweeps import Guide, Link, times_columns
+from .system import System, on_columns
+
+# The unguided share beside one guide, and beside several.
+_UNGUIDED, _SPREAD = 1 / 8, 1 / 2
+_MOST_GUIDES, _BINS = 3, 24
+_LEAST_IMPORTANCE = -7.0
+
+
+class Mixture(NamedTuple):
+    """Guides, each with its states' precisions, and their log shares. The last share is no guide's.
+
+    `line` has the row and the offset that give a state's bin, if there are several guides. `rival` is the
+    greatest `importance` of one that ends elsewhere.
+    """
+
+    guides: list[tuple[Link, Link, Any]]
+    log_shares: Any
+    line: tuple[Any, Any] | None
+    rival: Any
+
+    @staticmethod
+    def of(guides: Guides) -> "Mixture":
+        """One guide or the three that matter most, so that two compiled programs serve."""
+        system, (best, *others), tails = guides
+        ranked = sorted(others + tails, key=lambda own: -importance(system, best, own))
+        chosen, alike, count, parts = [best], [], system.count, []
+        for guide in (own for own in ranked if importance(system, best, own) > _LEAST_IMPORTANCE):
+            (chosen if all(gap(system, own, guide) > 1 for own in chosen) else alike).append(guide)
+        rival = max((importance(system, best, own) for own in chosen[1:]), default=-np.inf)
+        chosen = ((chosen + alike) * _MOST_GUIDES)[: _MOST_GUIDES if ranked else 1]
+        for guide in chosen:
+            precisions = np.zeros_like(guide.covariances)
+            precisions[:count] = precision(guide.covariances[:count])
+            parts.append((guide.first, guide.links, precisions))
+        unguided, line = (_SPREAD, _line(system, [*chosen, *ranked[:1]])) if ranked else (_UNGUIDED, None)
+        shares = [(1 - unguided) / len(chosen)] * len(chosen)
+        return Mixture(jax.device_put(parts), np.log([*shares, unguided]), line, np.asarray(rival))
+
+
+def _line(system: System, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
+    """Along the way in which the paths of the best guide and the others differ most, wherever that is."""
+    count, best = system.count + 1, guides[0]
+    paths = np.stack([guide.links.centre[:count] for guide in guides])
+    inverse, offsets = precision(best.covariances[:count].mean(axis=0)), np.vstack(paths - paths[0])
+    row = inverse @ offsets[np.einsum("ki,ij,kj->k", offsets, inverse, offsets).argmax()]
+    low, high = (paths @ row).min(), (paths @ row).max()
+    scale = (_BINS - 3) / (high - low) if high > low else 0.0
+    return scale * row, np.asarray(1.5 - scale * low)
+
+
+class Particles(NamedTuple):
+    """The last states as columns, with their normalised log weights."""
+
+    states: Any
+    log_weights: Any
+    log_evidence: Any
+
+
+def _quadratic(matrix: Array, columns: Array) -> Array:
+    return (columns * times_columns(matrix, columns)).sum(axis=0)
+
+
+def _promise(link: Link, precision: Array, x: Array) -> Array:
+    """The log likelihood of the later observations, as the guide sees it. It holds only near the guide."""
+    delta, size = x - link.centre[:, None], len(x)
+    outside = jnp.maximum(_quadratic(precision, delta) - (size + 4 * np.sqrt(2 * size) + 8), 0.0)
+    promise = -(_quadratic(link.curvature, delta) + outside) / 2 - (link.slope[:, None] * delta).sum(axis=0)
+    return jnp.where(jnp.isnan(promise), -jnp.inf, promise)
+
+
+def _evenly(line: tuple[Array, Array], x: Array, log_weights: Array) -> Array:
+    """The log factors on the weights that give the same total to each bin that has any."""
+    bins = jnp.clip(jnp.nan_to_num(times_columns(line[0][None], x)[0] + line[1]), 0, _BINS - 1).astype(int)
+    totals = jnp.zeros(_BINS).at[bins].add(jnp.exp(log_weights))
+    is_held = totals > 1e-200
+    return jnp.where(is_held, -jnp.log(totals * is_held.sum()), 0.0)[bins]
+
+
+def _proposed(key: Array, links: list[Link], x: Array, log_odds: Array) -> tuple[Array, Array]:
+    """Noise from a mixture of the guides' laws and the model's own, and the log of its importance weight."""
+    choice_key, noise_key = jax.random.split(key)
+    z = jax.random.normal(noise_key, (len(links[0].shift), x.shape[1]))
+    left, means, w = jax.random.uniform(choice_key, x.shape[1:]), [link.mean(x) for link in links], z
+    for link, mean, odds in zip(links, means, jnp.exp(log_odds), strict=False):
+        w = jnp.where((left >= 0) & (left < odds), mean + times_columns(link.scale, z), w)
+        left -= odds
+    densities = [
+        jnp.log(diagonal(link.root)).sum() - (times_columns(link.root, w - mean) ** 2).sum(axis=0) / 2
+        for link, mean in zip(links, means, strict=True)
+    ]
+    prior = -(w**2).sum(axis=0) / 2
+    return w, prior - logsumexp(log_odds + jnp.stack([*densities, prior]), axis=0)
+
+
+@jit_for_one_core
+def filtered(key: Array, system: System, mixture: Mixture, size: int) -> Particles:
+    shares = mixture.log_shares[:, None]
+
+    def observed(k: Array, x: Array, log_weights: Array, evidence: Array) -> Particles:
+        terms = system.observed(k, lambda seen: system.log_likelihoods(seen, x), jnp.zeros(size))
+        is_lost = jnp.isnan(log_weights) | ~jnp.isfinite(x).all(axis=0)
+        log_weights, term = weights.reweight(jnp.where(is_lost, -jnp.inf, log_weights), terms)
+        return Particles(x, log_weights, evidence + term)
+
+    def advance(k: Array, particles: Particles) -> Particles:
+        (x, log_weights, evidence), keys = particles, jax.random.split(jax.random.fold_in(key, k + 1))
+        links = [own.at(k) for _, own, _ in mixture.guides]
+        promises = jnp.stack(
+            [_promise(link, own[2][k], x) for link, own in zip(links, mixture.guides, strict=True)]
+        )
+        claims = promises - logsumexp(log_weights + promises, axis=1, keepdims=True)
+        unguided = _evenly(mixture.line, x, log_weights) if mixture.line else jnp.zeros(size)
+        claims = shares + jnp.concatenate([claims, unguided[None]])
+        total = logsumexp(claims, axis=0)
+
+        def resampled() -> tuple[Array, Array, Array]:
+            chosen = weights.resample(keys[0], log_weights + total, size)
+            return x[:, chosen], -total[chosen] - np.log(size), (claims - total)[:, chosen]
+
+        is_uneven = weights.effective_size(log_weights + total) < size / 2
+        x, log_weights, log_odds = lax.cond(is_uneven, resampled, lambda: (x, log_weights, claims - total))
+        w, correction = _proposed(keys[1], links, x, log_odds)
+        x = on_columns(functools.partial(system.step, k))(x, w)
+        return observed(k + 1, x, log_weights + correction, evidence)
+
+    firsts = [first for first, _, _ in mixture.guides]
+    w, correction = _proposed(jax.random.fold_in(key, 0), firsts, jnp.zeros((0, size)), shares)
+    start = observed(jnp.array(0), on_columns(system.initial)(w), correction - np.log(size), jnp.zeros(()))
+    return lax.fori_loop(0, system.count, advance, start)

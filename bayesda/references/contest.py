@@ -1,0 +1,86 @@
+"""Judging between plain and guided samples of one time, by their evidence.
+
+Particles that all miss a mode agree with each other. But any proposal's estimate of the evidence is unbiased,
+so it exceeds the true one by c nats with a probability of at most exp(-c). A reference whose evidence is
+beaten by several nats has missed something, whether or not the model suits the data.
+"""
+
+import numpy as np
+
+from ..mcmc.replicates import Replicates
+
+# A larger error shows a far mode that few particles reach.
+MOST_VARIANCE_ERROR = 0.1
+_REFUTING_NATS = 5.0
+# In deviations. Even a single draw from the same mode is nearer than this.
+_APART = 5.0
+
+
+def winner(plain: Replicates | None, guided: Replicates | None) -> Replicates | None:
+    """The one to score against, or None if neither can be trusted. Each covers one time, the same."""
+    given = [own for own in (plain, guided) if own is not None]
+    sound = [
+        own
+        for own in given
+        if not own.starved[0] and not any(_refutes(other, own) for other in given if other is not own)
+    ]
+    if len(sound) < 2:
+        return sound[0] if sound else None
+    first, second = sound
+    if agree(first, second):
+        return (
+            second if variance_error(first) > max(MOST_VARIANCE_ERROR, 2 * variance_error(second)) else first
+        )
+    if np.isnan(surplus := first.log_evidence - second.log_evidence):
+        return None
+    if abs(surplus) > margin(first, second):
+        return first if surplus > 0 else second
+    # A far mode can be too light to show in the evidence. Missing it narrows the distribution.
+    with np.errstate(all="ignore"):
+        ratios = np.log(_marginals(first)[1] / _marginals(second)[1])
+    return first if np.nansum(ratios) > 0 else second
+
+
+def margin(first: Replicates, second: Replicates) -> float:
+    """How far two sound estimates of one log evidence may differ."""
+    return 3 * float(np.hypot(first.log_evidence_error, second.log_evidence_error)) + 0.05
+
+
+def agree(first: Replicates, second: Replicates) -> bool:
+    """Whether the means and deviations match within four Monte Carlo errors, plus 3% of a deviation."""
+    own, other = _marginals(first), _marginals(second)
+    scale = np.maximum(own[1], other[1]) + 1e-7 * abs(own[0])
+    return bool(np.all(abs(own - other) <= 4 * np.hypot(_errors(first), _errors(second)) + 0.03 * scale))
+
+
+def variance_error(replicates: Replicates) -> float:
+    """The largest relative error of a scored variance."""
+    mean, variance, _ = replicates.pooled()
+    with np.errstate(all="ignore"):
+        each = replicates.replicates.variance + (replicates.replicates.mean - mean) ** 2
+        errors = each.std(axis=0, ddof=1) / np.sqrt(replicates.size) / variance
+    return float(np.where(variance <= (1e-12 * mean) ** 2, 0.0, errors)[0, replicates.scored].max())
+
+
+def _refutes(challenger: Replicates, holder: Replicates) -> bool:
+    """It may be starved itself: its evidence is still unbiased, and its mean shows where that weight lies."""
+    surplus = challenger.log_evidence - holder.log_evidence
+    (mean, deviation), other = _marginals(holder), _marginals(challenger)[0]
+    with np.errstate(all="ignore"):
+        gap = np.nanmax(abs(other - mean) / (deviation + 1e-7 * abs(mean)), initial=0.0)
+        # A mode of that weight, so far away, would more than double the variance.
+        if gap > _APART and min(surplus, 0.0) + 2 * np.log(gap) > np.log(2):
+            return True
+    # A mode that was missed earlier, and has since merged or died out, spoils only the evidence.
+    is_same = not challenger.starved[0] and agree(challenger, holder)
+    return bool(surplus > _REFUTING_NATS + margin(challenger, holder)) and not is_same
+
+
+def _marginals(replicates: Replicates) -> np.ndarray:
+    mean, variance = (part[0, replicates.scored] for part in replicates.pooled()[:2])
+    return np.stack([mean, np.sqrt(abs(variance))])
+
+
+def _errors(replicates: Replicates) -> np.ndarray:
+    means, variances = (part[:, 0, replicates.scored] for part in replicates.replicates[:2])
+    return np.std([means, np.sqrt(abs(variances))], axis=1, ddof=1) / np.sqrt(replicates.size)
