@@ -14,7 +14,11 @@ from bayesda import InputError
 
 def is_known(value: Any) -> bool:
     """Whether a field has its value now, and is neither a prior nor traced."""
-    return not isinstance(value, dist.Distribution | jax.core.Tracer)
+    try:
+        np.asarray(value, object)
+    except jax.errors.TracerArrayConversionError:
+        return False
+    return not isinstance(value, dist.Distribution)
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

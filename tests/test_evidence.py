@@ -72,10 +72,12 @@ def test_particles_cover_the_whole_record_though_a_stretch_is_redone_after_the_s
 
 
 @pytest.mark.parametrize("scored", [2, 29])
-def test_starved_particles_give_none(scored):
+def test_starved_particles_give_none_unless_a_guide_mends_them(scored):
     y = np.zeros((30, 1))
     y[20] = 15.0
-    assert is_unknown(replicates_of(Walk(), y, scored=scored, reference="particles", particles=1000))
+    settings = {"scored": scored, "reference": "particles", "particles": 1000}
+    assert is_unknown(replicates_of(Walk(), y, **settings, max_particles=16_000))
+    assert_matches(replicates_of(Walk(), y, **settings), walk_evidence(y), 0.05)
 
 
 @pytest.mark.slow

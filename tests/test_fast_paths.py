@@ -212,7 +212,7 @@ def test_filters_make_no_round_trip_to_the_host(method):
 
 def test_a_chunk_of_a_chain_makes_no_round_trip_to_the_host():
     potential, z = hmc._Collapsed(target := spekf_target(), target.origin(), LowRank.prior(13)), np.zeros(13)
-    state = hmc.State(np.zeros(2, np.uint32), np.ones(()), hmc._Point(z, np.zeros(()), z, np.zeros(0)))
+    state = hmc.State(np.zeros(2, np.uint32), np.ones(()), hmc.Point(z, np.zeros(()), z, np.zeros(0)))
     transitions = hmc._transitions.__wrapped__.__wrapped__
     assert_stays_on_the_device(transitions, potential, state, np.zeros(5), np.asarray(0.8))
 

@@ -80,6 +80,7 @@ def swings():
     return bda.simulate(Pendulum(), 0.1 * np.arange(30))
 
 
+@pytest.mark.slow
 def test_a_users_model_is_certified(swings):
     comparison = bda.compare(Pendulum(), swings, {"ekf": filters.EKF()}, times=slice(1.0, None))
     assert comparison.certified and len(comparison.times) == 20
@@ -92,11 +93,12 @@ def test_a_users_model_is_certified(swings):
     assert 0 < row["kl_floor"] < row["kl"] and 0 < row["kl_error"] < row["kl"]
 
 
-def test_mcmc_is_a_reference_at_the_windows_end_only(swings):
+@pytest.mark.slow
+def test_mcmc_is_a_reference_at_the_windows_end_and_never_past_it(swings):
     mcmc, methods = bda.GoldStandard(reference="mcmc", window=25), {"ekf": filters.EKF()}
     assert list(bda.compare(Pendulum(), swings, methods, gold_standard=mcmc).times) == [swings["time"][24]]
-    with pytest.raises(ValueError, match="end of its window"):
-        bda.compare(Pendulum(), swings, methods, times=[1.0], gold_standard=mcmc)
+    with pytest.raises(ValueError, match="Choose times there"):
+        bda.compare(Pendulum(), swings, methods, times=swings["time"][25:26], gold_standard=mcmc)
 
 
 def test_starved_particles_and_short_chains_end_the_certificate(swings, caplog):

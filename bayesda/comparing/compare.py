@@ -59,7 +59,8 @@ def compare(
         seed: The seed of the methods and the gold standard.
         variables: The names to score; `u` stands for `u_re` and `u_im`. By default, those of the model's
             `scored_names`, or else all, that the filters share.
-        times: The times to score, as a list or a slice of time values. By default, all with a reference.
+        times: The times to score, as a list or a slice of time values. By default, all with a reference;
+            see `reference`.
         smoothing: Whether to score each method's smoother, against the posterior given all the data.
         leads: Also score the filters' forecasts of up to this many observation times ahead.
         priors: The model with priors for some fields, as `fit` was given it. The comparison then also

@@ -143,7 +143,7 @@ class Request(NamedTuple):
         return labels.assign_coords(snapshot=snapshots_among(labels["time"].to_numpy(), len(variables)))
 
     def _scope_given(self, pooled: xr.Dataset, replicates: Replicates) -> xr.Dataset:
-        """It leaves out the times that the reference skipped, and those where it failed unless that is all."""
+        """It leaves out the times that the reference skipped, and those where it failed, unless all did."""
         scope = self.scope().isel(time=np.isin(self.times, replicates.times))
         times, names = scope["time"].to_numpy(), scope["variable"].to_numpy().tolist()
         starved = pooled["starved"].sel(time=times).to_numpy()

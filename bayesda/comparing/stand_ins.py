@@ -79,7 +79,7 @@ def small_noise(
         raise InputError(
             "small_noise makes its own references. For one of yours, use compare with AddedNoise."
         )
-    stand_ins, tables = [AddedNoise(model, level) for level in levels], {}
+    stand_ins, tables = [AddedNoise(model=model, noise=level) for level in levels], {}
     for level, stand_in in zip(levels, stand_ins, strict=True):
         settings = GoldStandard(reference="guided", model=stand_in)
         comparison = compare(model, data, methods, seed, gold_standard=settings, **options)

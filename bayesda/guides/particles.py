@@ -1,9 +1,10 @@
 """A particle filter that several guides steer towards one end time (Heng and others 2020).
 
-Each guide gets a fixed share of the particles, however unlikely its mode seems so far, and one share moves by
-the model alone. Where there are several guides, that share is spread evenly along the line between them, as in
-the weighted ensemble of Huber and Kim (1996). It then finds a rare jump at every time at which it can happen,
-and not only at a guide's. The weights stay those of the plain filter, so the estimate of the evidence is unbiased.
+Each guide gets a fixed share of the particles, however unlikely its mode seems so far, and one share moves
+by the model alone. Where there are several guides, that share is spread evenly along the line between them,
+as in the weighted ensemble of Huber and Kim (1996). It then finds a rare jump at every time at which it can
+happen, and not only at a guide's. The weights stay those of the plain filter, so the estimate of the
+evidence is unbiased.
 """
 
 import functools
@@ -45,7 +46,7 @@ class Mixture(NamedTuple):
         """One guide or the three that matter most, so that two compiled programs serve."""
         system, (best, *others), tails = guides
         ranked = sorted(others + tails, key=lambda own: -importance(system, best, own))
-        chosen, alike, count, parts = [best], [], system.count, []
+        chosen, alike, count, parts = [best], list[Guide](), system.count, []
         for guide in (own for own in ranked if importance(system, best, own) > _LEAST_IMPORTANCE):
             (chosen if all(gap(system, own, guide) > 1 for own in chosen) else alike).append(guide)
         rival = max((importance(system, best, own) for own in chosen[1:]), default=-np.inf)

@@ -185,7 +185,7 @@ def gap(system: System, guide: Guide, other: Guide) -> float:
 
 
 def importance(system: System, best: Guide, other: Guide) -> float:
-    """The log of the share that the other adds to the last state's variance, or to its weight if it is near."""
+    """The log of the share that the other adds to the last state's variance, or if near, to its weight."""
     return float(other.log_evidence - best.log_evidence + 2 * np.log(max(gap(system, best, other), 1.0)))
 
 
@@ -199,7 +199,7 @@ def stiffness(guide: Guide, count: int) -> np.ndarray:
 
     A sampler with no guide needs about the root of that many leapfrogs for each draw.
     """
-    covariance, ratios = guide.first.response @ guide.first.root, []
+    covariance, ratios = guide.first.response @ guide.first.root, list[float]()
     covariance = covariance @ covariance.T
     with np.errstate(all="ignore"):
         for link in map(guide.links.at, range(count + 1)):

@@ -50,7 +50,7 @@ class Link(NamedTuple):
     def mean(self, columns: Array) -> Array:
         return self.shift[:, None] + times_columns(self.gain, columns - self.centre[:, None])
 
-    def at(self, k: Array) -> "Link":
+    def at(self, k: Array | int) -> "Link":
         return jax.tree.map(lambda leaf: leaf[k], self)
 
 
@@ -209,7 +209,7 @@ def _forward(system: System, guide: Guide, states: Array, noise: Array, share: A
 def fitted(
     system: System, start: np.ndarray | Guide, pull: Pull | None = None, *, once: bool = False
 ) -> Guide:
-    """The guide of the mode that sweeps reach from another guide's path, or from states that need be no path."""
+    """The guide of the mode that sweeps reach from a guide's path, or from states that need be no path."""
     if isinstance(start, Guide):
         states, noise = start.links.centre, np.hstack([start.first.shift, start.links.shift.ravel()])
     else:

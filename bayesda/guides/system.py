@@ -52,16 +52,22 @@ class System(eqx.Module):
         t, dt = np.append(steps.t, record.times[-1]), np.append(steps.dt, last_dt)
         rows, seen = np.full(len(t), -1), np.flatnonzero(~np.isnan(record.y).all(axis=1))
         rows[steps.done[seen]] = seen
-        sizes = (ask(lambda run: sum(map(driving_size, run.sites)), *call) for call in _programs(problem))
+        first, step = (
+            ask(lambda run: sum(map(driving_size, run.sites)), *call) for call in _programs(problem)
+        )
         return System(
-            *(
-                model,
-                Observation.of(record.times, record.y),
-                t,
-                dt if (even := steps.even_dt()) is None else even,
-            ),
-            *(rows, steps.done, np.asarray(steps.done[-1]), record.delay, problem.state_size, *sizes),
-            problem.sites[-1].is_gaussian,
+            model=model,
+            observations=Observation.of(record.times, record.y),
+            t=t,
+            dt=dt if (even := steps.even_dt()) is None else even,
+            rows=rows,
+            done=steps.done,
+            count=np.asarray(steps.done[-1]),
+            delay=record.delay,
+            state_size=problem.state_size,
+            initial_size=first,
+            step_size=step,
+            is_gaussian=problem.sites[-1].is_gaussian,
         )
 
     def until(self, position: int) -> "System":
@@ -159,8 +165,8 @@ def obstacle(problem: Problem) -> str | None:
 
 def _derivatives(system: System) -> tuple:
     x, first = jnp.zeros(system.state_size), jax.tree.map(lambda leaf: leaf[0], system.observations)
-    start = jax.jvp(system.initial, *[(jnp.zeros(system.initial_size),)] * 2)
-    step = jax.jvp(lambda x, w: system.step(jnp.array(0), x, w), *[(x, jnp.zeros(system.step_size))] * 2)
+    start = linearised(lambda _, w: system.initial(w), jnp.zeros(0), jnp.zeros(system.initial_size))
+    step = linearised(lambda x, w: system.step(jnp.array(0), x, w), x, jnp.zeros(system.step_size))
     return start, step, system.information(first, x)
 
 

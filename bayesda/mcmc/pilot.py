@@ -14,7 +14,7 @@ _PARTICLES, _MISSED_NATS = 2000, 8.0
 
 
 def tame_times(guides: Guides, window: int) -> int:
-    """On how many of the first times NUTS is quick. Chaos and sharp observations lengthen its trajectories."""
+    """On how many of the first times NUTS is quick. Chaos and sharp observations slow it."""
     system, found, _ = guides
     if not found:
         return window
@@ -24,8 +24,8 @@ def tame_times(guides: Guides, window: int) -> int:
 
 
 def is_missed(request: Request, guides: Guides) -> bool:
-    """Whether a guide finds far more evidence than particles do, which is how NUTS starts and changes mode."""
-    model, method = request.problem.model, Particle(_PARTICLES).prepare(request.problem)
+    """Whether a guide finds far more evidence than particles, by which NUTS starts and changes mode."""
+    model, method = request.problem.model, Particle(particles=_PARTICLES).prepare(request.problem)
     key = jax.random.fold_in(request.key, 2**31 + 4)
     track = driver.run(key, method, model, Schedule.of(request.record, model), Outputs())[0]
     evidence = np.nan_to_num(np.sum(track.log_likelihood), nan=-np.inf)

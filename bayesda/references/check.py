@@ -62,7 +62,7 @@ class MCMCCheck(NamedTuple):
                 return replicates, posterior, Certificate(f"{own.description} {text}", (*own.checks, other))
         if self.mcmc and posterior:
             request = self.mcmc.request
-            for position in np.flatnonzero(replicates.times == request.window - 1):
+            for position in np.flatnonzero(replicates.times == request.window - 1).tolist():
                 checks += (agreement(request.problem, posterior, replicates, position),)
         return replicates, posterior, Certificate(f"{own.description} {text}", own.checks + checks)
 

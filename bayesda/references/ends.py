@@ -36,7 +36,7 @@ _MOST_FAILURES = 3
 
 
 class End(NamedTuple):
-    """The reference at one time. Its evidence is that of the record so far, and it is starved if it failed."""
+    """The reference at one time. Its evidence is that of the record so far. It is starved if it failed."""
 
     replicates: Replicates
     method: str

@@ -53,7 +53,7 @@ def from_runs(terms: np.ndarray) -> tuple[float, float]:
 
 
 def roughly(totals: np.ndarray) -> tuple[float, float]:
-    """From the runs' log likelihoods, even if they scatter widely. The error is then too large for `trusted`."""
+    """From the runs' log likelihoods, even if they scatter too widely for the result to be `trusted`."""
     with np.errstate(all="ignore"):
         totals = np.where(np.isnan(totals), -np.inf, totals)
         error = from_runs(totals[:, None])[1]

@@ -17,7 +17,7 @@ from ..mcmc.request import NoDensityError, Request
 from ..mcmc.samplers.guided import NO_GUIDE, GuidedHMC
 from ..mcmc.settings import MCMC_SETTINGS, GoldStandard, changed
 from ..runtime.errors import InputError
-from ..runtime.execution import OutOfTime, now, parallel_map, progress
+from ..runtime.execution import OutOfTime, both, now, progress
 from ..runtime.keys import key_for
 from . import evidence
 from .base import ReferenceMethod, Scope, snapshots_among, spread
@@ -59,7 +59,7 @@ class GuidedReference(ReferenceMethod):
     def compute(self, scope: Scope, backend: Backend) -> tuple[Replicates, Posterior | None, Certificate]:
         problem, began, is_small = self.problem, now(), self.problem.state_size <= SMALL_STATE
         with progress("The guides' starts"):
-            search, runs = parallel_map(lambda task: task(), [self._search, lambda: self._plain(scope)])
+            search, runs = both(self._search, lambda: self._plain(scope))
         ends = Ends(problem, self.settings, self.seed, scope, backend, search, began)
         found, cut = dict[int, End | None](), list[Check]()
         try:

@@ -228,7 +228,9 @@ class ParticleRuns(ReferenceMethod):
                     furthest += 1
                     starts.pop(index - 1, None)
                     level -= bool(level and lowest > 2 * _GROWTH * MIN_ESS)
-                    starved += np.isin(index * length + np.flatnonzero(sizes < MIN_ESS), scope.times).sum()
+                    starved += len(
+                        np.intersect1d(index * length + np.flatnonzero(sizes < MIN_ESS), scope.times)
+                    )
                     if most_starved is not None and starved > most_starved:
                         needed = min(needed, furthest)
                         break

@@ -71,5 +71,5 @@ def _screened(search: Search, runs: Runs, position: int) -> Screened:
     return Screened(bool(is_suspect), surplus)
 
 
-def is_beaten(screened: Screened) -> bool:
-    return screened.surplus > _SURPLUS
+def is_beaten(search: Search, runs: Runs, position: int) -> bool:
+    return _screened(search, runs, position).surplus > _SURPLUS

@@ -78,6 +78,13 @@ def parallel_map[Item, Result](
             stop.set()
 
 
+def both[First, Second](first: Callable[[], First], second: Callable[[], Second]) -> tuple[First, Second]:
+    """Two tasks side by side."""
+    tasks: list[Callable[[], Any]] = [first, second]
+    one, other = parallel_map(lambda task: task(), tasks)
+    return one, other
+
+
 def now() -> float:
     """The clock of every budget, in seconds."""
     return time.monotonic()

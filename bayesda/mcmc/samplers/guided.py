@@ -86,7 +86,7 @@ def _kept_times(request: Request) -> np.ndarray:
 
 
 def rivals(guides: Guides, *, at_end: bool) -> int:
-    """How many other modes, or far tails, weigh enough to matter: at the last state, or anywhere on the path."""
+    """How many other modes or far tails matter: at the last state, or anywhere on the path."""
     system, (best, *others), tails = guides
     modes = [own for own in others if own.is_settled and (gap(system, best, own) > 0.5 or not at_end)]
     far = [own for own in tails + others if gap(system, best, own) > _FAR and not own.is_settled]
