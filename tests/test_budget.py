@@ -69,7 +69,7 @@ def test_a_spent_budget_leaves_the_filters_and_says_where_it_ran_out(tmp_path):
     comparison = bda.compare(model, data, EKF, gold_standard=bda.GoldStandard(max_minutes=1e-12))
     assert not comparison.certified and "NOT certified" in repr(comparison)
     (failure,) = comparison.certificate.failures
-    assert 'ran out at the stage "Searching for the mode"' in failure and "Raise max_minutes" in failure
+    assert 'ran out at the stage "The guides' in failure and "Raise max_minutes" in failure
     assert np.isnan(comparison.scores["kl"]).all() and np.isfinite(comparison.scores["rmse"]).all()
     assert bda.load(comparison.save(tmp_path)).certificate == comparison.certificate
     assert "the budget ran out" in comparison.report(tmp_path).read_text()

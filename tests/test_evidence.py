@@ -90,7 +90,7 @@ def test_time_that_runs_out_after_the_scored_times_costs_only_the_evidence(monke
         return stretch(self, schedule, index, *rest)
 
     monkeypatch.setattr(particles.ParticleReference, "_stretch", first_only)
-    y, settings = np.zeros((30, 1)), {"reference": "particles", "particles": 1000}
+    y, settings = np.zeros((30, 1)), {"reference": "particles", "particles": 1000, "max_particles": 1000}
     found = replicates_of(Walk(), y, scored=2, **settings)
     assert is_unknown(found) and np.isfinite(found.pooled().mean).all()
     assert replicates_of(Walk(), y, scored=8, **settings) is None

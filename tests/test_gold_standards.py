@@ -257,7 +257,7 @@ def test_collapsed_hmc_is_exact_with_and_without_its_fitted_gaussian(warmup):
 def test_collapsed_hmc_gives_way_to_nuts_when_it_hardly_mixes(monkeypatch):
     # Steps this short move a chain by a hundredth of its range, with no divergence.
     monkeypatch.setattr(hmc, "_LONGEST_STEP", 0.01)
-    monkeypatch.setattr(hmc, "_MAX_STEPS", 1)
+    monkeypatch.setattr(hmc.Potential, "most_steps", 1)
     model = SplitWalk()
     data = bda.simulate(model, np.arange(3.0))
     tree, exact = bda.posterior(model, data), bda.smooth(model, data, filters.Kalman())

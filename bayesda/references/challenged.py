@@ -48,8 +48,8 @@ class ParticleReference(ParticleRuns):
             return self._unchallenged(scope, backend)
         began, key = now(), key_for(self.seed, "posterior")
         with progress("The pilot"):
-            ess, search = both(lambda: self.pilot(scope), lambda: Search.of(self.problem, key))
-        if self._may_hand_over and ess < _HOPELESS_ESS:
+            is_hopeless, search = both(lambda: self._is_hopeless(scope), lambda: Search.of(self.problem, key))
+        if is_hopeless:
             guided = self._guided(search)
             return guided.compute(guided.thinned(scope), backend)
         check = self._tamed(search)
@@ -61,12 +61,15 @@ class ParticleReference(ParticleRuns):
         return check.beside(lambda: own._challenged(ends), scope.variables, backend, False, spare)
 
     def _unchallenged(self, scope: Scope, backend: Backend) -> tuple:
-        if self._may_hand_over and not obstacle(self.problem) and self.pilot(scope) < _HOPELESS_ESS:
+        if not obstacle(self.problem) and self._is_hopeless(scope):
             guided = self._guided(None)
             return guided.compute(guided.thinned(scope), backend)
         replicates, posterior, own = super().compute(scope, backend)
         text = f"{own.description} No guide searched for missed modes, as {self.unguided}."
         return replicates, posterior, Certificate(text, own.checks)
+
+    def _is_hopeless(self, scope: Scope) -> bool:
+        return self._may_hand_over and self.pilot(scope) < _HOPELESS_ESS
 
     @property
     def _may_hand_over(self) -> bool:

@@ -124,6 +124,9 @@ class Ends(NamedTuple):
         # The weight of a rival has a long tail, which the scatter of small runs does not show.
         if mixture.rival > _STRONG_RIVAL and not self.settings.particles:
             size = min(4 * size, most)
+        # So has the evidence, if modes parted on the way. That of the whole record is reported.
+        if mixture.line and position == len(self.problem.record.times) - 1 and not self.settings.particles:
+            size = most
 
         def run(number: int) -> Particles:
             check_in()
