@@ -63,6 +63,7 @@ def test_the_kalman_filter_gives_it_exactly(smoothing):
     assert found.log_evidence_error == 0
 
 
+@pytest.mark.slow
 def test_particles_cover_the_whole_record_though_a_stretch_is_redone_after_the_scored_times():
     y = np.zeros((30, 1))
     y[[0, 3, 4]], y[20] = np.nan, 5.5
@@ -82,14 +83,14 @@ def test_starved_particles_give_none_unless_a_guide_mends_them(scored):
 
 @pytest.mark.slow
 def test_time_that_runs_out_after_the_scored_times_costs_only_the_evidence(monkeypatch):
-    stretch = particles.ParticleReference._stretch
+    stretch = particles.ParticleRuns._stretch
 
     def first_only(self, schedule, index, *rest):
         if index:
             raise OutOfTime("The particles")
         return stretch(self, schedule, index, *rest)
 
-    monkeypatch.setattr(particles.ParticleReference, "_stretch", first_only)
+    monkeypatch.setattr(particles.ParticleRuns, "_stretch", first_only)
     y, settings = np.zeros((30, 1)), {"reference": "particles", "particles": 1000, "max_particles": 1000}
     found = replicates_of(Walk(), y, scored=2, **settings)
     assert is_unknown(found) and np.isfinite(found.pooled().mean).all()

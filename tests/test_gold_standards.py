@@ -183,6 +183,7 @@ def test_early_rejection_changes_nothing_but_the_work(monkeypatch):
     assert early["sample_stats"]["times_solved"].mean() < late["sample_stats"]["times_solved"].mean() == 3
 
 
+@pytest.mark.slow
 def test_a_deterministic_model_with_two_modes_is_not_left_to_one_gaussian():
     class Squared(bda.Model):
         def initial(self):
@@ -242,6 +243,7 @@ class SplitWalk(bda.Model):
 
 
 @pytest.mark.parametrize("warmup", [10, None])
+@pytest.mark.slow
 def test_collapsed_hmc_is_exact_with_and_without_its_fitted_gaussian(warmup):
     model, settings = SplitWalk(), bda.GoldStandard(sampler="collapsed-hmc", warmup=warmup)
     data = bda.simulate(model, np.arange(6.0))

@@ -61,6 +61,7 @@ def test_the_guide_of_a_linear_model_is_exact_at_every_end_across_gaps():
         assert np.ptp(paths.cost - (z**2).sum(axis=0) / 2) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_adjoint_gives_the_gradient_of_an_awkward_model():
     system, found, _ = search_of(Awkward(), np.array([4.0, 9.0, np.nan, 2.0, 5.0])).guides(3)
     system, guide = jax.device_put((system, found[0]))

@@ -159,6 +159,7 @@ def test_the_climatological_fit_recovers_an_ornstein_uhlenbeck_process():
         assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(copies) < 0.1 * exact
 
 
+@pytest.mark.slow
 def test_weak_4dvar_is_the_kalman_smoother_and_strong_4dvar_leaves_out_the_noise():
     model = random_linear(np.random.default_rng(1), 3, 4)
     cases = [

@@ -110,6 +110,7 @@ def test_a_correct_sampled_filter_scores_near_the_floor():
     assert 0 < scores["value"].sel(score="kl_density") < 3 * 10 / (2 * 500)
 
 
+@pytest.mark.slow
 def test_errors_and_floors_match_the_scatter_of_repeated_references():
     rng, repeats = np.random.default_rng(0), 100
     wrong, perfect = (

@@ -85,6 +85,7 @@ def test_the_joint_program_marginalises_missing_components():
     assert_allclose(log_density(model, (bda.observations([0, 1], y),), {}, values)[0], expected)
 
 
+@pytest.mark.slow
 def test_plain_numpyro_samples_a_model():
     model = Linear([[1.0]], [[0.8]], [[0.5]], [[1.0]], [[0.3]])
     data = bda.observations(range(4), [1, np.nan, 0.5, -1])

@@ -121,6 +121,7 @@ def test_without_the_nonlinearity_every_sampler_matches_the_closed_form(sampler,
         assert_allclose(tree["moments"]["variance"], variance[[0, -1]], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_without_the_nonlinearity_4dvar_matches_the_closed_form(stokes):
     data, mean, variance = stokes
     estimate = bda.smooth(STOKES, data, filters.FourDVar())
@@ -165,6 +166,7 @@ def test_a_prior_mean_carries_over_to_another_resolution():
     assert_allclose(means[1], means[0].sel(state=means[1]["state"]))
 
 
+@pytest.mark.slow
 def test_modes_damped_to_rounding_error_are_set_aside():
     model = NavierStokes.steady(resolution=4, nonlinear=False)
     # By t = 25 the modes with |k|² = 2 have decayed by exp(-49), and those with |k| = 1 by exp(-25).

@@ -160,6 +160,7 @@ def test_a_pairs_step_is_the_matrix_exponential_and_keeps_its_climate():
         assert_allclose(after, before, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_superresolution_is_the_kalman_filter_with_the_flux_expected():
     model = LinearQG(pairs=random_pairs(12), top=2, observed=3, obs_variance=0.3)
     data = bda.simulate(model, 0.2 * np.arange(6))

@@ -40,6 +40,7 @@ def test_smoothers_match_batch_conditioning(linear, method):
     assert (abs(estimate["covariance"] - cov) < error * sd[:, None] * sd[..., None]).all()
 
 
+@pytest.mark.slow
 def test_a_fixed_lag_uses_that_many_later_times_and_rotates_the_past_too(linear):
     model, data, *_ = linear
     lagged = bda.smooth(model, data, filters.ETKF(8, rotate=True, smoothing_lag=2))
@@ -124,6 +125,7 @@ def test_innovations_of_the_random_walk():
     assert_allclose(checks["pit"], scipy.stats.norm.cdf(checks["standardised"]), atol=4 * 0.5 / np.sqrt(500))
 
 
+@pytest.mark.slow
 def test_the_pit_of_counts_is_uniform_only_under_the_right_model():
     data = bda.simulate(Counts(), np.arange(600))
     right, wrong = (

@@ -28,6 +28,7 @@ def test_a_gap_too_long_for_the_quadrature_is_refused():
         bda.assimilate(SPEKF.regime(1), bda.observations([0, 10], np.zeros((2, 2))), filters.ExactMoments())
 
 
+@pytest.mark.slow
 def test_the_program_has_the_exact_moments():
     model, size = SPEKF.regime(2, b_hat=0.2 - 0.1j, max_dt=0.02), 100_000
     data = bda.observations([1, 1.5], np.full((2, 2), np.nan))
