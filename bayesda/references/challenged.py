@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ..filters import Particle, RaoBlackwellised
 from ..guides.search import Search, work
 from ..guides.system import obstacle
 from ..mcmc.backend import Backend
@@ -28,6 +29,7 @@ _HOPELESS_ESS = 80
 # The most times to mend, and the most work, as the screen counts it.
 _MOST_MENDED, _MENDING_BUDGET = 120, 300_000
 _LEAST_WINDOW = 3
+_CONDITIONAL, _TOO_LARGE = "the model is filtered in parts", "the problem is too large"
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,11 @@ class ParticleReference(ParticleRuns):
 
     def prepare(self) -> Self:
         problem, own = self.problem, super().prepare()
+        # Guided particles cannot integrate a linear part out, so they would cost several times the reference.
+        if not isinstance(own.filters[0], Particle) or isinstance(own.filters[0], RaoBlackwellised):
+            return replace(own, unguided=_CONDITIONAL)
         is_affordable = screen.is_affordable(len(problem.steps.t), problem.state_size)
-        return replace(
-            own, unguided=(obstacle(problem) or "") if is_affordable else "the problem is too large"
-        )
+        return replace(own, unguided=(obstacle(problem) or "") if is_affordable else _TOO_LARGE)
 
     def compute(self, scope: Scope, backend: Backend) -> tuple:
         if self.unguided:
@@ -61,7 +64,7 @@ class ParticleReference(ParticleRuns):
         return check.beside(lambda: own._challenged(ends), scope.variables, backend, False, spare)
 
     def _unchallenged(self, scope: Scope, backend: Backend) -> tuple:
-        if not obstacle(self.problem) and self._is_hopeless(scope):
+        if self.unguided == _TOO_LARGE and not obstacle(self.problem) and self._is_hopeless(scope):
             guided = self._guided(None)
             return guided.compute(guided.thinned(scope), backend)
         replicates, posterior, own = super().compute(scope, backend)
