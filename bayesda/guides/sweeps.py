@@ -23,7 +23,7 @@ from .system import System, linearised, on_columns
 _MOST_SWEEPS = 40
 # A whole first move often leaves the start's mode.
 _FIRST_SHARE = 0.3
-# The squared length, in posterior deviations, of a move that no longer matters.
+# Sweeps stop once a move's squared length, in posterior deviations, is below this.
 _SETTLED = 1e-3
 
 

@@ -34,11 +34,12 @@ _LONG = 12
 
 def _may_guide(request: Request) -> bool:
     """It runs other numbers of chains and draws, so it stands back if the user gave those."""
-    if changed(request.settings, ("sampler", "chains", "draws", "max_draws")) or request.problem.is_linear:
+    problem, is_set = request.problem, changed(request.settings, ("sampler", "chains", "draws", "max_draws"))
+    if is_set or problem.is_deterministic or problem.is_linear:
         return False
     with contextlib.suppress(InputError):
         GuidedHMC.prepare(request)
-        return not request.problem.is_deterministic
+        return True
     return False
 
 

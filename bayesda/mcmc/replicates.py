@@ -66,6 +66,11 @@ class Replicates(NamedTuple):
             covariances = covariances[chosen].mean(axis=0) + between
         return Moments(mean, (variances + offsets**2).mean(axis=0), covariances)
 
+    def errors(self, position: int) -> np.ndarray:
+        """The Monte Carlo errors of the scored variables' means and deviations at one time."""
+        means, variances = (part[:, position, self.scored] for part in self.replicates[:2])
+        return np.std([means, np.sqrt(abs(variances))], axis=1, ddof=1) / np.sqrt(self.size)
+
     def at(self, rows: Any) -> "Replicates":
         """At these positions among its times, which must be in order."""
         is_kept = np.isin(self.snapshots if self.snapshots is not None else [], rows)

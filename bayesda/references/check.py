@@ -116,9 +116,7 @@ def _marginals(reference: Replicates, position: int) -> Marginals:
     draws = reference.draws[:, np.searchsorted(reference.snapshots, position)]
     with np.errstate(all="ignore"):
         kurtosis = np.fmax((((draws - mean) / sd) ** 4).mean(axis=(0, 1)), 3)
-    means, variances = (part[:, position, reference.scored] for part in reference.replicates[:2])
-    errors = np.std([means, np.sqrt(abs(variances))], axis=1, ddof=1) / np.sqrt(reference.size)
-    return Marginals(mean, sd, kurtosis, *errors)
+    return Marginals(mean, sd, kurtosis, *reference.errors(position))
 
 
 def agreement_check(draws: np.ndarray, reference: Marginals, names: list[str]) -> Check:

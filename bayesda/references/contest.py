@@ -50,7 +50,7 @@ def agree(first: Replicates, second: Replicates) -> bool:
     """Whether the means and deviations match within four Monte Carlo errors, plus 3% of a deviation."""
     own, other = _marginals(first), _marginals(second)
     scale = np.maximum(own[1], other[1]) + 1e-7 * abs(own[0])
-    return bool(np.all(abs(own - other) <= 4 * np.hypot(_errors(first), _errors(second)) + 0.03 * scale))
+    return bool(np.all(abs(own - other) <= 4 * np.hypot(first.errors(0), second.errors(0)) + 0.03 * scale))
 
 
 def variance_error(replicates: Replicates) -> float:
@@ -79,8 +79,3 @@ def _refutes(challenger: Replicates, holder: Replicates) -> bool:
 def _marginals(replicates: Replicates) -> np.ndarray:
     mean, variance = (part[0, replicates.scored] for part in replicates.pooled()[:2])
     return np.stack([mean, np.sqrt(abs(variance))])
-
-
-def _errors(replicates: Replicates) -> np.ndarray:
-    means, variances = (part[:, 0, replicates.scored] for part in replicates.replicates[:2])
-    return np.std([means, np.sqrt(abs(variances))], axis=1, ddof=1) / np.sqrt(replicates.size)

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from ..guides.search import SMALL_STATE, Search
-from ..guides.system import obstacle
 from ..mcmc.backend import Backend
 from ..mcmc.certificate import Certificate, Check, time_check
 from ..mcmc.posterior import Posterior
@@ -39,13 +38,11 @@ class GuidedReference(ReferenceMethod):
         problem, settings = self.problem, self.settings
         if self.smoothing:
             raise InputError("To score smoothers with the guide, use reference='mcmc' and sampler='guided'.")
-        if cause := obstacle(problem):
-            raise InputError(f"There can be no guide, as {cause}. Leave the choice to 'auto'.")
+        GuidedHMC.prepare(Request(problem, settings, self.seed, len(self.times), is_filtering=True))
         unused = ("window", "sampler") if settings.sampler != "guided" else ("window",)
         settings.refuse_unused(unused, "guided sampling runs up to each scored time")
         if changed(settings, MCMC_SETTINGS):
             settings.refuse_particles("guided HMC")
-        GuidedHMC.prepare(Request(problem, settings, self.seed, len(self.times), is_filtering=True))
         return replace(self, name="guided sampling, with one run for each scored time")
 
     def usual(self, times: np.ndarray) -> np.ndarray:
@@ -73,10 +70,11 @@ class GuidedReference(ReferenceMethod):
             cut = [time_check(late.stage, self.settings.max_minutes)]
         if not (done := {position: end for position, end in found.items() if end}):
             raise NoDensityError(NO_GUIDE)
-        chosen = {at: winner(runs and runs.at(at), end.replicates) for at, end in done.items()}
-        if runs:
-            # Plain particles stand in only where the guide has passed, and they have found more.
-            chosen = {at: own if done[at].passed else None for at, own in chosen.items()}
+        # Plain particles stand in only where the guide has passed, and they have found more.
+        chosen = {
+            at: winner(runs and runs.at(at), end.replicates) if end.passed else None
+            for at, end in done.items()
+        }
         failed = np.ones(1, bool)
         parts = [chosen[at] or end.replicates._replace(starved=failed) for at, end in done.items()]
         replicates = joined(parts)._replace(ess=None)
