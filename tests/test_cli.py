@@ -190,3 +190,10 @@ def test_bad_input_gives_status_2_and_one_message(arguments, message, tmp_path, 
     result = bayesda(*arguments)
     assert result.exit_code == 2 and message in result.output and result.output.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_an_experiment_can_list_the_times_to_score(experiment, tmp_path):
+    assert bayesda("run", experiment, "--set", "times=[3, 7.0]", "--out", tmp_path / "two").exit_code == 0
+    assert bda.load(tmp_path / "two" / "results.nc").reference.times.to_numpy().tolist() == [3, 7]
+    both = bayesda("run", experiment, "--set", "times=[3]", "--set", "spin_up=2", "--out", tmp_path / "both")
+    assert both.exit_code and "both times and spin_up" in " ".join(both.output.split())

@@ -31,13 +31,13 @@ class SetUp(NamedTuple):
     model: Model
     data: xr.Dataset
     methods: dict[str, Filter]
-    times: slice | None
+    times: slice | list | None
     prior_model: Model
 
 
 def set_up(experiment: Experiment) -> SetUp:
     model, data = model_and_data(experiment)
-    times, fitted = _scored_times(data, experiment.spin_up), model
+    times, fitted = _scored_times(data, experiment), model
     if experiment.fit is not None and unknowns(model):
         method = build_methods(experiment, model, data)[experiment.fit]
         fitted, warning = fit_with_warning(model, data, method, experiment.seed)
@@ -94,9 +94,13 @@ def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
     return time_axis(times).assign(y=(("time", "obs"), nothing))
 
 
-def _scored_times(data: xr.Dataset, spin_up: float | None) -> slice | None:
-    if not spin_up:
-        return None
+def _scored_times(data: xr.Dataset, experiment: Experiment) -> slice | list | None:
+    if not (spin_up := experiment.spin_up):
+        return experiment.times
+    if experiment.times:
+        raise InputError(
+            "The experiment has both times and spin_up, which each say what to score. Remove one."
+        )
     elapsed = (times := model_times(data)) - times[0]
     if not (is_late := elapsed >= spin_up * (1 - 1e-12)).any():
         raise InputError(

@@ -83,6 +83,7 @@ class Experiment(_Section):
     seed: int = pydantic.Field(0, ge=0)
     variables: list[str] | None = None
     spin_up: float | None = pydantic.Field(None, ge=0, allow_inf_nan=False)
+    times: list[Moment] | None = pydantic.Field(None, min_length=1)
     fit: str | None = None
     score_parameters: bool | None = None
     hold_out: str | None = None
