@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..algebra.linalg import cholesky, diagonal, matmul, sandwich, solve_lower, symmetric
+from ..algebra.linalg import cholesky, diagonal, solve_lower, symmetric
 from ..runtime.compiling import jit_for_one_core
 from ..runtime.execution import check_in
-from .system import System, linearised, on_columns
+from .system import System, linearised, on_columns, product, put
 
 _MOST_SWEEPS = 40
 # A whole first move often leaves the start's mode.
@@ -119,8 +119,8 @@ def follow(system: System, guide: Guide, z: Array) -> Followed:
         return (
             on_columns(functools.partial(system.step, k))(x, w),
             cost,
-            states.at[k].set(x),
-            noise.at[k].set(w),
+            put(states, k, x),
+            put(noise, k, w),
         )
 
     blank = jnp.zeros((system.length, system.state_size, width)), jnp.zeros_like(rest)
@@ -141,7 +141,7 @@ def cost_gradient(system: System, guide: Guide, paths: Followed) -> Array:
         adjoint = system.observed(
             k, lambda seen: adjoint - jax.grad(lambda x: system.log_likelihoods(seen, x).sum())(x), adjoint
         )
-        return adjoint, gradient.at[k].set(jnp.where(done > 0, times_columns(link.scale.T, by_noise), 0.0))
+        return adjoint, put(gradient, k, jnp.where(done > 0, times_columns(link.scale.T, by_noise), 0.0))
 
     blank = jnp.zeros_like(paths.states[0]), jnp.zeros_like(paths.noise)
     adjoint, gradient = lax.fori_loop(0, system.count + 1, retreat, blank)
@@ -153,16 +153,16 @@ def cost_gradient(system: System, guide: Guide, paths: Followed) -> Array:
 def _link(move: Callable, x: Array, w: Array, end: Array, V: Array, v: Array) -> Link:
     """The best feedback for a step from x with noise w, where V and v give the cost about `end`."""
     value, A, B = linearised(move, x, w)
-    defect, VB, identity = value - matmul(B, w) - end, matmul(V, B), jnp.eye(len(w))
-    L = cholesky(identity + matmul(B.T, VB))
+    defect, VB, identity = value - product(B, w) - end, product(V, B), jnp.eye(len(w))
+    L = cholesky(identity + product(B.T, VB))
     inverse = solve_lower(L, identity) if len(w) else identity
-    shift = -matmul(inverse.T, matmul(inverse, matmul(B.T, v + matmul(V, defect))))
-    gain = -matmul(inverse.T, matmul(inverse, matmul(VB.T, A)))
-    F, offset = A + matmul(B, gain), defect + matmul(B, shift)
+    shift = -product(inverse.T, product(inverse, product(B.T, v + product(V, defect))))
+    gain = -product(inverse.T, product(inverse, product(VB.T, A)))
+    F, offset = A + product(B, gain), defect + product(B, shift)
     # As a sum of squares, the curvature stays positive under sharp observations.
-    curvature = symmetric(sandwich(F.T, V) + matmul(gain.T, gain))
-    slope = matmul(F.T, v + matmul(V, offset)) + matmul(gain.T, shift)
-    return Link(x, shift, gain, inverse.T, L.T, curvature, slope, offset, F, matmul(B, inverse.T))
+    curvature = symmetric(product(product(F.T, V), F) + product(gain.T, gain))
+    slope = product(F.T, v + product(V, offset)) + product(gain.T, shift)
+    return Link(x, shift, gain, inverse.T, L.T, curvature, slope, offset, F, product(B, inverse.T))
 
 
 def _blank(size: int, noise: int, before: int, *leading: int) -> Link:
@@ -183,14 +183,14 @@ def _backward(system: System, links: Link, states: Array, noise: Array, pull: Pu
         seen = system.observed(k, lambda seen: system.information(seen, x), (0 * V, 0 * v))
         pulled = (jnp.outer(pull.row, pull.row), pull.slope(x))
         seen = tuple(own + jnp.where(done > 0, 0.0, more) for own, more in zip(seen, pulled, strict=True))
-        links = jax.tree.map(lambda all, own: all.at[k].set(own), links, link)
-        moves = moves.at[k].set(matmul(link.root, link.shift - rest[k]))
+        links = jax.tree.map(lambda all, own: put(all, k, own), links, link)
+        moves = put(moves, k, product(link.root, link.shift - rest[k]))
         return link.curvature + seen[0], link.slope + seen[1], links, moves
 
     carry = (jnp.zeros_like(links.curvature[0]), jnp.zeros_like(states[0]), links, jnp.zeros_like(rest))
     V, v, links, moves = lax.fori_loop(0, system.count + 1, retreat, carry)
     start = _link(lambda _, w: system.initial(w), jnp.zeros(0), first, states[0], V, v)
-    return Guide(start, links), jnp.concatenate([matmul(start.root, start.shift - first), moves.ravel()])
+    return Guide(start, links), jnp.concatenate([product(start.root, start.shift - first), moves.ravel()])
 
 
 def _forward(system: System, guide: Guide, states: Array, noise: Array, share: Array) -> tuple[Array, Array]:
@@ -199,8 +199,8 @@ def _forward(system: System, guide: Guide, states: Array, noise: Array, share: A
 
     def advance(k: Array, carry: tuple) -> tuple:
         (delta, states, rest), link = carry, guide.links.at(k)
-        rest = rest.at[k].add(share * (link.shift + matmul(link.gain, delta) - rest[k]))
-        return link.offset + matmul(link.transition, delta), states.at[k].add(share * delta), rest
+        rest = put(rest, k, rest[k] + share * (link.shift + product(link.gain, delta) - rest[k]))
+        return link.offset + product(link.transition, delta), put(states, k, states[k] + share * delta), rest
 
     _, states, rest = lax.fori_loop(0, system.count + 1, advance, (guide.first.offset, states, rest))
     return states, jnp.concatenate([first + share * (guide.first.shift - first), rest.ravel()])
@@ -244,13 +244,15 @@ def _fitted(system: System, states: Array, noise: Array, pull: Pull, most: Array
 
     def spread(k: Array, carry: tuple) -> tuple:
         (covariance, covariances, volume), link = carry, guide.links.at(k)
-        following = sandwich(link.transition, covariance) + matmul(link.response, link.response.T)
+        following = product(product(link.transition, covariance), link.transition.T) + product(
+            link.response, link.response.T
+        )
         volume += jnp.where(k < count, jnp.log(diagonal(link.scale)).sum(), 0.0)
-        return following, covariances.at[k].set(covariance), volume
+        return following, put(covariances, k, covariance), volume
 
     first = guide.first
     carry = (
-        matmul(first.response, first.response.T),
+        product(first.response, first.response.T),
         guide.links.curvature,
         jnp.log(diagonal(first.scale)).sum(),
     )

@@ -131,6 +131,16 @@ def on_columns(function: Callable[..., Array]) -> Callable[..., Array]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
+def product(a: Array, b: Array) -> Array:
+    """A `matmul` that is done once. In a chain of small ones, XLA would redo each for every use."""
+    return lax.optimization_barrier(matmul(a, b))
+
+
+def put(steps: Array, k: Array, value: Array) -> Array:
+    """Unlike `.at[k].set`, this lets a loop over small arrays compile to one kernel."""
+    return lax.dynamic_update_index_in_dim(steps, value, k, 0)
+
+
 def linearised(move: Callable[[Array, Array], Array], x: Array, w: Array) -> tuple[Array, Array, Array]:
     """The value, and its Jacobians in the state and in the noise."""
     value, tangent = jax.linearize(move, x, w)

@@ -1,6 +1,6 @@
 """HMC on the noise that a guide steers. The feedback damps chaos, so gradients stay tame over any record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...algebra.linalg import matmul
-from ...guides.search import Guides, Search, gap, importance
+from ...guides.bending import MOST_BENT, bent, on_its_axes, quadratics
+from ...guides.search import NEGLIGIBLE, Guides, Search, gap, importance
 from ...guides.sweeps import Guide, cost_gradient, follow
 from ...guides.system import System, obstacle
 from ...runtime.compiling import jit_for_one_core, jit_for_one_use
@@ -22,8 +23,6 @@ from .base import Advance, Draws
 from .hmc import FIRST_STEP, Point, Potential, Split, State
 
 _WIDTH, _PROPOSALS, _PROPOSED_AT_ONCE = 8, 2048, 32
-# A mode this many nats below the best changes a variance by a thousandth of the square of its distance.
-_RIVAL_NATS = 7.0
 # Chains reach a tail that is nearer than this many deviations.
 _FAR = 6.0
 NO_GUIDE = (
@@ -40,6 +39,7 @@ class _Guided(Potential):
     guide: Guide
     kept: Any
     response: Any
+    quadratics: Any = None
 
     def used(self, z: Array) -> Array:
         """The numbers past the record's end are standard normal, and change nothing."""
@@ -47,8 +47,9 @@ class _Guided(Potential):
         return jnp.where(jnp.arange(len(z))[:, None] < count, z, 0.0)
 
     def point(self, z: Array) -> Point:
-        paths, used = follow(self.system, self.guide, z), self.used(z)
-        slope = cost_gradient(self.system, self.guide, paths) - used
+        moved, back = bent(self.quadratics, z)
+        paths, used = follow(self.system, self.guide, moved), self.used(z)
+        slope = back(cost_gradient(self.system, self.guide, paths)) - used
         return Point(z, paths.cost - (used**2).sum(axis=0) / 2, slope, paths.states[self.kept])
 
     def recorded(self, point: Point) -> dict[str, Array]:
@@ -78,7 +79,32 @@ def _response(system: System, guide: Guide) -> Array:
 @jit_for_one_core
 def _proposed(key: Array, potential: _Guided) -> Array:
     z = potential.used(jax.random.normal(key, (potential.system.size, _PROPOSED_AT_ONCE)))
-    return follow(potential.system, potential.guide, z).cost - (z**2).sum(axis=0) / 2
+    moved = bent(potential.quadratics, z)[0]
+    return follow(potential.system, potential.guide, moved).cost - (z**2).sum(axis=0) / 2
+
+
+@jit_for_one_core
+def _evaluated(potential: _Guided, z: Array) -> Point:
+    return potential.point(z)
+
+
+def _flattened(key: Array, potential: _Guided) -> _Guided:
+    """With the quadratics that flatten its posterior, or with zeros if those make its misfit vary more."""
+    size = potential.system.size
+    flat = replace(potential, quadratics=jnp.zeros((size,) * 3))
+
+    def at(own: _Guided, z: np.ndarray) -> Point:
+        check_in()
+        batches = np.hsplit(np.pad(z, ((0, 0), (0, -z.shape[1] % _WIDTH))), -(-z.shape[1] // _WIDTH))
+        points = [jax.device_get(_evaluated(own, batch)) for batch in batches]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., : z.shape[1]], *points)
+
+    def spread(own: _Guided) -> float:
+        misfits = at(own, np.asarray(jax.random.normal(key, (size, 32 * _WIDTH)))).excess
+        return np.ptp(np.sort(misfits)[[len(misfits) // 10, -len(misfits) // 10]])
+
+    curved = replace(potential, quadratics=jnp.asarray(quadratics(lambda z: at(flat, z).slope, size)))
+    return curved if spread(curved) < spread(flat) else flat
 
 
 def _kept_times(request: Request) -> np.ndarray:
@@ -90,7 +116,7 @@ def rivals(guides: Guides, *, at_end: bool) -> int:
     system, (best, *others), tails = guides
     modes = [own for own in others if own.is_settled and (gap(system, best, own) > 0.5 or not at_end)]
     far = [own for own in tails + others if gap(system, best, own) > _FAR and not own.is_settled]
-    return sum(importance(system, best, own) > -_RIVAL_NATS for own in modes + far)
+    return sum(importance(system, best, own) > NEGLIGIBLE for own in modes + far)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +129,7 @@ class GuidedHMC(Split):
         modes: How many the search found that matter.
     """
 
-    chunk, first_draws, width, prefix, acceptances = 20, 100, _WIDTH, "guided-", (0.85, 0.95, 0.99)
+    chunk, first_draws, width, prefix, acceptances = 20, 100, _WIDTH, "guided-", (0.85, 0.95, 0.99, 0.999)
     potential: _Guided
     whitening: np.ndarray
     spread: np.ndarray
@@ -126,15 +152,17 @@ class GuidedHMC(Split):
         if not found:
             raise NoDensityError(NO_GUIDE)
         times = _kept_times(request)
-        guide = jax.device_put(found[0]._replace(covariances=None))
-        response = _response(system, guide)
+        may_bend = not system.step_size and 1 < system.size <= MOST_BENT
+        guide = jax.device_put((on_its_axes(found[0]) if may_bend else found[0])._replace(covariances=None))
+        response, key = _response(system, guide), jax.random.fold_in(request.key, request.window)
+        potential = _Guided(system, guide, system.done[times], response)
         values, vectors = np.linalg.eigh(np.asarray(response) @ np.asarray(response).T)
         is_kept = values > 1e-14 * values[-1]
         roots, vectors = np.sqrt(values[is_kept]), vectors[:, is_kept]
         return cls(
-            jax.random.fold_in(request.key, request.window),
+            key,
             times,
-            potential=_Guided(system, guide, system.done[times], response),
+            potential=_flattened(jax.random.fold_in(key, 2**30), potential) if may_bend else potential,
             whitening=vectors / roots,
             spread=(vectors * roots).T,
             modes=1 + rivals(guides, at_end=request.is_filtering),
