@@ -1,6 +1,6 @@
 """How often the reference is certified on hard problems with exact answers, and whether it is then right.
 
-The problems are those of tests/hard_problems.py. They run in one process, so the first of each kind, plain or
+The problems are those of tests/hard_problems. They run in one process, so the first of each kind, plain or
 rotated, also pays for compiling. The exit status is 1 if any is certified and wrong.
 """
 

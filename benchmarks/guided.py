@@ -5,6 +5,7 @@ names of variants, all by default, each run once for every seed of `--seeds`.
 """
 
 import argparse
+import functools
 import resource
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +14,12 @@ import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from numpyro.infer import NUTS
 
 import bayesda as bda
-from bayesda.models import KuramotoSivashinsky, Lorenz63, Lorenz96, NavierStokes
+from bayesda.models import KuramotoSivashinsky, Lorenz63, Lorenz96, NavierStokes, QGTracers
 
 CYCLE = 0.05
 
@@ -26,6 +29,27 @@ def ring(cycles=100, deviation=0.1, **fields):
         noise=deviation / np.sqrt(CYCLE), initial_mean="attractor", initial_variance=1.0, **fields
     )
     return model, CYCLE * np.arange(cycles)
+
+
+class NoisyQG(QGTracers):
+    """Over a unit of time, each variable gets noise of `share` times its deviation in the flow's climate."""
+
+    share: float = 0.3
+
+    def step(self, x, t, dt):
+        deviations = jnp.sqrt((abs(self._climate.root) ** 2).sum(axis=-1).T.repeat(2) / 2)
+        return numpyro.sample(
+            "x", dist.Normal(super().step(x, t, dt), self.share * deviations * jnp.sqrt(dt))
+        )
+
+
+def coarse_qg(points):
+    """The flow of `qg-tracers` at a smaller deformation wavenumber, with its other parameters in scale."""
+    top = (points - 1) // 3
+    scale = 0.07 * top
+    physics = {"beta": 22 * scale**2, "drag": 9 * scale, "ridges": 40 * scale, "hyperviscosity": 10 / top**8}
+    model = NoisyQG(resolution=points, deformation_wavenumber=10 * scale, tracers=32, max_dt=0.01, **physics)
+    return model, 0.01 * np.arange(40)
 
 
 VARIANTS = {
@@ -39,21 +63,25 @@ VARIANTS = {
     "kuramoto-sivashinsky": lambda: (KuramotoSivashinsky(noise=0.05), np.arange(50.0)),
     "navier-stokes": lambda: (NavierStokes(), 0.02 * np.arange(11)),
 }
+# These run only if they are named.
+SIZES = {f"qg-{points}": functools.partial(coarse_qg, points) for points in (10, 13, 16, 19, 22, 25)}
 
 
 def variant(name, seed):
-    model, times = VARIANTS[name]()
+    model, times = (VARIANTS | SIZES)[name]()
     model, start = model.twin_experiment(seed)
-    data, began = bda.simulate(model, times, seed, initial=start), time.perf_counter()
+    data = bda.simulate(model, times, seed, initial=start)
+    began, cpu_began = time.perf_counter(), time.process_time()
     count = 3 if name == "navier-stokes" else 10
     scored = times[np.linspace(len(times) - 1, 0, count, endpoint=False).round().astype(int)]
     reference = bda.reference(model, data, seed, times=scored)
-    seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    floor = bda.score(reference, {"itself": reference.moments[["mean", "variance"]]}).results["scores"][
-        "floor"
-    ]
-    cells = [name, seed, reference.certified, len(reference.times), f"{floor.sel(score='kl_marginal'):.1g}"]
-    print("| " + " | ".join(map(str, [*cells, f"{seconds:.0f}", f"{peak:.1f}"])) + " |", flush=True)
+    seconds = f"{time.perf_counter() - began:.0f} | {time.process_time() - cpu_began:.0f}"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    scores = bda.score(reference, {"itself": reference.moments[["mean", "variance"]]}).results["scores"]
+    result = (
+        f"{reference.certified} | {len(reference.times)} | {scores['floor'].sel(score='kl_marginal'):.1g}"
+    )
+    print(f"| {name} | {seed} | {result} | {seconds} | {peak:.1f} |", flush=True)
     print(reference.certificate, flush=True)
 
 
@@ -108,15 +136,14 @@ def beside_nuts():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"nuts, or any of {', '.join(VARIANTS)}")
+    parser.add_argument("names", nargs="*", help=f"nuts, or any of {', '.join(VARIANTS | SIZES)}")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     if options.names == ["nuts"]:
         beside_nuts()
     else:
-        print(
-            "| Variant | Seed | Certified | Times | Floor | Seconds | Peak GB so far |\n" + "|---" * 7 + "|"
-        )
+        print("| Variant | Seed | Certified | Times | Floor | Seconds | CPU seconds | Peak GB so far |")
+        print("|---" * 8 + "|")
         for name in options.names or VARIANTS:
             for seed in options.seeds:
                 variant(name, seed)

@@ -1,10 +1,13 @@
 """References and posteriors that rest on the guide, against exact answers."""
 
 import hard_problems
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import scipy.special
-from systems import Linear, assert_draws_match, condition_in_one_batch
+from systems import Linear, assert_draws_match, condition_in_one_batch, random_linear
 
 import bayesda as bda
 
@@ -35,6 +38,14 @@ def test_forced_onto_forty_linear_variables_it_gives_the_kalman_filter(tmp_path)
     assert {path.name.split("-")[0] for path in pieces} == {"end3", "end7"}
     assert bda.reference(model, data, **options).moments.equals(reference.moments)
     assert pieces == {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.npz")}
+
+
+def test_forced_onto_a_small_state_it_gives_the_evidence_though_plain_particles_are_sound():
+    model = random_linear(np.random.default_rng(0), 2, 1)
+    data = bda.simulate(model, np.arange(6))
+    reference = bda.reference(model, data, times=[2, 5], gold_standard=GUIDED)
+    exact = condition_in_one_batch(model, data["y"].to_numpy())[2]
+    assert abs(reference.log_evidence - exact) < 5 * reference.log_evidence_error < 0.1
 
 
 def test_a_large_noisy_state_gets_the_guide_and_agrees_with_nuts(tmp_path):
@@ -95,6 +106,36 @@ def test_a_model_with_no_noise_is_scored_at_every_time_of_a_short_record():
         assert not hard_problems.is_wrong(problem, reference)
 
 
+class Folded(bda.Model):
+    """Only the second variable is seen, so the posterior of the first state lies along a parabola."""
+
+    def initial(self):
+        return numpyro.sample("x", dist.Normal(jnp.zeros(2), 1.0))
+
+    def step(self, x, t, dt):
+        return x.at[1].add(0.1 * x[0] ** 2)
+
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.Normal(x[1:], 0.02))
+
+
+def test_a_thin_curved_posterior_agrees_with_quadrature_and_a_short_budget_is_named():
+    data = bda.observations([0, 1], [np.nan, 0.5])
+    a, b = np.meshgrid(np.linspace(-8, 8, 801), np.linspace(0.3, 0.7, 201))
+    log_normal = hard_problems.log_normal
+    log_mass = log_normal(a, 0, 1) + log_normal(b - 0.1 * a**2, 0, 1) + log_normal(0.5, b, 0.02)
+    mass, evidence = scipy.special.softmax(log_mass), scipy.special.logsumexp(log_mass) + np.log(0.02 * 0.002)
+    mean = np.array([(mass * a).sum(), (mass * b).sum()])
+    deviation = np.sqrt([(mass * a**2).sum(), (mass * b**2).sum()] - mean**2)
+    reference = bda.reference(Folded(), data, times=[1])
+    assert reference.certified and "Guided HMC" in reference.certificate.description
+    assert_draws_match(reference.results["posterior"]["x"].isel(time=-1), mean, deviation)
+    assert abs(reference.log_evidence - evidence) < 5 * reference.log_evidence_error < 0.05
+    short = bda.GoldStandard(reference="guided", chains=2, max_draws=16)
+    failures = bda.reference(Folded(), data, gold_standard=short).certificate.failures
+    assert "the first to fail is t = 0" in failures[0] and "small_noise" in failures[0]
+
+
 def test_small_noise_gives_the_closed_form_at_each_level():
     one = np.eye(1)
     still, data = Linear(one, one, 1e-14 * one, one, one), bda.observations([0, 1], [0.0, 0.0])
@@ -118,6 +159,37 @@ def test_starved_particles_are_mended(name, times):
     assert reference.certified
     assert len(reference.times) == len(times or problem.mean)
     assert not hard_problems.is_wrong(problem, reference)
+
+
+@pytest.mark.parametrize("number", [8, 12, 21])
+def test_seeded_hard_problems_are_certified_and_right(number):
+    problem = hard_problems.problem(number)
+    reference = bda.reference(problem.model, problem.data)
+    assert reference.certified and not hard_problems.is_wrong(problem, reference)
+
+
+def test_particles_that_integrate_a_linear_part_out_are_challenged_too():
+    well = hard_problems.NAMED["double well"]()
+
+    class Beside(bda.Model):
+        max_dt: float = 0.1
+        conditioning_sites = ("x",)
+
+        def initial(self):
+            return jnp.append(well.model.initial(), numpyro.sample("linear", dist.Normal()))
+
+        def step(self, x, t, dt):
+            linear = numpyro.sample("linear", dist.Normal(0.9 * x[1], 0.3))
+            return jnp.append(well.model.step(x[:1], t, dt), linear)
+
+        def observe(self, x, t):
+            return well.model.observe(x[:1], t)
+
+    reference = bda.reference(Beside(), well.data, times=[20.0, 49.5])
+    assert reference.certified and "Rao-Blackwellised" in reference.certificate.description
+    np.testing.assert_allclose(
+        reference.moments["mean"].sel(time=[20, 49.5])[:, 0], well.mean[[40, 99], 0], atol=0.02
+    )
 
 
 def test_the_double_well_ends_in_the_well_that_the_particles_miss():

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from systems import condition_in_one_batch, random_linear
 
 import bayesda as bda
+from bayesda.guides.bending import bent, quadratics
 from bayesda.guides.search import Search, end_of
 from bayesda.guides.sweeps import cost_gradient, follow
 from bayesda.mcmc.replicates import Moments, Replicates, joined
@@ -90,6 +91,24 @@ def test_normal_noise_drives_a_site_with_its_own_law(law, exact):
     assert scipy.stats.kstest(np.ravel(values), exact.cdf).pvalue > 1e-4
 
 
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_bending_flattens_a_quadratic_sheet_and_keeps_volumes(seed):
+    rng = np.random.default_rng(seed)
+    form, (z, slope) = rng.normal(size=(2, 2)) / 10, rng.normal(size=(2, 3, 1))
+
+    def cost(z):
+        return (z[:2] @ z[:2] + (z[2] - z[:2] @ form @ z[:2]) ** 2) / 2
+
+    found = quadratics(lambda columns: np.asarray(jax.vmap(jax.grad(cost), 1, 1)(columns)), 3)
+    # The finite differences leave an error of their step times the fourth derivatives.
+    np.testing.assert_allclose(found[2, :2, :2], (form + form.T) / 2, atol=1e-9)
+    assert float(cost(bent(found, z)[0][:, 0])) == pytest.approx((z**2).sum() / 2, rel=0.02)
+    jacobian = jax.jacfwd(lambda z: bent(found, z[:, None])[0][:, 0])(z[:, 0])
+    assert np.linalg.det(jacobian) == pytest.approx(1)
+    np.testing.assert_allclose(bent(found, z)[1](slope), jacobian.T @ slope)
+
+
 def one_time(time, samples, log_evidence=0.0, starved=False):
     """From samples over (replicate, draw)."""
     mean, variance = samples.mean(axis=1)[:, None, None], samples.var(axis=1)[:, None, None]
@@ -121,6 +140,18 @@ def test_the_evidence_decides_between_samples_that_disagree():
     # Each has found half of the posterior.
     assert winner(plain, one_time(0, there)) is None
     assert winner(plain, one_time(0, there, 30.0, starved=True)) is None
+
+
+def test_a_rough_sample_gives_way_to_a_precise_one_unless_it_has_found_far_weight():
+    rng = np.random.default_rng(0)
+    few, many, far = rng.normal(size=(8, 20)), rng.normal(size=(8, 5000)), rng.normal(size=(8, 5000))
+    far[0, :4] = 80
+    precise, few = one_time(0, many), few / few.std()
+    assert winner(one_time(0, few), precise) is precise
+    assert winner(wider := one_time(0, far), precise) is wider
+    # Every run has found it, though they disagree on its weight.
+    far[:, :2] = 80
+    assert winner(precise, one_time(0, far, starved=True)._replace(ess=np.array([5000]))) is None
 
 
 def test_a_site_that_normal_noise_cannot_drive_is_named():

@@ -209,3 +209,14 @@ def test_an_edited_model_file_is_run_afresh(tmp_path):
             tmp_path / "own.toml", settings=NO_GOLD | {"data.count": 1, "methods": {"ekf": {"class": "EKF"}}}
         )
         assert_allclose(result["spread"], np.sqrt(r / (1 + r)))
+
+
+@pytest.mark.slow
+def test_guided_chains_on_workers_give_the_in_process_numbers(cluster):
+    model = bda.models.Lorenz96(size=13, noise=0.5, initial_mean="attractor", initial_variance=0.1)
+    data = bda.simulate(model, [0, 0.05, 0.1])
+    options = {"times": [0.05, 0.1], "gold_standard": bda.GoldStandard(reference="guided")}
+    with distributed.Client(cluster) as client, distributed.get_task_stream(client) as tasks:
+        remote = bda.reference(model, data, client=client, **options)
+    assert remote.certified and len({task["worker"] for task in tasks.data}) == 2
+    xr.testing.assert_allclose(remote.moments, bda.reference(model, data, **options).moments, rtol=1e-9)

@@ -8,6 +8,7 @@ evidence is unbiased.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,21 +20,22 @@ from jax.nn import logsumexp
 from ..algebra import weights
 from ..algebra.linalg import diagonal
 from ..runtime.compiling import jit_for_one_core
-from .search import Guides, gap, importance, precision
+from .search import NEGLIGIBLE, Guides, gap, importance, precision
 from .sweeps import Guide, Link, times_columns
 from .system import System, on_columns
 
 # The unguided share beside one guide, and beside several.
 _UNGUIDED, _SPREAD = 1 / 8, 1 / 2
-_MOST_GUIDES, _BINS = 3, 24
-_LEAST_IMPORTANCE = -7.0
+_MOST_GUIDES = 3
+# The spread share's noise is this many times as wide along the line, as a climb takes a run of large steps.
+_WIDER = 2.0
 
 
 class Mixture(NamedTuple):
     """Guides, each with its states' precisions, and their log shares. The last share is no guide's.
 
-    `line` has the row and the offset that give a state's bin, if there are several guides. `rival` is the
-    greatest `importance` of one that ends elsewhere.
+    `line` has the row and the offset that place a state between 0 and 1, if there are several guides.
+    `rival` is the greatest `importance` of one that ends elsewhere.
     """
 
     guides: list[tuple[Link, Link, Any]]
@@ -47,7 +49,7 @@ class Mixture(NamedTuple):
         system, (best, *others), tails = guides
         ranked = sorted(others + tails, key=lambda own: -importance(system, best, own))
         chosen, alike, count, parts = [best], list[Guide](), system.count, []
-        for guide in (own for own in ranked if importance(system, best, own) > _LEAST_IMPORTANCE):
+        for guide in (own for own in ranked if importance(system, best, own) > NEGLIGIBLE):
             (chosen if all(gap(system, own, guide) > 1 for own in chosen) else alike).append(guide)
         rival = max((importance(system, best, own) for own in chosen[1:]), default=-np.inf)
         chosen = ((chosen + alike) * _MOST_GUIDES)[: _MOST_GUIDES if ranked else 1]
@@ -67,8 +69,8 @@ def _line(system: System, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
     inverse, offsets = precision(best.covariances[:count].mean(axis=0)), np.vstack(paths - paths[0])
     row = inverse @ offsets[np.einsum("ki,ij,kj->k", offsets, inverse, offsets).argmax()]
     low, high = (paths @ row).min(), (paths @ row).max()
-    scale = (_BINS - 3) / (high - low) if high > low else 0.0
-    return scale * row, np.asarray(1.5 - scale * low)
+    scale = 7 / 8 / (high - low) if high > low else 0.0
+    return scale * row, np.asarray(1 / 16 - scale * low)
 
 
 class Particles(NamedTuple):
@@ -93,17 +95,26 @@ def _promise(link: Link, precision: Array, x: Array) -> Array:
 
 def _evenly(line: tuple[Array, Array], x: Array, log_weights: Array) -> Array:
     """The log factors on the weights that give the same total to each bin that has any."""
-    bins = jnp.clip(jnp.nan_to_num(times_columns(line[0][None], x)[0] + line[1]), 0, _BINS - 1).astype(int)
-    totals = jnp.zeros(_BINS).at[bins].add(jnp.exp(log_weights))
+    count, places = math.isqrt(len(log_weights)), times_columns(line[0][None], x)[0] + line[1]
+    bins = jnp.clip(jnp.nan_to_num(count * places), 0, count - 1).astype(int)
+    totals = jnp.zeros(count).at[bins].add(jnp.exp(log_weights))
     is_held = totals > 1e-200
     return jnp.where(is_held, -jnp.log(totals * is_held.sum()), 0.0)[bins]
 
 
-def _proposed(key: Array, links: list[Link], x: Array, log_odds: Array) -> tuple[Array, Array]:
-    """Noise from a mixture of the guides' laws and the model's own, and the log of its importance weight."""
+def _proposed(
+    key: Array, links: list[Link], x: Array, log_odds: Array, line: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
+    """Noise from a mixture of the guides' laws and the unguided one, and the log of its importance weight."""
     choice_key, noise_key = jax.random.split(key)
-    z = jax.random.normal(noise_key, (len(links[0].shift), x.shape[1]))
+    # XLA would otherwise draw the noise afresh for each term of each product.
+    z = lax.optimization_barrier(jax.random.normal(noise_key, (len(links[0].shift), x.shape[1])))
     left, means, w = jax.random.uniform(choice_key, x.shape[1:]), [link.mean(x) for link in links], z
+    if line:
+        along = (line[0] @ links[0].response @ links[0].root)[None]
+        has_way = (length := jnp.linalg.norm(along)) > 0
+        along = along / jnp.where(has_way, length, 1.0)
+        w = z + (_WIDER - 1) * along.T * times_columns(along, z)
     for link, mean, odds in zip(links, means, jnp.exp(log_odds), strict=False):
         w = jnp.where((left >= 0) & (left < odds), mean + times_columns(link.scale, z), w)
         left -= odds
@@ -111,8 +122,10 @@ def _proposed(key: Array, links: list[Link], x: Array, log_odds: Array) -> tuple
         jnp.log(diagonal(link.root)).sum() - (times_columns(link.root, w - mean) ** 2).sum(axis=0) / 2
         for link, mean in zip(links, means, strict=True)
     ]
-    prior = -(w**2).sum(axis=0) / 2
-    return w, prior - logsumexp(log_odds + jnp.stack([*densities, prior]), axis=0)
+    unguided = prior = -(w**2).sum(axis=0) / 2
+    if line:
+        unguided += (1 - _WIDER**-2) / 2 * times_columns(along, w)[0] ** 2 - has_way * np.log(_WIDER)
+    return w, prior - logsumexp(log_odds + jnp.stack([*densities, unguided]), axis=0)
 
 
 @jit_for_one_core
@@ -142,11 +155,11 @@ def filtered(key: Array, system: System, mixture: Mixture, size: int) -> Particl
 
         is_uneven = weights.effective_size(log_weights + total) < size / 2
         x, log_weights, log_odds = lax.cond(is_uneven, resampled, lambda: (x, log_weights, claims - total))
-        w, correction = _proposed(keys[1], links, x, log_odds)
+        w, correction = _proposed(keys[1], links, x, log_odds, mixture.line)
         x = on_columns(functools.partial(system.step, k))(x, w)
         return observed(k + 1, x, log_weights + correction, evidence)
 
     firsts = [first for first, _, _ in mixture.guides]
-    w, correction = _proposed(jax.random.fold_in(key, 0), firsts, jnp.zeros((0, size)), shares)
+    w, correction = _proposed(jax.random.fold_in(key, 0), firsts, jnp.zeros((0, size)), shares, mixture.line)
     start = observed(jnp.array(0), on_columns(system.initial)(w), correction - np.log(size), jnp.zeros(()))
     return lax.fori_loop(0, system.count, advance, start)

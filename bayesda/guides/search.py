@@ -17,7 +17,7 @@ from ..problem.problem import Problem
 from ..runtime.compiling import jit_for_one_core
 from ..runtime.execution import check_in
 from .sweeps import Guide, Pull, fitted
-from .system import System, linearised
+from .system import System, linearised, put
 
 # Up to this size, a state is small: more starts are tried, and methods that need no guide check the result.
 SMALL_STATE = 12
@@ -42,11 +42,13 @@ _TAIL = 2.5
 # Tails are sought at these shares of the way to the end of each start.
 _SHARES = (1, 1 / 2, 1 / 4, 1 / 8)
 # The `importance` below which a guide is dropped. It is generous, as a Laplace approximation can be nats out.
-_NEGLIGIBLE = -7.0
+NEGLIGIBLE = -7.0
 # The work that growing the window may take, its most ends, and how many paths it keeps at each.
 _GROWING_BUDGET, _MOST_GROWN, _KEPT = 20_000, 20, 3
 # Noise of this many deviations in one step is much.
 _STRAINED, _SHAKES = 4.0, 6
+# One path is joined to another this many times before the end.
+_SPLICES = (1, 2, 3, 5, 8)
 
 
 def work(steps: int, size: int) -> float:
@@ -76,7 +78,7 @@ class Search(NamedTuple):
     grown: dict[int, list[np.ndarray]]
 
     @staticmethod
-    def of(problem: Problem, key: Array) -> "Search":
+    def of(problem: Problem, key: Array, *, may_grow: bool = True) -> "Search":
         system = System.of(problem)
         noise = np.asarray(jax.random.normal(key, (system.size,)))
         is_small, starts = system.state_size <= SMALL_STATE, []
@@ -86,7 +88,7 @@ class Search(NamedTuple):
         search, last = Search(system, starts, {}), len(system.done) - 1
         count = min(int(_GROWING_BUDGET / work(system.length, system.state_size)), _MOST_GROWN, last)
         ends = np.unique(np.linspace(last, 0, count + 1).round().astype(int))[1:].tolist()
-        for position in [*ends, *ends[-2::-1]] if count > 1 else ():
+        for position in [*ends, *ends[-2::-1]] if may_grow and count > 1 else ():
             own, found = search._modes(position)
             search.grown[position] = [search._continued(guide, int(own.count)) for guide in found[:_KEPT]]
         return search
@@ -106,13 +108,14 @@ class Search(NamedTuple):
         for start in [*self.starts, *paths]:
             found = _with(found, fitted(system, start), system.count)
         if found and system.state_size <= SMALL_STATE:
-            for start in _shaken(found[0], np.random.default_rng(position)):
+            shaken = _shaken(found[0], np.random.default_rng(position))
+            for start in [*shaken, *_spliced(system, found, position)]:
                 found = _with(found, fitted(system, start), system.count)
         return system, found
 
-    def guides(self, position: int) -> Guides:
+    def guides(self, position: int, *, with_tails: bool = True) -> Guides:
         (system, found), tails = self._modes(position), list[Guide]()
-        if found and system.state_size <= SMALL_STATE:
+        if found and with_tails and system.state_size <= SMALL_STATE:
             for held, pull in _held(system, found, self.starts):
                 found = _with(found, fitted(system, held), system.count)
                 # With the pull's force but not its stiffness, the guide is as wide as the posterior is there.
@@ -150,6 +153,14 @@ def _shaken(guide: Guide, generator: np.random.Generator) -> list[np.ndarray]:
     return [links.centre + generator.normal(0, 0.4, (len(moves), 1)) * moves for _ in range(_SHAKES)]
 
 
+def _spliced(system: System, found: list[Guide], position: int) -> list[np.ndarray]:
+    """The best path, with the last stretch of one that ends far away. A late switch can cost far less."""
+    best, cuts = found[0], system.done[[position - back for back in _SPLICES if back <= position]] + 1
+    far = [own for own in found if gap(system, best, own) > _TAIL]
+    far = far[:1] + [own for own in far if gap(system, far[0], own) > _TAIL][:1]
+    return [np.vstack([best.links.centre[:cut], own.links.centre[cut:]]) for own in far for cut in cuts]
+
+
 def _held(system: System, found: list[Guide], starts: list[np.ndarray]) -> Iterator[tuple[Guide, Pull]]:
     """The best paths to ends that lie towards those of the starts, and far from every mode.
 
@@ -172,7 +183,7 @@ def _held(system: System, found: list[Guide], starts: list[np.ndarray]) -> Itera
 
 def _is_heavy(system: System, found: list[Guide], tail: Guide) -> bool:
     """Whether it weighs enough to matter, and more than any mode's Gaussian accounts for."""
-    if not _is_finite(tail, system.count) or importance(system, found[0], tail) < _NEGLIGIBLE:
+    if not _is_finite(tail, system.count) or importance(system, found[0], tail) < NEGLIGIBLE:
         return False
     return all(tail.log_evidence > own.log_evidence - gap(system, own, tail) ** 2 / 2 + 1 for own in found)
 
@@ -245,7 +256,7 @@ def _filtered(system: System, settings: Array, noise: Array) -> Array:
         x, P, states = carry
         x, P = system.observed(k, functools.partial(update, x, P), (x, P))
         following, A, B = linearised(functools.partial(system.step, k), x, rest[k])
-        return following, sandwich(A, P) + enlargement * matmul(B, B.T), states.at[k].set(x)
+        return following, sandwich(A, P) + enlargement * matmul(B, B.T), put(states, k, x)
 
     x, _, B = linearised(lambda _, w: system.initial(w), jnp.zeros(0), first)
     carry = (x, matmul(B, B.T), jnp.zeros((system.length, system.state_size)))

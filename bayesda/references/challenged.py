@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from ..filters import Particle, RaoBlackwellised
-from ..guides.search import Search, work
+from ..guides.search import SMALL_STATE, Search, work
 from ..guides.system import obstacle
 from ..mcmc.backend import Backend
-from ..mcmc.certificate import Certificate, Check, time_check
+from ..mcmc.certificate import MIN_ESS, Certificate, Check, time_check
 from ..mcmc.pilot import tame_times
 from ..mcmc.replicates import Replicates
 from ..mcmc.settings import MCMC_SETTINGS, PARTICLE_SETTINGS, GoldStandard, changed
@@ -29,29 +29,36 @@ _HOPELESS_ESS = 80
 # The most times to mend, and the most work, as the screen counts it.
 _MOST_MENDED, _MENDING_BUDGET = 120, 300_000
 _LEAST_WINDOW = 3
-_CONDITIONAL, _TOO_LARGE = "the model is filtered in parts", "the problem is too large"
+_TOO_LARGE = "the problem is too large"
 
 
 @dataclass(frozen=True)
 class ParticleReference(ParticleRuns):
-    """`unguided` says why no guide can challenge the particles, if none can."""
+    """`unguided` says why no guide can challenge the particles, if none can.
+
+    Guided particles cannot split a model into blocks or integrate a linear part out. Beside particles that
+    do, they would cost several times the reference, so such a challenge `is_light`.
+    """
 
     unguided: str = ""
+    is_light: bool = False
 
     def prepare(self) -> Self:
         problem, own = self.problem, super().prepare()
-        # Guided particles cannot integrate a linear part out, so they would cost several times the reference.
-        if not isinstance(own.filters[0], Particle) or isinstance(own.filters[0], RaoBlackwellised):
-            return replace(own, unguided=_CONDITIONAL)
+        is_light = not isinstance(own.filters[0], Particle) or isinstance(own.filters[0], RaoBlackwellised)
         is_affordable = screen.is_affordable(len(problem.steps.t), problem.state_size)
-        return replace(own, unguided=(obstacle(problem) or "") if is_affordable else _TOO_LARGE)
+        unguided = (obstacle(problem) or "") if is_affordable else _TOO_LARGE
+        return replace(own, unguided=unguided, is_light=is_light)
 
     def compute(self, scope: Scope, backend: Backend) -> tuple:
         if self.unguided:
             return self._unchallenged(scope, backend)
         began, key = now(), key_for(self.seed, "posterior")
         with progress("The pilot"):
-            is_hopeless, search = both(lambda: self._is_hopeless(scope), lambda: Search.of(self.problem, key))
+            is_hopeless, search = both(
+                lambda: self._is_hopeless(scope),
+                lambda: Search.of(self.problem, key, may_grow=not self.is_light),
+            )
         if is_hopeless:
             guided = self._guided(search)
             return guided.compute(guided.thinned(scope), backend)
@@ -60,7 +67,8 @@ class ParticleReference(ParticleRuns):
         scope = scope._replace(snapshots=np.union1d(scope.snapshots, own.checked_times).astype(int))
         settings = GoldStandard(max_minutes=self.settings.max_minutes)
         ends = Ends(self.problem, settings, self.seed, scope, backend, search, began)
-        spare = None if changed(self.settings, MCMC_SETTINGS) else lambda found: own._spare(ends, found)
+        is_fixed = self.is_light or changed(self.settings, MCMC_SETTINGS)
+        spare = None if is_fixed else lambda found: own._spare(ends, found)
         return check.beside(lambda: own._challenged(ends), scope.variables, backend, False, spare)
 
     def _unchallenged(self, scope: Scope, backend: Backend) -> tuple:
@@ -72,11 +80,19 @@ class ParticleReference(ParticleRuns):
         return replicates, posterior, Certificate(text, own.checks)
 
     def _is_hopeless(self, scope: Scope) -> bool:
-        return self._may_hand_over and self.pilot(scope) < _HOPELESS_ESS
+        if not self._may_hand_over or not len(sizes := self.pilot(scope)):
+            return False
+        if np.median(sizes) < _HOPELESS_ESS:
+            return True
+        # More particles of a large state cost more than a few guided runs, and may starve all the same.
+        least = MIN_ESS if scope.is_listed and len(scope.times) <= USUAL_TIMES else _HOPELESS_ESS / 2
+        is_large = self.problem.state_size > SMALL_STATE
+        return is_large and bool((sizes < least).sum() > MAX_STARVED * len(scope.times))
 
     @property
     def _may_hand_over(self) -> bool:
-        return not changed(self.settings, ("reference", *PARTICLE_SETTINGS, *MCMC_SETTINGS))
+        is_set = changed(self.settings, ("reference", *PARTICLE_SETTINGS, *MCMC_SETTINGS))
+        return not is_set and not self.is_light
 
     def _guided(self, search: Search | None, reason: str = "particles starved in a pilot") -> GuidedReference:
         return GuidedReference(self.problem, self.settings, self.seed, reason=reason, search=search).prepare()
@@ -118,8 +134,8 @@ class ParticleReference(ParticleRuns):
         if self._may_hand_over and starved > most:
             return self._handed_over(ends, most)
         # A user who set the particles' budget wants no more spent where they starve.
-        may_feed = starved <= most and not self.settings.max_particles
-        mending = Mending(ends, runs, times, may_feed, most if self._may_hand_over else np.inf)
+        may_feed = starved <= most and not self.settings.max_particles and not self.is_light
+        mending = Mending(ends, runs, times, may_feed, most if self._may_hand_over else np.inf, self.is_light)
         try:
             replicates, check = mending.mended(), mending.check()
         except TooMany:

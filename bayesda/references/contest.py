@@ -7,18 +7,23 @@ beaten by several nats has missed something, whether or not the model suits the 
 
 import numpy as np
 
+from ..mcmc.certificate import MIN_ESS
 from ..mcmc.replicates import Replicates
 
 # A larger error shows a far mode that few particles reach.
 MOST_VARIANCE_ERROR = 0.1
+# In deviations. A sample with a larger Monte Carlo error gives way to one that has half of it.
+ROUGH = 0.04
+# The log of a ratio of deviations.
+_WIDER = 0.1
 _REFUTING_NATS = 5.0
 # In deviations. Even a single draw from the same mode is nearer than this.
 _APART = 5.0
 
 
-def winner(plain: Replicates | None, guided: Replicates | None) -> Replicates | None:
+def winner(holder: Replicates | None, challenger: Replicates | None) -> Replicates | None:
     """The one to score against, or None if neither can be trusted. Each covers one time, the same."""
-    given = [own for own in (plain, guided) if own is not None]
+    given = [own for own in (holder, challenger) if own is not None]
     sound = [
         own
         for own in given
@@ -27,17 +32,17 @@ def winner(plain: Replicates | None, guided: Replicates | None) -> Replicates | 
     if len(sound) < 2:
         return sound[0] if sound else None
     first, second = sound
+    with np.errstate(all="ignore"):
+        ratios = np.log(_marginals(first)[1] / _marginals(second)[1])
     if agree(first, second):
-        return (
-            second if variance_error(first) > max(MOST_VARIANCE_ERROR, 2 * variance_error(second)) else first
-        )
+        # A sample may be rough because a few of its particles reach a far mode that the other has missed.
+        is_beaten = roughness(first)[0] > max(ROUGH, 2 * roughness(second)[0]) and not (ratios > _WIDER).any()
+        return second if is_beaten else first
     if np.isnan(surplus := first.log_evidence - second.log_evidence):
         return None
     if abs(surplus) > margin(first, second):
         return first if surplus > 0 else second
     # A far mode can be too light to show in the evidence. Missing it narrows the distribution.
-    with np.errstate(all="ignore"):
-        ratios = np.log(_marginals(first)[1] / _marginals(second)[1])
     return first if np.nansum(ratios) > 0 else second
 
 
@@ -55,11 +60,20 @@ def agree(first: Replicates, second: Replicates) -> bool:
 
 def variance_error(replicates: Replicates) -> float:
     """The largest relative error of a scored variance."""
-    mean, variance, _ = replicates.pooled()
+    return float(2 * _relative_errors(replicates)[1, 0])
+
+
+def roughness(replicates: Replicates) -> np.ndarray:
+    """At each time, the largest error of a scored mean or deviation, in deviations."""
+    return _relative_errors(replicates).max(axis=0)
+
+
+def _relative_errors(replicates: Replicates) -> np.ndarray:
+    (mean, variance, _), (means, variances, _) = replicates.pooled(), replicates.replicates
     with np.errstate(all="ignore"):
-        each = replicates.replicates.variance + (replicates.replicates.mean - mean) ** 2
-        errors = each.std(axis=0, ddof=1) / np.sqrt(replicates.size) / variance
-    return float(np.where(variance <= (1e-12 * mean) ** 2, 0.0, errors)[0, replicates.scored].max())
+        each = [means / np.sqrt(variance), (variances + (means - mean) ** 2) / (2 * variance)]
+        errors = np.std(each, axis=1, ddof=1) / np.sqrt(replicates.size)
+    return np.where(variance <= (1e-12 * mean) ** 2, 0.0, errors)[..., replicates.scored].max(axis=-1)
 
 
 def _refutes(challenger: Replicates, holder: Replicates) -> bool:
@@ -71,6 +85,11 @@ def _refutes(challenger: Replicates, holder: Replicates) -> bool:
         # A mode of that weight, so far away, would more than double the variance.
         if gap > _APART and min(surplus, 0.0) + 2 * np.log(gap) > np.log(2):
             return True
+        # Its particles can show that such weight exists, and still be too few to measure it well.
+        if challenger.starved[0] and challenger.ess is not None and challenger.ess[0] >= MIN_ESS:
+            ratio = np.nanmax(_marginals(challenger)[1] / deviation, initial=0.0) ** 2
+            if ratio > 1.5 and 1 - 1 / ratio > 3 * variance_error(challenger):
+                return True
     # A mode that was missed earlier, and has since merged or died out, spoils only the evidence.
     is_same = not challenger.starved[0] and agree(challenger, holder)
     return bool(surplus > _REFUTING_NATS + margin(challenger, holder)) and not is_same

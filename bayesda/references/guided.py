@@ -1,5 +1,6 @@
 """Guided sampling as the reference: one run for each scored time."""
 
+import contextlib
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Self
@@ -20,7 +21,7 @@ from ..runtime.execution import OutOfTime, both, now, progress
 from ..runtime.keys import key_for
 from . import evidence
 from .base import ReferenceMethod, Scope, snapshots_among, spread
-from .contest import winner
+from .contest import margin, winner
 from .ends import End, Ends
 from .particles import ParticleRuns, Runs
 
@@ -72,14 +73,14 @@ class GuidedReference(ReferenceMethod):
             raise NoDensityError(NO_GUIDE)
         # Plain particles stand in only where the guide has passed, and they have found more.
         chosen = {
-            at: winner(runs and runs.at(at), end.replicates) if end.passed else None
+            at: winner(end.replicates, runs and runs.at(at)) if end.passed else None
             for at, end in done.items()
         }
         failed = np.ones(1, bool)
         parts = [chosen[at] or end.replicates._replace(starved=failed) for at, end in done.items()]
         replicates = joined(parts)._replace(ess=None)
-        if last := self._last(ends, chosen, done, runs, is_sound=not cut and not replicates.starved.any()):
-            replicates = replicates.with_evidence(*evidence.trusted(last))
+        is_sound = not cut and not replicates.starved.any()
+        replicates = replicates.with_evidence(*self._evidence(ends, done, runs, is_sound=is_sound))
         checks = [self._times_check(scope, chosen, done), *self._gathered(done), *cut]
         if runs:
             checks.append(self._challenge_check(chosen, done))
@@ -96,24 +97,18 @@ class GuidedReference(ReferenceMethod):
         plain = ParticleRuns(self.problem, GoldStandard(), self.seed).prepare()
         return replace(plain, levels=plain.levels[:1]).runs(scope)
 
-    def _last(
-        self, ends: Ends, chosen: dict, done: dict[int, End], runs: Runs | None, *, is_sound: bool
-    ) -> Replicates | None:
-        """The reference at the record's end, whose evidence is the whole record's."""
-        last = len(self.times) - 1
-        if last in done:
-            return done[last].replicates if chosen[last] is done[last].replicates else None
-        if not is_sound or self.problem.is_deterministic:
-            return None
-        try:
-            end = ends.at(last, with_evidence=True)
-        except OutOfTime:
-            return None
-        return (
-            end.replicates
-            if end and winner(runs and runs.at(last), end.replicates) is end.replicates
-            else None
-        )
+    def _evidence(self, ends: Ends, done: dict[int, End], runs: Runs | None, *, is_sound: bool) -> tuple:
+        """That of a run to the record's end, unless plain particles show that it missed weight on the way."""
+        end = done.get(last := len(self.times) - 1)
+        if end is None and is_sound and not self.problem.is_deterministic:
+            with contextlib.suppress(OutOfTime):
+                end = ends.at(last, with_evidence=True)
+        if not end or not end.passed:
+            return evidence.UNKNOWN
+        guided, plain = end.replicates, runs and runs.at(last)
+        if runs and plain and plain.log_evidence - guided.log_evidence > margin(plain, guided):
+            return evidence.trusted(runs.whole(1))
+        return evidence.trusted(guided)
 
     def _description(self, done: dict[int, End], runs: Runs | None) -> str:
         counts = Counter(end.method for end in done.values())
@@ -130,7 +125,7 @@ class GuidedReference(ReferenceMethod):
         found = f"{len(scope.times) - len(bad)} of {len(scope.times)} passed"
         if not bad:
             return Check("Times", True, found, "all")
-        earlier = f"score the times before {self._when(bad[0])} alone" * (bad[0] != scope.times[0])
+        earlier = f"score the times before {self._when(bad[0])} alone" * bool(bad[0] != scope.times[0])
         stand_in = "see how the scores tend as small noise is added, with bayesda.small_noise"
         cause = "No guide was found there. " * (bad[0] not in done)
         remedy = one_of([earlier, stand_in * self.problem.is_deterministic, "follow the other remedies"])
@@ -154,6 +149,6 @@ class GuidedReference(ReferenceMethod):
         won = sum(
             own is not None and own is not done[position].replicates for position, own in chosen.items()
         )
-        found = f"plain particles refute {len(refuted)} times, and are sound at {won}"
+        found = f"plain particles refute {len(refuted)} times, and replace {won}"
         remedy = "They found weight that no guide did. Use reference='particles', and raise max_particles."
         return Check("Challenge", not refuted, found, "no time refuted", remedy)

@@ -144,19 +144,15 @@ class ParticleRuns(ReferenceMethod):
         runs = self.runs(scope)
         return self.certified(runs, runs.whole(self._needed(scope)), scope)
 
-    def pilot(self, scope: Scope) -> float:
-        """The median ESS of the runs with the fewest particles, over the first times."""
-        schedule, states, sizes = (
-            Schedule.of(self.problem.record, self.problem.model),
-            [None] * self.settings.runs,
-            [],
-        )
+    def pilot(self, scope: Scope) -> np.ndarray:
+        """The ESS of the runs with the fewest particles, at those of the first times that are observed."""
+        schedule = Schedule.of(self.problem.record, self.problem.model)
+        states, sizes = [None] * self.settings.runs, []
         for index in range(_PILOT_STRETCHES):
             track, states = self._stretch(schedule, index, 0, states, self._outputs(scope, index))
             sizes.append(effective_sizes(track, track.ess, scope.variables))
         is_seen = ~np.isnan(self.problem.record.y).all(axis=1)
-        seen = [size for size, is_own in zip(np.hstack(sizes), is_seen, strict=False) if is_own]
-        return float(np.median(seen)) if seen else np.inf
+        return np.array([size for size, is_own in zip(np.hstack(sizes), is_seen, strict=False) if is_own])
 
     def runs(self, scope: Scope, most_starved: int | None = None) -> Runs:
         """They are given up once more scored times than `most_starved` have starved."""

@@ -172,8 +172,8 @@ FIGURES = {
     "histograms": Entry(
         "filters",
         "Histograms against the Gaussians",
-        "MCMC draws at the ends of the window: the first variable, the least Gaussian one, and one from the "
-        "middle. At the first time they are the smoothing posterior, so only methods that smooth are shown.",
+        "MCMC draws of the first variable, the least Gaussian one, and one from the middle. A row before the "
+        "last scored time shows the smoothing posterior, beside only those methods that smooth.",
         state.histograms,
         _is_mcmc_reference,
     ),
