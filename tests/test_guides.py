@@ -83,12 +83,34 @@ def test_the_adjoint_gives_the_gradient_of_an_awkward_model():
         (dist.LogNormal(0.0, 0.5), scipy.stats.lognorm(0.5)),
         (dist.Uniform(1.0, 3.0), scipy.stats.uniform(1, 2)),
         (dist.Exponential(2.0), scipy.stats.expon(scale=0.5)),
+        (dist.InverseGamma(3.0, 2.0), scipy.stats.invgamma(3, scale=2)),
+        (dist.Beta(0.5, 3.0), scipy.stats.beta(0.5, 3)),
     ],
 )
 def test_normal_noise_drives_a_site_with_its_own_law(law, exact):
     noise = np.random.default_rng(0).normal(size=(20_000, 2))
     values = jax.vmap(lambda w: Run(Driven(w), lambda: numpyro.sample("x", law)).state)(noise)
     assert scipy.stats.kstest(np.ravel(values), exact.cdf).pvalue > 1e-4
+
+
+@jax.jit
+@jax.value_and_grad
+def log_gamma(given):
+    return jnp.log(Run(Driven(given[1:]), lambda: numpyro.sample("x", dist.Gamma(given[0], 2.0))).state[0])
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(st.floats(-1, 4), st.floats(-8, 20))
+def test_gamma_noise_has_scipys_quantiles_and_their_slopes_far_into_the_tails(log_shape, w):
+    def exact(shape, w):
+        law, tail = scipy.stats.gamma(shape, scale=0.5), scipy.stats.norm.sf(abs(w))
+        return np.log(law.ppf(tail) if w < 0 else law.isf(tail))
+
+    value, slopes = log_gamma(point := np.array([10**log_shape, w]))
+    steps = 1e-5 * np.diag([point[0], 1])
+    differences = [(exact(*point + step) - exact(*point - step)) / (2 * step.sum()) for step in steps]
+    assert value == pytest.approx(exact(*point), abs=1e-8)
+    np.testing.assert_allclose(slopes, differences, rtol=1e-4)
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
