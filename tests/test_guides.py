@@ -171,7 +171,10 @@ def test_a_rough_sample_gives_way_to_a_precise_one_unless_it_has_found_far_weigh
     precise, few = one_time(0, many), few / few.std()
     assert winner(one_time(0, few), precise) is precise
     assert winner(wider := one_time(0, far), precise) is wider
-    # Every run has found it, though they disagree on its weight.
+    # One run is wider by weight within the other's own range.
+    near = np.vstack([np.where(np.arange(5000) < 3000, 3.0, many[0]), many[1:]])
+    assert winner(one_time(0, near), precise) is precise
+    # Every run has found the far weight, though they disagree on its weight.
     far[:, :2] = 80
     assert winner(precise, one_time(0, far, starved=True)._replace(ess=np.array([5000]))) is None
 

@@ -32,18 +32,16 @@ def winner(holder: Replicates | None, challenger: Replicates | None) -> Replicat
     if len(sound) < 2:
         return sound[0] if sound else None
     first, second = sound
-    with np.errstate(all="ignore"):
-        ratios = np.log(_marginals(first)[1] / _marginals(second)[1])
     if agree(first, second):
-        # A sample may be rough because a few of its particles reach a far mode that the other has missed.
-        is_beaten = roughness(first)[0] > max(ROUGH, 2 * roughness(second)[0]) and not (ratios > _WIDER).any()
-        return second if is_beaten else first
+        is_rough = roughness(first)[0] > max(ROUGH, 2 * roughness(second)[0])
+        return second if is_rough and not _reaches_further(first, second) else first
     if np.isnan(surplus := first.log_evidence - second.log_evidence):
         return None
     if abs(surplus) > margin(first, second):
         return first if surplus > 0 else second
     # A far mode can be too light to show in the evidence. Missing it narrows the distribution.
-    return first if np.nansum(ratios) > 0 else second
+    with np.errstate(all="ignore"):
+        return first if np.nansum(np.log(_marginals(first)[1] / _marginals(second)[1])) > 0 else second
 
 
 def margin(first: Replicates, second: Replicates) -> float:
@@ -93,6 +91,17 @@ def _refutes(challenger: Replicates, holder: Replicates) -> bool:
     # A mode that was missed earlier, and has since merged or died out, spoils only the evidence.
     is_same = not challenger.starved[0] and agree(challenger, holder)
     return bool(surplus > _REFUTING_NATS + margin(challenger, holder)) and not is_same
+
+
+def _reaches_further(sample: Replicates, other: Replicates) -> bool:
+    """Whether it is wider by weight that lies far from the other, which may have missed a mode there.
+
+    A weight w at a distance d moves the mean by w d, and the second moment by w d².
+    """
+    (mean, deviation), (centre, scale) = _marginals(sample), _marginals(other)
+    with np.errstate(all="ignore"):
+        offset, ratio = (mean - centre) / scale, deviation / scale
+        return bool(((np.log(ratio) > _WIDER) & (ratio**2 + offset**2 - 1 > _APART * abs(offset))).any())
 
 
 def _marginals(replicates: Replicates) -> np.ndarray:
