@@ -53,6 +53,7 @@ bench: | $(UV)
 	$(UV) run --locked python benchmarks/growth.py
 	$(UV) run --locked python benchmarks/tracers.py
 	$(UV) run --locked python benchmarks/outside.py
+	$(UV) run --locked python benchmarks/guided.py nuts
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki
