@@ -1,5 +1,6 @@
 """The guide and its parts, against closed forms and finite differences."""
 
+import hard_problems
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from systems import condition_in_one_batch, random_linear
 
 import bayesda as bda
 from bayesda.guides.bending import bent, quadratics
+from bayesda.guides.particles import Mixture
 from bayesda.guides.search import Search, end_of
 from bayesda.guides.sweeps import cost_gradient, follow
 from bayesda.mcmc.replicates import Moments, Replicates, joined
@@ -21,6 +23,7 @@ from bayesda.problem.problem import Problem
 from bayesda.programs.driving import Driven
 from bayesda.programs.readings import Run
 from bayesda.references.contest import winner
+from bayesda.runtime.keys import key_for
 
 
 class Awkward(bda.Model):
@@ -177,6 +180,23 @@ def test_a_rough_sample_gives_way_to_a_precise_one_unless_it_has_found_far_weigh
     # Every run has found the far weight, though they disagree on its weight.
     far[:, :2] = 80
     assert winner(precise, one_time(0, far, starved=True)._replace(ess=np.array([5000]))) is None
+
+
+def test_particles_that_missed_an_earlier_jump_are_not_kept_for_their_width():
+    rng = np.random.default_rng(0)
+    precise, stray, lagging = one_time(0, rng.normal(size=(8, 5000))), *rng.normal(size=(2, 8, 5000))
+    stray[0, :100] = 15
+    assert winner(one_time(0, stray, -3.0), precise) is precise
+    lagging = 1.3 * lagging + rng.normal(0.5, 0.1, (8, 1))
+    assert winner(one_time(0, lagging), precise) is precise
+
+
+@pytest.mark.slow
+def test_the_unguided_share_is_spread_along_a_jump_that_every_heavy_guide_has_made():
+    problem = hard_problems.problem(25)
+    search = Search.of(Problem(problem.model, Record.of(problem.data)), key_for(0, "posterior"))
+    row, across_wells = Mixture.of(search.guides(59)).line[0], problem.model.rotation[:, 0]
+    assert abs(row @ across_wells) > 0.99 * np.linalg.norm(row)
 
 
 def test_a_site_that_normal_noise_cannot_drive_is_named():

@@ -29,6 +29,8 @@ _UNGUIDED, _SPREAD = 1 / 8, 1 / 2
 _MOST_GUIDES = 3
 # The spread share's noise is this many times as wide along the line, as a climb takes a run of large steps.
 _WIDER = 2.0
+# In deviations. Paths that never part by more lie in one valley.
+_APART = 8.0
 
 
 class Mixture(NamedTuple):
@@ -57,17 +59,24 @@ class Mixture(NamedTuple):
             precisions = np.zeros_like(guide.covariances)
             precisions[:count] = precision(guide.covariances[:count])
             parts.append((guide.first, guide.links, precisions))
-        unguided, line = (_SPREAD, _line(system, [*chosen, *ranked[:1]])) if ranked else (_UNGUIDED, None)
+        unguided, line = (_SPREAD, _line(system, chosen, ranked)) if ranked else (_UNGUIDED, None)
         shares = [(1 - unguided) / len(chosen)] * len(chosen)
         return Mixture(jax.device_put(parts), np.log([*shares, unguided]), line, np.asarray(rival))
 
 
-def _line(system: System, guides: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
-    """Along the way in which the paths of the best guide and the others differ most, wherever that is."""
-    count, best = system.count + 1, guides[0]
-    paths = np.stack([guide.links.centre[:count] for guide in guides])
-    inverse, offsets = precision(best.covariances[:count].mean(axis=0)), np.vstack(paths - paths[0])
-    row = inverse @ offsets[np.einsum("ki,ij,kj->k", offsets, inverse, offsets).argmax()]
+def _line(system: System, chosen: list[Guide], ranked: list[Guide]) -> tuple[np.ndarray, np.ndarray]:
+    """Along the way in which the paths of the best guide and the others differ most, wherever that is.
+
+    If the heavy ones never part, a light one that stayed behind may still show the way of an earlier jump.
+    """
+    count = system.count + 1
+    inverse = precision(chosen[0].covariances[:count].mean(axis=0))
+    for last in range(1, len(ranked) + 1):
+        paths = np.stack([guide.links.centre[:count] for guide in chosen + ranked[:last]])
+        offsets = np.vstack(paths - paths[0])
+        if (squares := np.einsum("ki,ij,kj->k", offsets, inverse, offsets)).max() > _APART**2:
+            break
+    row = inverse @ offsets[squares.argmax()]
     low, high = (paths @ row).min(), (paths @ row).max()
     scale = 7 / 8 / (high - low) if high > low else 0.0
     return scale * row, np.asarray(1 / 16 - scale * low)

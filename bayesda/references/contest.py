@@ -12,11 +12,11 @@ from ..mcmc.replicates import Replicates
 
 # A larger error shows a far mode that few particles reach.
 MOST_VARIANCE_ERROR = 0.1
-# In deviations. A sample with a larger Monte Carlo error gives way to one that has half of it.
+# In deviations. A sample with a larger Monte Carlo error gives way to a more precise one.
 ROUGH = 0.04
 # The log of a ratio of deviations.
 _WIDER = 0.1
-_REFUTING_NATS = 5.0
+_REFUTING_NATS, _OUTWEIGHING_NATS = 5.0, 2.0
 # In deviations. Even a single draw from the same mode is nearer than this.
 _APART = 5.0
 
@@ -32,16 +32,23 @@ def winner(holder: Replicates | None, challenger: Replicates | None) -> Replicat
     if len(sound) < 2:
         return sound[0] if sound else None
     first, second = sound
+    # Runs that missed a jump keep stray weight long after it, which would pass for a mode of their finding.
+    if second.log_evidence - first.log_evidence > _OUTWEIGHING_NATS + 2 * second.log_evidence_error:
+        return second
     if agree(first, second):
-        is_rough = roughness(first)[0] > max(ROUGH, 2 * roughness(second)[0])
-        return second if is_rough and not _reaches_further(first, second) else first
+        is_rough = roughness(first)[0] > max(ROUGH, roughness(second)[0])
+        return second if is_rough and not _reaches_further(first, second, _WIDER) else first
     if np.isnan(surplus := first.log_evidence - second.log_evidence):
         return None
     if abs(surplus) > margin(first, second):
         return first if surplus > 0 else second
     # A far mode can be too light to show in the evidence. Missing it narrows the distribution.
     with np.errstate(all="ignore"):
-        return first if np.nansum(np.log(_marginals(first)[1] / _marginals(second)[1])) > 0 else second
+        is_wider = np.nansum(np.log(_marginals(first)[1] / _marginals(second)[1])) > 0
+    wide, narrow = sound if is_wider else sound[::-1]
+    # Particles that lag behind a jump are wider too, but only nearby, and their runs scatter.
+    is_lagging = roughness(wide)[0] > roughness(narrow)[0] and not _reaches_further(wide, narrow, 0.0)
+    return narrow if is_lagging else wide
 
 
 def margin(first: Replicates, second: Replicates) -> float:
@@ -93,15 +100,16 @@ def _refutes(challenger: Replicates, holder: Replicates) -> bool:
     return bool(surplus > _REFUTING_NATS + margin(challenger, holder)) and not is_same
 
 
-def _reaches_further(sample: Replicates, other: Replicates) -> bool:
+def _reaches_further(sample: Replicates, other: Replicates, least: float) -> bool:
     """Whether it is wider by weight that lies far from the other, which may have missed a mode there.
 
-    A weight w at a distance d moves the mean by w d, and the second moment by w d².
+    A weight w at a distance d moves the mean by w d, and the second moment by w d². The log of the ratio of
+    deviations must be over `least`.
     """
     (mean, deviation), (centre, scale) = _marginals(sample), _marginals(other)
     with np.errstate(all="ignore"):
         offset, ratio = (mean - centre) / scale, deviation / scale
-        return bool(((np.log(ratio) > _WIDER) & (ratio**2 + offset**2 - 1 > _APART * abs(offset))).any())
+        return bool(((np.log(ratio) > least) & (ratio**2 + offset**2 - 1 > _APART * abs(offset))).any())
 
 
 def _marginals(replicates: Replicates) -> np.ndarray:
