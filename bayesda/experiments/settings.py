@@ -83,7 +83,6 @@ class Experiment(_Section):
     seed: int = pydantic.Field(0, ge=0)
     variables: list[str] | None = None
     spin_up: float | None = pydantic.Field(None, ge=0, allow_inf_nan=False)
-    times: list[Moment] | None = pydantic.Field(None, min_length=1)
     fit: str | None = None
     score_parameters: bool | None = None
     hold_out: str | None = None
@@ -95,6 +94,7 @@ class Experiment(_Section):
     methods: dict[str, dict[str, Any]]
     gold_standard: dict[str, Any] | None = None
     repeats: int | None = pydantic.Field(None, gt=0)
+    times: list[Moment] | None = pydantic.Field(None, min_length=1)
 
     def changed(self, changes: Mapping[str, Any]) -> "Experiment":
         """With new values under dotted keys, as `--set` gives them."""
