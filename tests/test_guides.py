@@ -174,6 +174,9 @@ def test_a_rough_sample_gives_way_to_a_precise_one_unless_it_has_found_far_weigh
     precise, few = one_time(0, many), few / few.std()
     assert winner(one_time(0, few), precise) is precise
     assert winner(wider := one_time(0, far), precise) is wider
+    rare = many.copy()
+    rare[:5, 0] = 60
+    assert winner(precise, wider := one_time(0, rare)) is wider
     # One run is wider by weight within the other's own range.
     near = np.vstack([np.where(np.arange(5000) < 3000, 3.0, many[0]), many[1:]])
     assert winner(one_time(0, near), precise) is precise

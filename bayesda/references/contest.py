@@ -16,6 +16,8 @@ MOST_VARIANCE_ERROR = 0.1
 ROUGH = 0.04
 # The log of a ratio of deviations.
 _WIDER = 0.1
+# In deviations. A smaller difference does not matter.
+_SAME = 0.03
 _REFUTING_NATS, _OUTWEIGHING_NATS = 5.0, 2.0
 # In deviations. Even a single draw from the same mode is nearer than this.
 _APART = 5.0
@@ -36,6 +38,9 @@ def winner(holder: Replicates | None, challenger: Replicates | None) -> Replicat
     if second.log_evidence - first.log_evidence > _OUTWEIGHING_NATS + 2 * second.log_evidence_error:
         return second
     if agree(first, second):
+        # A rare mode gives a sample errors so large that it agrees with one that lacks the mode.
+        if _reaches_further(second, first, max(_SAME, 2 * roughness(second)[0])):
+            return second
         is_rough = roughness(first)[0] > max(ROUGH, roughness(second)[0])
         return second if is_rough and not _reaches_further(first, second, _WIDER) else first
     if np.isnan(surplus := first.log_evidence - second.log_evidence):
@@ -60,7 +65,7 @@ def agree(first: Replicates, second: Replicates) -> bool:
     """Whether the means and deviations match within four Monte Carlo errors, plus 3% of a deviation."""
     own, other = _marginals(first), _marginals(second)
     scale = np.maximum(own[1], other[1]) + 1e-7 * abs(own[0])
-    return bool(np.all(abs(own - other) <= 4 * np.hypot(first.errors(0), second.errors(0)) + 0.03 * scale))
+    return bool(np.all(abs(own - other) <= 4 * np.hypot(first.errors(0), second.errors(0)) + _SAME * scale))
 
 
 def variance_error(replicates: Replicates) -> float:
