@@ -161,7 +161,7 @@ def test_starved_particles_are_mended(name, times):
     assert not hard_problems.is_wrong(problem, reference)
 
 
-@pytest.mark.parametrize("number", [8, 12, 21, 40])
+@pytest.mark.parametrize("number", [8, 12, 21, 40, 81])
 def test_seeded_hard_problems_are_certified_and_right(number):
     problem = hard_problems.problem(number)
     reference = bda.reference(problem.model, problem.data)

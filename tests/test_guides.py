@@ -183,6 +183,10 @@ def test_a_rough_sample_gives_way_to_a_precise_one_unless_it_has_found_far_weigh
     # Every run has found the far weight, though they disagree on its weight.
     far[:, :2] = 80
     assert winner(precise, one_time(0, far, starved=True)._replace(ess=np.array([5000]))) is None
+    # A few runs of a starved sample suffice, but one does not.
+    for runs, expected in ((3, None), (1, precise)):
+        (rare := many.copy())[:runs, :4] = 80
+        assert winner(precise, one_time(0, rare, starved=True)._replace(ess=np.array([80]))) is expected
 
 
 def test_particles_that_missed_an_earlier_jump_are_not_kept_for_their_width():

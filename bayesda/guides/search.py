@@ -16,6 +16,7 @@ from ..model.observation import Observation
 from ..problem.problem import Problem
 from ..runtime.compiling import jit_for_one_core
 from ..runtime.execution import check_in
+from .scouts import Scouts
 from .sweeps import Guide, Pull, fitted
 from .system import System, linearised, put
 
@@ -76,6 +77,7 @@ class Search(NamedTuple):
     system: System
     starts: list[np.ndarray]
     grown: dict[int, list[np.ndarray]]
+    scouts: Scouts | None
 
     @staticmethod
     def of(problem: Problem, key: Array, *, may_grow: bool = True) -> "Search":
@@ -85,7 +87,9 @@ class Search(NamedTuple):
         for enlargement, inflation, multiple in _STARTS if is_small else _STARTS[:_STARTS_OF_LARGE]:
             check_in()
             starts.append(np.asarray(_filtered(system, np.array([enlargement, inflation]), multiple * noise)))
-        search, last = Search(system, starts, {}), len(system.done) - 1
+        may_scout = may_grow and is_small and system.step_size
+        scouts = Scouts.of(system, jax.random.fold_in(key, 2**30 + 1)) if may_scout else None
+        search, last = Search(system, starts, {}, scouts), len(system.done) - 1
         count = min(int(_GROWING_BUDGET / work(system.length, system.state_size)), _MOST_GROWN, last)
         ends = np.unique(np.linspace(last, 0, count + 1).round().astype(int))[1:].tolist()
         for position in [*ends, *ends[-2::-1]] if may_grow and count > 1 else ():
@@ -122,6 +126,13 @@ class Search(NamedTuple):
                 force = pull.slope(end_of(held, system)[0])
                 tail = fitted(system, held, Pull.none(len(force))._replace(force=force), once=True)
                 tails.append(tail._replace(is_settled=False))
+            mean, covariance = end_of(found[0], system)
+            far = self.scouts.far(int(system.count), mean, precision(covariance)) if self.scouts else ()
+            for path, log_odds in far:
+                scouted = fitted(system, path, once=True)
+                tails.append(
+                    scouted._replace(log_evidence=found[0].log_evidence + log_odds, is_settled=False)
+                )
         return Guides(system, found, [tail for tail in tails if _is_heavy(system, found, tail)])
 
 

@@ -19,6 +19,8 @@ _WIDER = 0.1
 # In deviations. A smaller difference does not matter.
 _SAME = 0.03
 _REFUTING_NATS, _OUTWEIGHING_NATS = 5.0, 2.0
+# In nats. Runs whose evidence has a smaller error have followed the same modes.
+_STEADY = 0.5
 # In deviations. Even a single draw from the same mode is nearer than this.
 _APART = 5.0
 
@@ -96,9 +98,13 @@ def _refutes(challenger: Replicates, holder: Replicates) -> bool:
         if gap > _APART and min(surplus, 0.0) + 2 * np.log(gap) > np.log(2):
             return True
         # Its particles can show that such weight exists, and still be too few to measure it well.
-        if challenger.starved[0] and challenger.ess is not None and challenger.ess[0] >= MIN_ESS:
-            ratio = np.nanmax(_marginals(challenger)[1] / deviation, initial=0.0) ** 2
-            if ratio > 1.5 and 1 - 1 / ratio > 3 * variance_error(challenger):
+        ratio = np.nanmax(_marginals(challenger)[1] / deviation, initial=0.0) ** 2
+        if challenger.starved[0] and challenger.ess is not None and ratio > 1.5:
+            # One lucky particle gives a lead of one error.
+            lead = np.divide(1 - 1 / ratio, variance_error(challenger))
+            is_steady = challenger.log_evidence_error < _STEADY and surplus > -_OUTWEIGHING_NATS
+            is_far = is_steady and _reaches_further(challenger, holder, _WIDER)
+            if (lead > 3 and challenger.ess[0] >= MIN_ESS) or (lead > 1.3 and is_far):
                 return True
     # A mode that was missed earlier, and has since merged or died out, spoils only the evidence.
     is_same = not challenger.starved[0] and agree(challenger, holder)
