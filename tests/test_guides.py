@@ -165,6 +165,11 @@ def test_the_evidence_decides_between_samples_that_disagree():
     # Each has found half of the posterior.
     assert winner(plain, one_time(0, there)) is None
     assert winner(plain, one_time(0, there, 30.0, starved=True)) is None
+    # Starved runs have found a second mode nearby, which counts unless their evidence is far lower.
+    both = again + 4 * (np.arange(1000) % 2)
+    assert winner(plain, one_time(0, both, -1.0, starved=True)) is None
+    assert winner(plain, one_time(0, both, -5.0, starved=True)) is plain
+    assert winner(plain, one_time(0, 2.5 + again / 2, starved=True)) is plain
 
 
 def test_a_rough_sample_gives_way_to_a_precise_one_unless_it_has_found_far_weight():

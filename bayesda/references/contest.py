@@ -21,6 +21,8 @@ _SAME = 0.03
 _REFUTING_NATS, _OUTWEIGHING_NATS = 5.0, 2.0
 # In nats. Runs whose evidence has a smaller error have followed the same modes.
 _STEADY = 0.5
+# A ratio of second moments. Starved runs in the same mode seldom show so much.
+_MUCH_WIDER = 4.0
 # In deviations. Even a single draw from the same mode is nearer than this.
 _APART = 5.0
 
@@ -96,6 +98,14 @@ def _refutes(challenger: Replicates, holder: Replicates) -> bool:
         gap = np.nanmax(abs(other - mean) / (deviation + 1e-7 * abs(mean)), initial=0.0)
         # A mode of that weight, so far away, would more than double the variance.
         if gap > _APART and min(surplus, 0.0) + 2 * np.log(gap) > np.log(2):
+            return True
+        # So would one that most runs have found, though it is near or moves their mean little.
+        means, variances = (part[:, 0, holder.scored] for part in challenger.replicates[:2])
+        square = (deviation + 1e-7 * abs(mean)) ** 2
+        moments = np.median(variances + (means - mean) ** 2, axis=0) / square
+        # Runs that have collapsed lie aside too, but they are narrow.
+        usual = np.nanmax(moments, initial=0.0, where=np.median(variances, axis=0) > square)
+        if challenger.starved[0] and usual > _MUCH_WIDER and min(surplus, 0.0) + np.log(usual - 1) > 0:
             return True
         # Its particles can show that such weight exists, and still be too few to measure it well.
         ratio = np.nanmax(_marginals(challenger)[1] / deviation, initial=0.0) ** 2

@@ -26,7 +26,7 @@ from ..runtime.execution import check_in, cores, now, parallel_map
 from ..runtime.keys import key_for
 from . import evidence
 from .base import Scope
-from .contest import MOST_VARIANCE_ERROR, variance_error
+from .contest import MOST_VARIANCE_ERROR, variance_error, winner
 from .particles import effective_sizes
 
 PARTICLES, HMC = "guided particles", "guided HMC"
@@ -81,11 +81,11 @@ class Ends(NamedTuple):
                 end = self._by_particles(position, guides)
             else:
                 end = self._by_chains(position, guides, with_evidence)
-            if end.passed:
+            # The first may have failed because it found a mode, which the second then misses with ease.
+            if end.passed and (not first or winner(end.replicates, first.replicates)):
                 return end
-            first = first or end
-        assert first is not None
-        return first._replace(replicates=first.replicates._replace(starved=np.ones(1, bool)))
+            first = first or end._replace(replicates=end.replicates._replace(starved=np.ones(1, bool)))
+        return first
 
     def _methods(self, guides: Guides) -> list[str]:
         """Particles can weigh several modes, and chains can afford a large state."""
