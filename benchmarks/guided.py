@@ -75,7 +75,7 @@ def variant(name, seed):
     count = 3 if name == "navier-stokes" else 10
     scored = times[np.linspace(len(times) - 1, 0, count, endpoint=False).round().astype(int)]
     # Particles pass the pilot on a coarse QG flow, and then grow for longer than the guide takes.
-    settings = bda.GoldStandard(reference="guided") if name in SIZES else None
+    settings = bda.GoldStandard(reference="guided", max_minutes=15) if name in SIZES else None
     reference = bda.reference(model, data, seed, times=scored, gold_standard=settings)
     seconds = f"{time.perf_counter() - began:.0f} | {time.process_time() - cpu_began:.0f}"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
