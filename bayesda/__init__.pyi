@@ -18,6 +18,7 @@ from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.predicting import forecast as forecast
 from .inference.smoothing import smooth as smooth
 from .io.estimates import estimate as estimate
+from .io.points.reading import read_points as read_points
 from .io.read import read as read
 from .io.tracks.projection import project_tracks as project_tracks
 from .io.tracks.reading import read_tracks as read_tracks
@@ -34,6 +35,7 @@ from .model.flow import Flow as Flow
 from .model.time_series import TimeSeries as TimeSeries
 from .problem.free_run import free_run as free_run
 from .problem.simulation import simulate as simulate
+from .programs.external import external as external
 from .runtime.errors import InputError as InputError
 
 __version__: str

@@ -1,6 +1,6 @@
 """Observations as an xarray Dataset, and as the plain arrays that kernels take."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ _FILL_CODES = (
 )
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 32767, 65535, 2147483647)
 _NETCDF_FILL = 9.969209968386869e36
+_RESERVED = ("y", "truth", "time", "obs", "state")
+_PER_COMPONENT = ("position", "error", "field")
 
 
 def observations(
@@ -35,6 +37,7 @@ def observations(
     names: Sequence[str] | None = None,
     time_unit: str | None = None,
     missing: float | Sequence[float] | None = None,
+    inputs: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Make data from arrays.
 
@@ -46,9 +49,11 @@ def observations(
             year. Its clock starts at the first date.
         missing: Codes that mean missing. Any other apparent code, such as -999999, is an error;
             an empty list declares that every value is real.
+        inputs: Known series by name, each shaped (time, ...), which the model reads with `self.input`.
+            `position`, `error` and `field` may be shaped (time, obs, ...), with a value for each component.
 
     Returns:
-        A Dataset with `y(time, obs)`.
+        A Dataset with `y(time, obs)`, and a variable for each input.
     """
     if names is None and isinstance(y, pd.DataFrame):
         names = [str(column) for column in y.columns]
@@ -64,7 +69,74 @@ def observations(
     if len(names) != values.shape[1]:
         raise InputError(f"names has {len(names)} entries, but y has {values.shape[1]} components.")
     values = mark_missing(values, names, missing)
-    return data.assign(y=(("time", "obs"), values)).assign_coords(obs=names)
+    return with_inputs(data.assign(y=(("time", "obs"), values)).assign_coords(obs=names), inputs, missing)
+
+
+def with_inputs(data: xr.Dataset, inputs: Any, missing: Any = ()) -> xr.Dataset:
+    """The data with a variable for each input. Other data may stand for the inputs that they hold."""
+    if isinstance(inputs, xr.Dataset):
+        inputs = inputs_of(inputs)
+    if not isinstance(inputs, Mapping | pd.DataFrame | None):
+        raise InputError(f"inputs must map names to series, like {{'rain': values}}; got {inputs!r:.60}.")
+    for name, given in ({} if inputs is None else inputs).items():
+        if not isinstance(name, str) or not name or "/" in name or name in _RESERVED:
+            raise InputError(
+                f"An input cannot be called {name!r}. Use text with no slash, other than {', '.join(_RESERVED)}."
+            )
+        data = data.assign({name: _input_variable(name, given, data, missing)})
+    return data
+
+
+def inputs_of(data: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Every series of numbers in the data, but for the observations and what a simulation drew."""
+    return {
+        str(name): data[name].transpose("time", *["obs"] * ("obs" in own.dims), ...)
+        for name, own in data.variables.items()
+        if name not in _RESERVED and "time" in own.dims and "substep" not in own.dims
+        if own.dtype.kind in "biuf"
+    }
+
+
+def _input_variable(name: str, given: Any, data: xr.Dataset, missing: Any) -> xr.Variable:
+    label, count, attrs = f"The input {name!r}", data.sizes["time"], {"role": "input"}
+    is_per_component = name in _PER_COMPONENT and np.shape(given)[1:2] == (data.sizes.get("obs"),)
+    if isinstance(given, pd.Series | pd.DataFrame) and isinstance(given.index, pd.DatetimeIndex):
+        index = given.index.tz_convert(None) if given.index.tz else given.index
+        given = xr.DataArray(real_array(given, label), dims=("time", "column")[: given.ndim])
+        given = given.assign_coords(time=index.to_numpy())
+    if isinstance(given, xr.DataArray) and "time" in given.dims:
+        is_per_component |= "obs" in given.dims
+        given = _at_times(given, data, label).transpose("time", *["obs"] * ("obs" in given.dims), ...)
+        attrs = given.attrs | attrs
+    numbers = real_array(given, label)
+    if numbers.shape[:1] != (count,) or not numbers.size:
+        raise InputError(
+            f"{label} must have a value for each of the {count} times; got shape {numbers.shape}."
+        )
+    if is_per_component and numbers.shape[1] != data.sizes.get("obs", numbers.shape[1]):
+        raise InputError(f"{label} has {numbers.shape[1]} components, and y has {data.sizes['obs']}.")
+    if np.isinf(numbers).any():
+        raise InputError(f"{label} is infinite in row {np.argwhere(np.isinf(numbers))[0, 0]}. Correct it.")
+    values = mark_missing(numbers.reshape(-1, 1), [name], missing).reshape(numbers.shape)
+    if (kind := np.asarray(given).dtype.kind) in "biu" and not np.isnan(values).any():
+        values = values.astype(bool if kind == "b" else int)
+    dims = ["time", *["obs"] * is_per_component]
+    return xr.Variable([*dims, *(f"{name}_dim{n}" for n in range(values.ndim - len(dims)))], values, attrs)
+
+
+def _at_times(series: xr.DataArray, data: xr.Dataset, label: str) -> xr.DataArray:
+    """A series that has times of its own is matched by them."""
+    if "time" not in series.coords:
+        return series
+    own, wanted = series.get_index("time"), data.get_index("time")
+    if not own.is_unique:
+        raise InputError(f"{label} has two values at time {own[own.duplicated()][0]}. Keep one.")
+    rows = own.get_indexer(wanted)
+    if own.dtype.kind in "fi" and wanted.dtype.kind == "f" and own.is_monotonic_increasing:
+        rows = own.astype(float).get_indexer(wanted, "nearest", tolerance=1e-12 * abs(wanted).max())
+    if (rows < 0).any():
+        raise InputError(f"{label} has no value at time {wanted[rows.argmin()]}. Give it one at every time.")
+    return series.isel(time=rows)
 
 
 def mark_missing(y: Any, names: Sequence[str], missing: Any, *, strays: bool = False) -> np.ndarray:
