@@ -26,13 +26,14 @@ from .mcmc.posterior import posterior as posterior
 from .mcmc.settings import GoldStandard as GoldStandard
 from .model.contract import SDE as SDE
 from .model.contract import Model as Model
-from .model.coordinates import Coordinates as Coordinates
 from .model.data import observations as observations
 from .model.fields import NonNegative as NonNegative
 from .model.fields import Positive as Positive
 from .model.fields import is_concrete as is_concrete
 from .model.flow import Flow as Flow
-from .model.time_series import TimeSeries as TimeSeries
+from .model.inputs.time_series import TimeSeries as TimeSeries
+from .model.state.coordinates import Coordinates as Coordinates
+from .model.state.layout import unpack as unpack
 from .problem.free_run import free_run as free_run
 from .problem.simulation import simulate as simulate
 from .programs.external import external as external

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_cli import bayesda
 
 import bayesda as bda
-from bayesda.model import history
 from bayesda.model.data import Record
+from bayesda.model.inputs import history
 from bayesda.models import OceanFlow
 
 START, KM_PER_DEGREE = np.datetime64("2024-03-01T00:00", "ns"), 6371 * np.pi / 180

@@ -23,7 +23,7 @@ from ..runtime.execution import progress, time_limit
 from ..runtime.locks import holds
 from ..scoring.scope import scored_names, scored_times, truth_of
 from ..scoring.stored import narrowed, reference_groups
-from .groups import model_groups, predictive_groups
+from .groups import labelled, model_groups, predictive_groups
 from .reference import Reference
 
 _JOINT_NUMBERS, _JOINT_SIZE = 2**23, 100
@@ -99,7 +99,7 @@ class Request(NamedTuple):
     def computed(self, checkpoint: str | Path | None, client: Any) -> Reference:
         model, problem, data, seed, settings, plan = self[:6]
         has_truth, cautions = truth_of(data, self.names) is not None, problem.warn()
-        backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
+        backend = Backend.of(problem.given, problem.record, settings, seed, checkpoint, client)
         with time_limit(seconds_allowed(settings)):
             replicates, posterior, certificate = plan.run(self._positions(), backend)
         groups = {} if replicates is None else reference_groups(replicates, data, plan.problem.state_names)
@@ -117,7 +117,7 @@ class Request(NamedTuple):
         attributes |= {"smoothing": 1} if plan.smoothing else {}
         attributes |= {"reference_model": plan.problem.name} if plan.caveat else {}
         attributes["notes"] = " ".join([data.attrs.get("notes", ""), *cautions]).strip()
-        return Reference(results.tree(groups, attributes))
+        return Reference(results.tree(labelled(groups, problem), attributes))
 
     def _positions(self) -> Scope:
         known = self.plan.problem.state_names

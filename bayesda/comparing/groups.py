@@ -15,7 +15,7 @@ from ..inference.predicting import can_predict
 from ..mcmc.posterior import Posterior
 from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
 from ..model.flow import Flow, grid, velocity_basis
-from ..model.history import can_redraw
+from ..model.inputs.history import can_redraw
 from ..problem.problem import Problem
 from ..runtime.execution import parallel_map, progress
 from .reference import Reference
@@ -40,6 +40,11 @@ def model_groups(problem: Problem, data: xr.Dataset, scope: xr.Dataset) -> dict[
             {"truth": (("time", "quantity"), values)}, {"time": data["time"], "quantity": derived}
         )
     return found | _flow_group(problem, scope["variable"].to_numpy().tolist())
+
+
+def labelled(groups: dict[str, xr.Dataset], problem: Problem) -> dict[str, xr.Dataset]:
+    """The groups, each carrying the layout of the state."""
+    return {path: problem.layout.label(group) for path, group in groups.items()}
 
 
 def _flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:

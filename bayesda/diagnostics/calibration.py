@@ -20,11 +20,12 @@ from ..mcmc.remedies import has_step_length, one_of
 from ..mcmc.request import Request
 from ..mcmc.settings import GoldStandard, checked_minutes
 from ..model.contract import Model, require_model
-from ..model.data import Record, model_times, time_axis
-from ..model.history import aligned
-from ..model.names import entry_names
+from ..model.data import Record, time_axis, with_inputs
+from ..model.inputs.history import aligned
+from ..model.inputs.reading import undefined
 from ..model.observation import Observation
 from ..model.priors import unknowns, with_values
+from ..model.state.names import entry_names
 from ..model.timeline import Steps
 from ..problem.problem import Problem
 from ..problem.simulation import prior_draws
@@ -45,6 +46,7 @@ def calibrate(
     *,
     sampler: str | Callable[[Model, xr.Dataset, int], xr.DataTree] = "auto",
     max_minutes: float | None = None,
+    inputs: Any = None,
 ) -> xr.Dataset:
     """Test a sampler on data that the model simulates, with its unknown parameters drawn from their priors.
 
@@ -57,6 +59,7 @@ def calibrate(
             tree like that of `posterior`.
         max_minutes: A limit of time. If it is reached, the result holds the data sets that were finished,
             and is not `calibrated`.
+        inputs: The model's inputs at those times; see `simulate`.
 
     Returns:
         `rank(repeat, quantity)`, from 0 to 19, for each unknown parameter, up to six variables at the last
@@ -67,27 +70,27 @@ def calibrate(
     require_count("repeats", repeats, least=20)
     seconds = np.inf if max_minutes is None else 60 * checked_minutes(max_minutes, "max_minutes")
     with time_limit(seconds):
-        return _calibrate(model, times, repeats, seed, sampler)
+        return _calibrate(model, with_inputs(time_axis(times), inputs, None), repeats, seed, sampler)
 
 
-def _calibrate(model: Model, times: Any, repeats: int, seed: int, sampler: Any) -> xr.Dataset:
-    axis, keys = time_axis(times), jax.random.split(key_for(seed, "calibrate"), repeats)
-    numbers = model_times(axis)
-    model = Problem.with_unknowns(model, Record(numbers, np.zeros((0, 1))), has_data=False).given
+def _calibrate(model: Model, axis: xr.Dataset, repeats: int, seed: int, sampler: Any) -> xr.Dataset:
+    blank, keys = Record.unobserved(axis), jax.random.split(key_for(seed, "calibrate"), repeats)
+    model, numbers = Problem.with_unknowns(model, blank, has_data=False).given, blank.times
     values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
     if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():
         raise InputError(
             f"{(~finite).sum()} of {repeats} simulations blew up, and leaving them out would bias the ranks. "
             + one_of(["narrow the priors", "use fewer times", "lower max_dt" * has_step_length(model)])
         )
-    names = Problem.with_unknowns(model, Record(numbers, y[0])).state_names
+    y = np.where(undefined(blank, per_component=True), np.nan, y)
+    names = Problem.with_unknowns(model, blank._replace(y=y[0])).state_names
     shown = np.unique(np.linspace(0, len(names) - 1, _VARIABLES).astype(int))
 
     labels = [*entry_names(values), *(f"last {names[i]}" for i in shown), "log likelihood"]
     found: dict[int, np.ndarray] = {}
 
     def rank(repeat: int) -> None:
-        own, (t, observed, *_) = aligned(model, record := Record(numbers, y[repeat]))
+        own, (t, observed, *_) = aligned(model, record := blank._replace(y=y[repeat]))
 
         def measured(sample: Sample) -> np.ndarray:
             return np.asarray(_quantities(own, Observation.of(t, observed), shown, *sample))

@@ -112,7 +112,9 @@ def check(
         with testing("calibration"):
             minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
             times = record.times[:_SHORT_WINDOW]
-            ranks = calibrated(model, times, calibrate, seed, sampler=settings.sampler, max_minutes=minutes)
+            inputs = data.isel(time=slice(_SHORT_WINDOW)).assign_coords(time=times)
+            options = {"sampler": settings.sampler, "max_minutes": minutes, "inputs": inputs}
+            ranks = calibrated(model, times, calibrate, seed, **options)  # type: ignore[arg-type]
             findings.append(Finding("calibration", "ok" if ranks.calibrated else "failed", ranks.verdict))
     return Review(tuple(findings), ranks)
 

@@ -12,8 +12,10 @@ from jax import Array
 from ..filters import ConditionalGaussian, Filter
 from ..inference.fitting import fit
 from ..inference.smoothing import smooth
+from ..model.binding import binding_of, with_binding
 from ..model.data import Record
 from ..model.flow import Flow, tracer_names
+from ..model.inputs.history import last_fixes
 from ..model.priors import unknowns
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
@@ -52,8 +54,8 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
     if getattr(method, "model", None) is not None or getattr(method, "is_oracle", False):
         raise InputError("hold_out needs a method with no model of its own. Pass that one as the model.")
     problem = Problem.with_unknowns(model, record)
-    assert problem.model._history is not None
-    fixes, spans = (np.asarray(part) for part in (problem.model._history.fixes, problem.model._history.spans))
+    series: Any = last_fixes(problem.model)
+    fixes, spans = map(np.asarray, series.values)
     spans = np.broadcast_to(spans.reshape(len(fixes), -1), fixes.shape)
     velocities = (problem.aligned.y - fixes) / spans
     observed, fixes, spans = (part.reshape(len(fixes), -1, 2) for part in (velocities, fixes, spans))
@@ -69,7 +71,9 @@ def hold_out(model: Flow, data: xr.Dataset, method: Filter | None = None) -> xr.
         flow: Any = fit(problem.given, others, method) if unknowns(model) else problem.given
         estimate = smooth(flow, others, method, covariance=True)
         moments = (estimate["mean"].to_numpy(), estimate["covariance"].to_numpy())
-        mean, variance = jax.device_get(_velocity(flow, *moments, fixes[:, tracer], record.times))
+        mean, variance = jax.device_get(
+            _velocity(with_binding(flow, binding_of(problem.given)), *moments, fixes[:, tracer], record.times)
+        )
         rest = np.delete(observed, tracer, axis=1)
         zero = np.full_like(mean, _mean_square(rest))
         shared = np.full_like(mean, _mean_square(rest - _mean_of_others(rest)))

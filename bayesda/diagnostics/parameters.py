@@ -12,15 +12,15 @@ import xarray as xr
 
 from ..algebra.pareto import MAX_PARETO_K
 from ..filters import Filter
-from ..filters.driver import Schedule, prepared
+from ..filters.driver import Prepared, Schedule, ready
 from ..mcmc.backend import Backend
 from ..mcmc.certificate import MIN_ESS, Check, time_check
 from ..mcmc.choice import MCMC
 from ..mcmc.posterior import Posterior, run_sampler
 from ..mcmc.request import Request
 from ..mcmc.settings import GoldStandard
-from ..model.names import entry_names
 from ..model.priors import Parameters, unknowns, with_values
+from ..model.state.names import entry_names
 from ..problem.description import described
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
@@ -54,7 +54,7 @@ class ParameterStudy:
         self._model, self._seed = self._problem.given, seed
         # The others have a model of their own, or no likelihood that follows the parameters.
         self._methods = {
-            name: prepared(method, self._problem)
+            name: ready(method, self._problem)
             for name, method in methods.items()
             if method.model is None and method._is_sequential and not method.freezes_model
         }
@@ -90,9 +90,9 @@ class ParameterStudy:
 
         with progress("The parameters through each filter", len(self._methods)) as advance:
 
-            def sample(method: Filter) -> Weighted | None:
+            def sample(own: Prepared) -> Weighted | None:
                 key = key_for(self._seed, "filter")
-                found = through_filter(key, model, problem.model, method, schedule, free)
+                found = through_filter(key, model, own.problem.model, own.method, schedule, free)
                 advance(1)
                 return found
 

@@ -11,9 +11,10 @@ from jax import Array
 
 from ..filters.ensemble.base import forecast_members
 from ..model.contract import Model
+from ..model.observation import draw_observations
 from ..model.timeline import Gap, substep_counts
 from ..problem.problem import Problem
-from ..programs.readings import sample, sample_columns
+from ..programs.readings import sample
 from ..runtime.compiling import jit_for_one_use
 from .finding import Finding
 
@@ -67,4 +68,4 @@ def _observed(key: Array, model: Model, x: Array, span: Gap, paths: int) -> Arra
     ends = forecast_members(key, model, jnp.broadcast_to(x, (paths, x.size)), span)
     ends = jnp.broadcast_to(ends, (paths if paths > 1 else _DRAWS, x.size))
     # Observation noise is shared between runs, which sharpens the comparison.
-    return sample_columns(jax.random.key(3), model.observe, ends.T, span.t + span.dt).T
+    return draw_observations(jax.random.key(3), model, ends, span.t + span.dt)

@@ -20,7 +20,7 @@ from .. import filters
 from ..mcmc.settings import GoldStandard
 from ..model.contract import SDE, Model
 from ..model.flow import Flow
-from ..model.time_series import TimeSeries
+from ..model.inputs.time_series import TimeSeries
 from ..runtime.errors import InputError, SettingError, unknown_name
 from .settings import Experiment
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..model.binding import binding_of
 from ..model.contract import Model
 from ..model.data import Record
 from ..model.observation import Observation
@@ -85,7 +86,8 @@ def block_problem(problem: Problem, user: object) -> Problem:
             "Mark those whole times as missing, or use Kalman() or EKF()."
         )
     width = jax.eval_shape(model.block_observations, y[0]).shape[1]
-    record = Record(problem.record.times, np.full((len(y), width), np.nan))
+    inputs = {name: own for name, own in problem.record.inputs.items() if "obs" not in own.dims}
+    record = Record(problem.record.times, np.full((len(y), width), np.nan), inputs=inputs)
     first, varies = _first_block(model)
     return Problem(first, record, unknown=[name for name, flag in varies.items() if flag])
 
@@ -98,7 +100,7 @@ def can_split(problem: Problem) -> bool:
 def _is_observed_apart(model: Model) -> bool:
     # A transform of wrapped values means nothing.
     is_declared = model.blocks is not None and type(model).block_observations is not Model.block_observations
-    return is_declared and model.obs_period is None
+    return is_declared and model.obs_period is None and binding_of(model).columns is None
 
 
 @eqx.filter_jit

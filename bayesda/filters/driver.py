@@ -14,13 +14,14 @@ from jax import Array, lax
 
 from ..model.contract import Model, require_known
 from ..model.data import Record
-from ..model.history import aligned
+from ..model.inputs.history import aligned
 from ..model.observation import Observation
 from ..model.timeline import Gap, gaps_before
 from ..problem.identity import identified, with_code
 from ..problem.problem import Problem
 from ..programs.handler import HANDLER_STACK
 from ..programs.operations import reaches
+from ..programs.readings import ask
 from ..runtime.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
 from ..runtime.errors import InputError
 from ..runtime.keys import key_for
@@ -129,7 +130,30 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
     record = method.record(problem, data)
     if method.model is not None or record is not problem.record:
         problem = Problem(problem.model if method.model is None else method.model, record)
+    return ready(method, problem)
+
+
+def ready(method: Filter, problem: Problem) -> Prepared:
+    """A method that carries no draws of the state reads the state's integer parts as real numbers."""
+    if problem.has_integer_parts and not _carries_draws(method.prepare(problem), problem.model):
+        problem, t = problem.with_real_parts(), jnp.ones(())
+        try:
+            ask(lambda run: None, lambda: problem.model.step(jnp.zeros(problem.state_size), t, t))
+            ask(lambda run: None, lambda: problem.model.observe(jnp.zeros(problem.state_size), t))
+        except (TypeError, IndexError, ValueError) as error:
+            raise InputError(
+                f"{type(method).__name__} reads the integer parts of {problem.name}'s state as real numbers, "
+                "but the model uses one as an index or a switch. Use Particle() or an ensemble filter."
+            ) from error
     return Prepared(prepared(method, problem), problem)
+
+
+def _carries_draws(method: Filter, model: Model) -> bool:
+    if not method._is_sequential:
+        return False
+    kinds = []
+    eqx.filter_eval_shape(lambda: kinds.append(initial_state(jax.random.key(0), method, model)))
+    return any(name in dir(kinds[0]) for name in ("members", "sample"))
 
 
 def prepared(method: Filter, problem: Problem) -> Filter:
@@ -174,13 +198,13 @@ def prepare_each(
     problem: Problem, methods: Mapping[str, Filter], data: xr.Dataset, *, smoothing: bool = False
 ) -> dict[str, Prepared]:
     require_named(methods)
-    ready = {}
+    found = {}
     for name, method in methods.items():
         try:
-            ready[name] = prepare(problem, method, data, smoothing=smoothing)
+            found[name] = prepare(problem, method, data, smoothing=smoothing)
         except InputError as error:
             raise InputError(f"Method {name!r}: {error}") from error
-    return ready
+    return found
 
 
 def require_named(methods: Any) -> None:

@@ -130,7 +130,7 @@ def as_estimate(
         coords["quantity"] = quantity_names(problem.model, problem.state_size)
     is_oracle = method.is_oracle or problem.model.is_oracle
     attrs = {"method": type(method).__name__} | ({"oracle": 1} if is_oracle else {})
-    estimate = xr.Dataset(variables, coords, attrs)
+    estimate = problem.layout.label(xr.Dataset(variables, coords, attrs))
     if np.any(track.strained) and not track.diverged.any():
         estimate.attrs["warning"] = precision.WARNING
     if track.diverged.any():

@@ -15,8 +15,8 @@ from ..filters import driver
 from ..filters.base import Filter
 from ..filters.driver import Cycle, Outputs, Schedule
 from ..model.contract import Model
-from ..model.names import entry_names
 from ..model.priors import Parameters
+from ..model.state.names import entry_names
 from ..problem.problem import Problem
 from .predicting import can_predict, prediction, prior_of, state_draws
 

@@ -55,7 +55,8 @@ def fit_with_warning[M: Model](model: M, data: xr.Dataset, method: Filter, seed:
             "bayesda.log_likelihood instead."
         )
     problem = Problem.with_unknowns(model, record := Record.of(as_data(data)))
-    method, typical, name = driver.prepared(method, problem), problem.model, type(method).__name__
+    method, problem = driver.ready(method, problem)
+    typical, name = problem.model, type(method).__name__
     key, schedule, parameters = key_for(seed, "filter"), Schedule.of(record, model), Parameters.of(model)
     require_gradient(key, method, typical)
 

@@ -17,12 +17,12 @@ from ..filters import driver
 from ..filters.base import Filter
 from ..filters.driver import Outputs, Prepared, Schedule
 from ..io.read import as_data
+from ..model.binding import binding_of, with_binding
 from ..model.contract import Model, require_known
 from ..model.data import Record
 from ..model.fields import is_concrete
-from ..model.history import aligned
+from ..model.inputs.time_series import TimeSeries
 from ..model.priors import with_values
-from ..model.time_series import TimeSeries
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
@@ -109,8 +109,8 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
         traced = [own for own in dataclasses.fields(model) if not is_concrete(getattr(model, own.name))]
         checked = _stand_in(model, traced, record)
         problem = Problem(checked, record, has_values=not traced, unknown=[field.name for field in traced])
-        method = driver.prepared(method, problem)
-        model, schedule = aligned(model, record)[0], Schedule.of(record, model)
+        method, problem = driver.ready(method, problem)
+        model, schedule = with_binding(model, binding_of(problem.model)), Schedule.of(record, problem.model)
     with progress("The likelihood"):
         total = _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
         has_failed = is_concrete(total) and not np.isfinite(total)

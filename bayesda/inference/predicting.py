@@ -17,7 +17,7 @@ from ..filters.driver import Cycle, Outputs
 from ..filters.ensemble.base import EnsembleFilter
 from ..model.contract import Model, require_known
 from ..model.data import clock_attributes, time_axis
-from ..model.history import can_redraw
+from ..model.inputs.history import can_redraw
 from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError

@@ -13,7 +13,7 @@ from ..filters.base import Filter
 from ..filters.driver import Prepared, Schedule
 from ..model.contract import Model
 from ..model.data import Clock, Record, clock_attributes, model_times
-from ..model.history import carried_over
+from ..model.inputs.history import carried_over
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 

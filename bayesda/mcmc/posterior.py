@@ -109,7 +109,7 @@ def posterior(
                 # Simulating from the prior can take long.
                 groups |= checks | (prior_groups(seed, model, record, data) if seconds_left() > 0 else {})
     certificate.announce()
-    tree = xr.DataTree.from_dict(groups)
+    tree = xr.DataTree.from_dict({name: problem.layout.label(own) for name, own in groups.items()})
     tree.attrs = certificate_attributes(certificate)
     return tree
 

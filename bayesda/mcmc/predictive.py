@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..model.contract import Model
 from ..model.data import Record
-from ..model.history import aligned, can_redraw
+from ..model.inputs.history import aligned, can_redraw
 from ..model.observation import Observation
 from ..model.priors import can_draw, unknowns, with_values
 from ..model.timeline import Steps

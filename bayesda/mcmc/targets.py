@@ -14,7 +14,7 @@ from ..algebra.linalg import matmul
 from ..model.conditional import Split
 from ..model.contract import Model
 from ..model.data import Record
-from ..model.history import aligned
+from ..model.inputs.history import aligned
 from ..model.observation import Observation
 from ..model.priors import at_prior_quantile, parameter_program, unknowns
 from ..model.rollout import roll_out

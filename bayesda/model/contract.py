@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,15 +13,22 @@ import xarray as xr
 from jax import Array
 
 from ..runtime.errors import InputError
-from .coordinates import Coordinates
+from .binding import Binding, bound
 from .fields import Settings, TimeLimit
-from .history import History
+from .inputs.history import has_whole_fixes, last_fixes
+from .inputs.reading import read_input
 from .joint import joint_program
 from .priors import parameter_program, unknowns
+from .state.coordinates import Coordinates
+from .state.structure import Structure
+from .state.vectors import ADAPTED, on_vectors
 
 
 class Model(Settings):
     """A state-space model, written as three NumPyro programs. Its fields are its parameters.
+
+    The state is a number, an array of any shape, or a dictionary or named tuple of those. Every method below
+    gets it in the form that `initial` gives it.
 
     A field given as a distribution is an unknown parameter with that prior. A method `moments(mean, cov, t,
     dt)`, which returns the exact forecast mean and covariance, allows the filter `ExactMoments`.
@@ -36,26 +43,46 @@ class Model(Settings):
 
     _: dataclasses.KW_ONLY
     max_dt: TimeLimit = None
-    _history: History | None = eqx.field(default=None, repr=False)
+    _binding: Binding | None = eqx.field(default=None, repr=False)
     _code: str | None = eqx.field(default=None, repr=False, static=True)
     fix_size: ClassVar[int | None] = None
     has_fixed_step: ClassVar[bool] = False
     conditioning_sites: ClassVar[Sequence[str]] = ()
 
-    def initial(self) -> Array:
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """A model that is bound to the structure of its state takes and gives vectors."""
+            found = super().__getattribute__(name)
+            if name not in ADAPTED or getattr(vars(self).get("_binding"), "structure", None) is None:
+                return found
+            # A hook that is not in use has no need of the user's form.
+            is_unused = name != "observe" and getattr(type(self), name, 0) is vars(Model).get(name)
+            return found if is_unused or not callable(found) else on_vectors(self, name)
+
+    def initial(self) -> Any:
         """The state at the first time in the data."""
         raise InputError(f"{type(self).__name__} needs an `initial(self)` method that returns the state.")
 
-    def step(self, x: Array, t: Array, dt: Array) -> Array:
+    def step(self, x: Any, t: Array, dt: Array) -> Any:
         """The state at `t + dt`, given the state x at `t`."""
         raise InputError(f"{type(self).__name__} needs a `step(self, x, t, dt)` method.")
 
-    def observe(self, x: Array, t: Array) -> Array:
-        """One sample statement: the observation given the state."""
-        if self._history is None:
+    def observe(self, x: Any, t: Array) -> Any:
+        """The observation given the state: one sample statement, or a tuple of one for each instrument."""
+        if (fixes := last_fixes(self)) is None:
             raise InputError(f"{type(self).__name__} needs an `observe(self, x, t)` method.")
-        last, span = self._history.at(t)
+        last, span = fixes.at(t)
         return self.observe_next(x, last, t, span)
+
+    def input(self, name: str, t: Array | float, *, hold: bool = True, equals: str | None = None) -> Array:
+        """The value at time t of an input that came with the data.
+
+        Args:
+            hold: Whether each value lasts until the next time. False joins the values by lines.
+            equals: For an input of labels: a label, for where the input has it, as booleans.
+        """
+        return read_input(self, name, t, hold, equals)
 
     def __call__(self, data: xr.Dataset, *, observed: bool = True) -> Array:
         """The whole generative program, for NumPyro's own tools. Returns the path, (time, state).
@@ -94,12 +121,12 @@ class Model(Settings):
 
     def last_observation(self, t: Array) -> Array:
         """For the `step` of a model with `observe_next`: the observation at the start of the gap."""
-        if self._history is None or not self._history.is_complete:
+        if (fixes := last_fixes(self)) is None or not has_whole_fixes(self):
             raise InputError(
                 f"{type(self).__name__}.step uses last_observation, which needs `observe_next`, and data "
                 "with nothing missing. Put that variable in the state, and observe it with little noise."
             )
-        return self._history.at(t)[0]
+        return fixes.at(t)[0]
 
     @property
     def observes_next(self) -> bool:
@@ -171,7 +198,7 @@ class Model(Settings):
         return None
 
     def physical_fields(self, x: np.ndarray) -> xr.Dataset | None:
-        """The fields, in one or two dimensions, that a state stands for. The report draws them."""
+        """The fields, in one or two dimensions, that a state stands for, if they are not its own parts."""
         return None
 
     # For warnings to the user:
@@ -198,15 +225,20 @@ class Model(Settings):
 class SDE(Model):
     """A model dx = drift dt + diffusion dW, in Itô's sense. The default step is Euler-Maruyama."""
 
-    def drift(self, x: Array, t: Array) -> Array:
+    def drift(self, x: Any, t: Array) -> Any:
         """Shaped like the state."""
         raise InputError(f"{type(self).__name__} needs a `drift(self, x, t)` method.")
 
-    def diffusion(self, x: Array, t: Array) -> Array:
-        """A number or a vector for independent noise in each coordinate, or a (state, noise) matrix."""
+    def diffusion(self, x: Any, t: Array) -> Any:
+        """For independent noise, a number or the state's own form. Otherwise a (state, noise) matrix."""
         raise InputError(f"{type(self).__name__} needs a `diffusion(self, x, t)` method.")
 
-    def step(self, x: Array, t: Array, dt: Array) -> Array:
+    def step(self, x: Any, t: Array, dt: Array) -> Any:
+        if (structure := Structure.of(x)) is not None:
+            structure = structure.as_reals
+            return structure.unpack(
+                SDE.step(bound(self, structure=structure), structure.pack(x, "step"), t, dt)
+            )
         drift, scale = coefficients(self, x, t)
         noise = numpyro.sample("noise", dist.Normal().expand(scale.shape[-1:]).to_event(1))
         return x + dt * drift + jnp.sqrt(dt) * (scale * noise if scale.ndim == 1 else scale @ noise)

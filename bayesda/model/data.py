@@ -81,7 +81,7 @@ def with_inputs(data: xr.Dataset, inputs: Any, missing: Any = ()) -> xr.Dataset:
     for name, given in ({} if inputs is None else inputs).items():
         if not isinstance(name, str) or not name or "/" in name or name in _RESERVED:
             raise InputError(
-                f"An input cannot be called {name!r}. Use text with no slash, other than {', '.join(_RESERVED)}."
+                f"An input cannot be called {name!r}. Use text with no slash, and none of {_RESERVED}."
             )
         data = data.assign({name: _input_variable(name, given, data, missing)})
     return data
@@ -99,7 +99,8 @@ def inputs_of(data: xr.Dataset) -> dict[str, xr.DataArray]:
 
 def _input_variable(name: str, given: Any, data: xr.Dataset, missing: Any) -> xr.Variable:
     label, count, attrs = f"The input {name!r}", data.sizes["time"], {"role": "input"}
-    is_per_component = name in _PER_COMPONENT and np.shape(given)[1:2] == (data.sizes.get("obs"),)
+    is_per_component = name in _PER_COMPONENT and np.ndim(given) > 1
+    is_per_component = is_per_component and np.shape(given)[1] == data.sizes.get("obs", np.shape(given)[1])
     if isinstance(given, pd.Series | pd.DataFrame) and isinstance(given.index, pd.DatetimeIndex):
         index = given.index.tz_convert(None) if given.index.tz else given.index
         given = xr.DataArray(real_array(given, label), dims=("time", "column")[: given.ndim])
@@ -226,6 +227,7 @@ class Record(NamedTuple):
 
     `first_times` say when each component of the first row was observed, if a run carried on left it there.
     `delay` is how many times later each row arrives than the state that it observes: zero, or one.
+    `names` are those of the components, and each of the `inputs` has the time first.
     """
 
     times: np.ndarray
@@ -233,6 +235,8 @@ class Record(NamedTuple):
     first_times: np.ndarray | None = None
     clock: Clock | None = None
     delay: int = 0
+    names: Sequence[str] = ()
+    inputs: Mapping[str, xr.Variable] = {}
 
     @staticmethod
     def of(data: xr.Dataset, clock: Clock | None = None) -> "Record":
@@ -244,10 +248,20 @@ class Record(NamedTuple):
             )
         y = real_array(data["y"].transpose("time", "obs"), "y")
         _refuse_infinite(y)
-        return Record(model_times(data, clock), y, clock=clock or Clock.of(data))
+        names = [str(name) for name in data["obs"].to_numpy()]
+        return Record.unobserved(data, clock)._replace(y=y, names=names)
+
+    @staticmethod
+    def unobserved(data: xr.Dataset, clock: Clock | None = None) -> "Record":
+        """The times and the inputs alone, as a simulation has them."""
+        inputs = {name: own.variable for name, own in inputs_of(data).items()}
+        return Record(
+            model_times(data, clock), np.zeros((0, 1)), clock=clock or Clock.of(data), inputs=inputs
+        )
 
     def first(self, count: int) -> "Record":
-        return self._replace(times=self.times[:count], y=self.y[:count])
+        inputs = {name: own[:count] for name, own in self.inputs.items()}
+        return self._replace(times=self.times[:count], y=self.y[:count], inputs=inputs)
 
 
 def real_array(values: Any, label: str) -> np.ndarray:

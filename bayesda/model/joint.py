@@ -12,13 +12,19 @@ from numpyro.contrib.control_flow import scan
 from numpyro.handlers import scope
 
 from ..programs.handler import Program
-from ..programs.readings import as_state, ask, sample
+from ..programs.readings import as_state, ask
 from ..runtime.errors import InputError
+from .binding import bound
 from .data import Record
-from .history import aligned, can_redraw
-from .observation import Observation, observation_site
+from .inputs.history import aligned, can_redraw
+from .inputs.reading import with_record_inputs
+from .instruments import matched_columns, require_independent
+from .missing_inputs import require_values
+from .observation import Observation, draw_observation, observation_site, observation_sites
 from .protocol import Programs
 from .rollout import roll_out
+from .state.structure import Part
+from .state.vectors import structured
 from .timeline import Gap, Steps
 
 
@@ -34,7 +40,7 @@ class _Observations(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def one(key: Array, x: Array, t: Array) -> Array:
-            return sample(key, self.model.observe, x, t).observation
+            return draw_observation(key, self.model, x, t)
 
         keys = jax.random.split(key, (math.prod(sample_shape), len(self.times)))
         draws = jax.vmap(lambda keys: jax.vmap(one)(keys, self.path, self.times))(keys)
@@ -55,6 +61,13 @@ def require_components(model: Programs, expected: int, record: Record) -> None:
         )
 
 
+def in_column_order[M: Programs](model: M, sites: list[Part], record: Record) -> M:
+    """The model, with the components of its sites matched to the record's columns."""
+    if (columns := matched_columns(sites, model.obs_names, record.names)) is None:
+        return model
+    return with_record_inputs(bound(model, columns=columns), record)
+
+
 def _require_plain(program: Program, *args: Array) -> None:
     with numpyro.handlers.block():
         is_unrolled = ask(lambda run: run.is_unrolled, program, *args)
@@ -70,7 +83,10 @@ def joint_program(model: Programs, data: xr.Dataset, observed: bool) -> Array:
         raise InputError(
             "A model with `observe_next` cannot redraw its observations here. Use bayesda.simulate."
         )
-    model, record = aligned(model, Record.of(data))
+    record = Record.of(data)
+    model, record = aligned(with_record_inputs(model, record), record)
+    with numpyro.handlers.block():
+        model = structured(model)
     steps, times = Steps.between(record.times, model.max_dt), jnp.asarray(record.times)
 
     def step(x: Array, gap: Gap, _: None) -> tuple[Array, None]:
@@ -82,8 +98,13 @@ def joint_program(model: Programs, data: xr.Dataset, observed: bool) -> Array:
     gaps = jax.tree.map(jnp.asarray, steps.gaps)
     states = roll_out(step, x, gaps, scan=scan).path if len(steps.t) else x[None]
     path = numpyro.deterministic("x", states[steps.done])
+    with numpyro.handlers.block():
+        sites = [Part(site.name, site.shape) for site in observation_sites(model, path[0], times[0])]
+        require_components(model, sum(site.size for site in sites), record)
+        require_independent(model, path[0], times[0])
+        model = in_column_order(model, sites, record)
+        require_values(model, record, x.size)
     site = observation_site(model, path[0], times[0])
-    require_components(model, site.size, record)
     law = _Observations(model, path, times, site.size)
     numpyro.sample(f"observe/{site.name}", law, obs=jnp.asarray(record.y) if observed else None)
     return path

@@ -13,8 +13,9 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from ..model.contract import Model
-from ..model.history import can_redraw, following
+from ..model.inputs.history import can_redraw, following
 from ..model.priors import parameter_program
+from ..model.state.vectors import structured
 from ..programs.readings import sample
 from ..runtime.checkpoints import digest
 from ..runtime.unstable import inner_programs, is_literal
@@ -50,6 +51,7 @@ def program_digest(model: Model, components: int) -> str:
     def draw(key: Array, model: Model, t: Any, dt: Any) -> Any:
         model = sample(key, parameter_program(model)).returned
         model = model if can_redraw(model) else following(model, jnp.ones(components), dt)
+        model = structured(model)
         x = sample(key, model.step, sample(key, model.initial).state, t, dt).state
         return x, sample(key, model.observe, x, t).values
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..model.contract import Model
-from ..model.observation import observation_site
+from ..model.observation import observation_sites
 from ..programs import supports
 from ..programs.readings import sample
 from ..programs.sites import Site
@@ -77,4 +77,4 @@ def _step(key: Array, model: Model, points: Array, t: Array, dt: Array) -> tuple
 
 @jit_for_one_use
 def _observe(model: Model, points: Array, t: Array) -> dict:
-    return jax.vmap(lambda x: _faults([observation_site(model, x, t)]))(points)
+    return jax.vmap(lambda x: _faults(observation_sites(model, x, t)))(points)

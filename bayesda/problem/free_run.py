@@ -60,9 +60,10 @@ def free_run(
         states.flags.writeable = False
         _latest.clear()
         _latest[name] = states
-        for caution in model.path_cautions(states):
+        for caution in problem.model.path_cautions(states):
             _log.warning("%s", caution)
-    return xr.DataArray(states, {"time": times[dropped:], "state": problem.state_names}, ("time", "state"))
+    coords = {"time": times[dropped:], "state": problem.state_names}
+    return problem.layout.label(xr.DataArray(states, coords, ("time", "state")))
 
 
 def _cached(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:

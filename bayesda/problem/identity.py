@@ -21,8 +21,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from ..model.binding import binding_of
 from ..model.contract import SDE, Model
 from ..model.priors import unknowns
+from ..model.state.vectors import structured
 from ..programs import supports
 from ..programs.handler import forget_traces, zeros
 from ..programs.operations import is_key
@@ -140,6 +142,7 @@ def _programs(model: Any, t: Array, dt: Array, is_block: bool = False) -> Iterat
     """All of a model's arithmetic that a kernel can hold."""
     # It comes first, since a model that needs a history and has none yet fails at `observe`.
     yield from _attempt(lambda: _read(Run(zeros, model.first_observation)))
+    yield repr(binding_of(model := structured(model)).structure)
     initial = Run(zeros, model.initial)
     x = t + initial.state
     observed = Run(zeros, model.observe, x, t)

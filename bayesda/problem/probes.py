@@ -1,5 +1,6 @@
 """Trial runs of a model's programs, which tell what their sites are and what they observe."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +10,12 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ..algebra.linalg import diagonal
+from ..model.binding import binding_of
 from ..model.contract import Model
-from ..model.observation import observation_site
+from ..model.inputs.reading import strict
+from ..model.instruments import require_independent
+from ..model.observation import observation_sites
+from ..model.state.vectors import structured
 from ..programs.readings import Run, means, sample
 from ..programs.sites import Site
 from ..runtime.compiling import jit_for_one_use
@@ -21,22 +26,30 @@ class SiteFacts(eqx.Module):
     method: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
     family: str = eqx.field(static=True)
-    size: int = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
     is_gaussian: bool = eqx.field(static=True)
     is_discrete: bool = eqx.field(static=True)
     has_marginals: bool = eqx.field(static=True)
     has_moments: Array
     valid: dict[str, Array]
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
     def __str__(self) -> str:
         return f"site {self.name!r} ({self.family}) in `{self.method}`"
 
 
 class Probe(NamedTuple):
+    """The last of the `sites` is the whole observation, which is made of the `instruments`."""
+
     sites: list[SiteFacts]
+    instruments: list[SiteFacts]
+    structure: Any
     initial: Array
     stepped: Array
-    support: Any
+    supports: list[Any]
     observed: Array
     reads_time: bool
     is_periodic: bool
@@ -50,7 +63,7 @@ def _facts(method: str, site: Site) -> SiteFacts:
         has_moments = jnp.isfinite(site.mean()).all() & jnp.isfinite(site.covariance()).all()
     except NotImplementedError:
         has_moments = jnp.array(False)
-    kind = (site.size, site.is_gaussian, site.is_discrete, site.has_marginals)
+    kind = (tuple(site.shape), site.is_gaussian, site.is_discrete, site.has_marginals)
     return SiteFacts(method, site.name, type(site.base).__name__, *kind, has_moments, site.valid_parameters())
 
 
@@ -61,29 +74,62 @@ def _is_too_wide_to_wrap(site: Site) -> Array | bool:
     return not site.is_gaussian or (8**2 * diagonal(site.covariance()) > site.period**2).any()
 
 
+def _joint(sites: list[SiteFacts]) -> SiteFacts:
+    """Those of the whole observation."""
+    if len(sites) == 1:
+        return sites[0]
+    return SiteFacts(
+        "observe",
+        ", ".join(site.name for site in sites),
+        ", ".join(site.family for site in sites),
+        (sum(site.size for site in sites),),
+        is_gaussian=all(site.is_gaussian for site in sites),
+        is_discrete=any(site.is_discrete for site in sites),
+        has_marginals=all(site.has_marginals for site in sites),
+        has_moments=jnp.stack([site.has_moments for site in sites]).all(),
+        valid={},
+    )
+
+
+def _fixed_support(site: Site, model: Model) -> Any:
+    support: Any = getattr(type(site.base), "support", None)
+    is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
+    return support if is_fixed and support.event_dim == 0 and model.obs_period is None else None
+
+
+class _Static(eqx.Module):
+    value: Any = eqx.field(static=True)
+
+
 @jit_for_one_use
 def probe(model: Model, t: Array, dt: Array) -> Probe:
+    model = structured(strict(model))
     first, second = jax.random.split(jax.random.key(0))
     initial = sample(first, model.initial)
     step = sample(second, model.step, initial.state, t, dt)
-    observed = observation_site(model, initial.state, t)
-    sites = [("initial", site) for site in initial.sites] + [("step", site) for site in step.sites]
-    support = getattr(type(observed.base), "support", None)
-    is_fixed = isinstance(support, dist.constraints.Constraint) and not dist.constraints.is_dependent(support)
-    support = support if is_fixed and support.event_dim == 0 and model.obs_period is None else None  # type: ignore[union-attr]
-    facts = [_facts(*pair) for pair in [*sites, ("observe", observed)]]
+    observed = observation_sites(model, initial.state, t)
+    require_independent(model, initial.state, t)
+    hidden = [_facts("initial", site) for site in initial.sites] + [
+        _facts("step", site) for site in step.sites
+    ]
+    instruments = [_facts("observe", site) for site in observed]
     generic = generic_state(initial.state.size)
+    noises = [
+        diagonal(site.covariance()) for site in observation_sites(model, generic, t) if site.is_gaussian
+    ]
     return Probe(
-        facts,
+        [*hidden, _joint(instruments)],
+        instruments,
+        _Static(binding_of(model).structure),
         initial.state,
         step.state,
-        support,
+        [_fixed_support(site, model) for site in observed],
         seemingly_direct(model, initial.state.size, t),
         reads_time(model, generic, t),
-        observed.period is not None,
-        _is_too_wide_to_wrap(observed),
-        not observed.base.event_shape,
-        observed.is_gaussian and (diagonal(observation_site(model, generic, t).covariance()) == 0).any(),  # type: ignore[arg-type]
+        any(site.period is not None for site in observed),
+        jnp.array([_is_too_wide_to_wrap(site) for site in observed]).any(),
+        not any(site.base.event_shape for site in observed),
+        jnp.array([(noise == 0).any() for noise in noises]).any(),
     )
 
 

@@ -1,21 +1,29 @@
 """A model and a record, checked against each other once, before any long work."""
 
+import contextlib
+import copy
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..algebra.gaussian import Gaussian
+from ..model.binding import Binding, binding_of, bound, with_binding
 from ..model.conditional import Split
 from ..model.contract import Model
 from ..model.data import Clock, Record
-from ..model.history import aligned, following
-from ..model.joint import require_components
+from ..model.inputs.history import aligned, following
+from ..model.inputs.reading import with_record_inputs
+from ..model.inputs.time_series import require_covered
+from ..model.instruments import component_names
+from ..model.joint import in_column_order, require_components
+from ..model.missing_inputs import require_values
 from ..model.priors import at_prior_quantile, unknowns
-from ..model.time_series import require_covered
+from ..model.state.layout import Layout
+from ..model.state.structure import BARE, Part
 from ..model.timeline import Steps, substep_counts
 from ..programs.readings import ask
 from ..runtime.errors import InputError, unknown_name
@@ -57,7 +65,8 @@ class Problem:
 
     Attributes:
         model: The model, with every parameter known, and its history if it has `observe_next`.
-        given: The model as it was given, with any priors, and marked with what its code computes.
+        given: The model with any priors and no history. Both hold the record's inputs, take and give the
+            state as a vector, and are marked with what their code computes.
         record: The `times`, as the model counts them, and the observations `y`.
         state_names: A name for each coordinate of the state.
         state_size: The number of coordinates.
@@ -96,9 +105,9 @@ class Problem:
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             # In `aligned` each observation stands at the time of the state that it depends on.
-            ready, self.aligned = _with_history(model, record, dt, has_data)
-            ready = identified_model(ready)
-            self.given, model = with_code(model, ready._code), ready
+            given = with_record_inputs(with_binding(model, Binding()), record)
+            model, self.aligned = _with_history(given, record, dt, has_data)
+            model = identified_model(model)
             probe = jax.device_get(probes.probe(model, np.asarray(record.times[0]), np.asarray(dt)))
         except InputError:
             raise
@@ -108,20 +117,34 @@ class Problem:
                 f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
                 "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
             ) from error
-        # The observation's site comes last.
-        self.model, self.sites = model, probe.sites
+        # The whole observation comes last, as one site.
+        self.sites, self._instruments = probe.sites, [Part(own.name, own.shape) for own in probe.instruments]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
-        self.state_names, self.has_independent_noise = self._state_names(), probe.has_independent_noise
+        structure = probe.structure.value
+        self.given, self.model = (
+            in_column_order(bound(own, structure=structure), self._instruments, record)
+            for own in (with_code(given, model._code), model)
+        )
+        if (columns := binding_of(self.model).columns) is not None:
+            probe = probe._replace(observed=probe.observed[list(columns)])
+        self.parts = structure.parts if structure else (Part(BARE, (self.state_size,)),)
+        self._plain_layout = Layout(self.parts, self._declared_names(), structure is None)
+        self.state_names, self.has_independent_noise = self._plain_layout.names, probe.has_independent_noise
         self._probe = probe
         self.is_noiseless = has_values and bool(probe.is_noiseless)
-        check_programs(self.name, probe, has_values)
+        check_programs(self.name, probe, has_values, bool(record.inputs))
         if has_data:
             require_components(model, self.obs_size, record)
-            check_data(self.name, probe, record.y)
+            check_data(self.name, probe, record.y, self._owners)
+        require_values(self.model, self.aligned, self.state_size)
 
     @staticmethod
-    def without_data(model: Model, times: np.ndarray, clock: Clock | None = None) -> "Problem":
-        return Problem(model, Record(times, np.zeros((0, 1)), clock=clock), has_data=False)
+    def without_data(
+        model: Model, times: np.ndarray, clock: Clock | None = None, inputs: Mapping[str, Any] | None = None
+    ) -> "Problem":
+        """`inputs` are as `inputs_of` gives them."""
+        variables = {name: own.variable for name, own in (inputs or {}).items()}
+        return Problem(model, Record(times, np.zeros((0, 1)), clock=clock, inputs=variables), has_data=False)
 
     @staticmethod
     def with_unknowns(model: Model, record: Record, *, has_data: bool = True) -> "Problem":
@@ -129,8 +152,45 @@ class Problem:
         typical = at_prior_quantile(model, 0.5)
         problem = Problem(typical, record, has_data=has_data, unknown=list(unknowns(model)))
         code = (problem.model._code or "") + priors_code(model)
-        problem.given, problem.model = with_code(model, code or None), with_code(problem.model, code or None)
+        given = with_binding(model, binding_of(problem.given))
+        problem.given, problem.model = with_code(given, code or None), with_code(problem.model, code or None)
         return problem
+
+    def with_real_parts(self) -> "Problem":
+        """For a method that draws no states, and so needs the integer parts to vary smoothly."""
+        structure, own = binding_of(self.model).structure.as_reals, copy.copy(self)
+        own.given, own.model = (bound(model, structure=structure) for model in (self.given, self.model))
+        vars(own).pop("_proof", None)
+        return own
+
+    @property
+    def has_integer_parts(self) -> bool:
+        return getattr(binding_of(self.model).structure, "has_integers", False)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """The parts of the state, their names, and their coordinates if the model has sound ones."""
+        model, plain = self.model, self._plain_layout
+        # Only localisation needs them, and it says what is wrong.
+        with contextlib.suppress(ValueError, TypeError, AttributeError):
+            if type(model).to_points is Model.to_points and (coordinates := model.coordinates) is not None:
+                return plain.placed(coordinates)
+        return Layout.of_names(plain.names) if plain.is_vector and plain.declared else plain
+
+    @property
+    def obs_names(self) -> list[str]:
+        """Those of a simulation."""
+        return list(self.model.obs_names or component_names(self._instruments))
+
+    @property
+    def obs_sites(self) -> list[str]:
+        """For each component of y, the site of `observe` that it belongs to."""
+        return [self._instruments[place].name for place in self._owners]
+
+    @property
+    def _owners(self) -> np.ndarray:
+        places = np.repeat(np.arange(len(self._instruments)), [site.size for site in self._instruments])
+        return places if (columns := binding_of(self.model).columns) is None else places[list(columns)]
 
     @property
     def is_deterministic(self) -> bool:
@@ -257,7 +317,7 @@ class Problem:
             )
 
     def require_moments(self, method: Any, where: tuple[str, ...] = ("initial", "step", "observe")) -> None:
-        for site in self.sites:
+        for site in (*self.sites[:-1], *self._probe.instruments):
             is_hidden_count = site.method != "observe" and site.is_discrete
             if site.method in where and is_hidden_count and not self._responds(site):
                 raise InputError(
@@ -279,10 +339,10 @@ class Problem:
         except (TypeError, IndexError, NotImplementedError):
             return False
 
-    def _state_names(self) -> list[str]:
+    def _declared_names(self) -> list[str] | None:
         declared = self.model.state_names
         if declared is None:
-            return [f"x{i}" for i in range(self.state_size)]
+            return None
         names = [str(name) for name in declared]
         if isinstance(declared, str) or not len(names) == len(set(names)) == self.state_size:
             raise InputError(

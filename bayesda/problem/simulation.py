@@ -12,10 +12,13 @@ import xarray as xr
 from jax import Array, lax
 
 from ..model.contract import Model, require_known
-from ..model.data import Clock, model_times, time_axis
-from ..model.history import following
+from ..model.data import Record, time_axis, with_inputs
+from ..model.inputs.history import following
+from ..model.inputs.reading import undefined
+from ..model.observation import draw_observation
 from ..model.priors import parameter_program
 from ..model.rollout import roll_out
+from ..model.state.vectors import given_state
 from ..model.timeline import Gap, Steps
 from ..programs.readings import sample
 from ..runtime.errors import InputError
@@ -39,7 +42,7 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
 
     # Keys go by index, so a longer run begins with the shorter one.
     def observe(model: Model, index: Array, x: Array, t: Array) -> Array:
-        return sample(jax.random.fold_in(observe_key, index), model.observe, x, t).observation
+        return draw_observation(jax.random.fold_in(observe_key, index), model, x, t)
 
     def step(x: Array, gap: Gap, index: Array, model: Model = model) -> tuple[Array, dict]:
         run = sample(jax.random.fold_in(step_key, index), model.step, x, gap.t, gap.dt)
@@ -83,7 +86,13 @@ def prior_draws(keys: Array, model: Model, times: Any, steps: Steps) -> tuple[di
 
 @progress("Simulating")
 def simulate(
-    model: Model, times: Any, seed: int = 0, *, initial: Any = None, time_unit: str | None = None
+    model: Model,
+    times: Any,
+    seed: int = 0,
+    *,
+    initial: Any = None,
+    time_unit: str | None = None,
+    inputs: Any = None,
 ) -> xr.Dataset:
     """Draw a path and its observations.
 
@@ -93,25 +102,22 @@ def simulate(
         seed: The seed of the draw.
         initial: The true state at the first time, in place of a draw from `model.initial`.
         time_unit: For dates, the model's unit of time; see `observations`.
+        inputs: Known series over the times, as for `observations`, or data that hold them. A component whose
+            `position` or `error` is missing is not observed.
 
     Returns:
         Data with `y(time, obs)` and `truth(time, state)`. Each site's value is kept too: `initial_<site>`,
         and `step_<site>(time, substep, ...)` for the steps that lead to each time.
     """
     require_known(model, "simulate")
-    data = time_axis(times, time_unit)
-    numbers = model_times(data)
-    problem = Problem.without_data(model, numbers, Clock.of(data))
-    steps = problem.steps
-    if initial is not None and (np.shape(initial) != (problem.state_size,) or not np.isfinite(initial).all()):
-        raise InputError(
-            f"initial must be {problem.state_size} finite numbers, got shape {np.shape(initial)}."
-        )
+    data = with_inputs(time_axis(times, time_unit), inputs, None)
+    problem = Problem(model, record := Record.unobserved(data), has_data=False)
+    steps, numbers = problem.steps, record.times
+    given = None if initial is None else given_state(problem.model, initial, problem.state_size)
     what = f"Simulating {len(steps.t):,} steps of {problem.state_size:,} variables"
     width = problem.state_size + problem.obs_size * model.observes_next
     remedy = "Shorten it, or make it in parts with initial=."
     require_memory(3 * (len(steps.t) + len(numbers)) * width, what, remedy)
-    given = None if initial is None else np.asarray(initial, float)
     outputs = _simulate(key_for(seed, "simulate"), problem.given, numbers, steps, given)
     truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)
     if not finite.all():
@@ -123,8 +129,12 @@ def simulate(
         raise InputError(
             f"{problem.name}.observe is not finite at time {numbers[np.argmin(finite)]:g}. Check its noise."
         )
+    if data.sizes.get("obs", problem.obs_size) != problem.obs_size:
+        data = data.rename_dims(obs="input_dim")
+    elif "obs" in data.dims:
+        y = np.where(undefined(record, per_component=True), np.nan, y)
     data = data.assign(y=(("time", "obs"), y), truth=(("time", "state"), truth))
-    if cautions := model.path_cautions(truth):
+    if cautions := problem.model.path_cautions(truth):
         data.attrs["notes"] = " ".join(cautions)
         _log.warning("%s", data.attrs["notes"])
     indices = steps.by_gap()
@@ -134,8 +144,7 @@ def simulate(
         padded = np.concatenate([value, np.full((1, *value.shape[1:]), np.nan)])
         dims = ("time", "substep", *_axes("step", name, value.ndim - 1))
         data[_label("step", name)] = (dims, padded[indices])
-    names = model.obs_names or [f"y{i}" for i in range(y.shape[1])]
-    return data.assign_coords(obs=list(names), state=problem.state_names)
+    return problem.layout.label(data.assign_coords(obs=problem.obs_names, state=problem.state_names))
 
 
 def _require_domain(problem: Problem, x: np.ndarray, gap: tuple[float, float, int]) -> None:

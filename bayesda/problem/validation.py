@@ -6,7 +6,7 @@ from ..runtime.errors import InputError
 from .probes import Probe
 
 
-def check_programs(name: str, probe: Probe, has_values: bool) -> None:
+def check_programs(name: str, probe: Probe, has_values: bool, has_inputs: bool) -> None:
     if probe.stepped.shape != probe.initial.shape:
         raise InputError(
             f"{name}.step must return the shape that `initial` does, {probe.initial.shape}; "
@@ -14,12 +14,13 @@ def check_programs(name: str, probe: Probe, has_values: bool) -> None:
         )
     if not has_values:
         return
-    for site in probe.sites:
+    early = " An input has no value before the first time in the data." * has_inputs
+    for site in (*probe.sites[:-1], *probe.instruments):
         for parameter in (own for own, valid in site.valid.items() if not valid):
             raise InputError(
                 f"In {name}, {site} has an invalid {parameter}. Check the parameters that set it: "
                 "values must be finite, variances and scales not negative, and covariances symmetric "
-                "and positive semi-definite."
+                f"and positive semi-definite.{early}"
             )
     if probe.is_too_wide_to_wrap:
         raise InputError(
@@ -30,22 +31,25 @@ def check_programs(name: str, probe: Probe, has_values: bool) -> None:
         if not np.isfinite(state).all():
             raise InputError(
                 f"{name}.{method} returned a state that is not finite on a trial step. "
-                "Check for a negative variance or a division by zero, or lower max_dt."
+                f"Check for a negative variance or a division by zero, or lower max_dt.{early}"
             )
 
 
-def check_data(name: str, probe: Probe, y: np.ndarray) -> None:
-    site, missing = probe.sites[-1], np.isnan(y)
-    with np.errstate(invalid="ignore"):
-        possible = missing | (probe.support is None or np.asarray(probe.support(y)))
-    if not possible.all():
-        row, column = np.argwhere(~possible)[0]
-        raise InputError(
-            f"y[{row}, {column}] = {y[row, column]:g} is impossible under {site} of "
-            f"{name}. Correct it, or mark it missing with NaN."
-        )
-    if not site.has_marginals and (missing.any(axis=1) != missing.all(axis=1)).any():
-        raise InputError(
-            f"Some rows of y are partly missing, and {site} has no known marginals. "
-            "Mark those whole rows as missing, or use independent or Gaussian components."
-        )
+def check_data(name: str, probe: Probe, y: np.ndarray, owners: np.ndarray) -> None:
+    """`owners` are the columns' sites, by their places among the probe's `instruments`."""
+    for place, (site, support) in enumerate(zip(probe.instruments, probe.supports, strict=True)):
+        columns = np.flatnonzero(owners == place)
+        missing = np.isnan(own := y[:, columns])
+        with np.errstate(invalid="ignore"):
+            possible = missing | (support is None or np.asarray(support(own)))
+        if not possible.all():
+            row, column = np.argwhere(~possible)[0]
+            raise InputError(
+                f"y[{row}, {columns[column]}] = {own[row, column]:g} is impossible under {site} of "
+                f"{name}. Correct it, or mark it missing with NaN."
+            )
+        if not site.has_marginals and (missing.any(axis=1) != missing.all(axis=1)).any():
+            raise InputError(
+                f"Some rows of y are partly missing, and {site} has no known marginals. "
+                "Mark those whole rows as missing, or use independent or Gaussian components."
+            )

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..model.contract import Model
 from ..model.data import Record
-from ..model.history import aligned
+from ..model.inputs.history import aligned
 from ..model.observation import Observation
 from ..model.rollout import roll_out
 from ..model.timeline import Gap, Steps

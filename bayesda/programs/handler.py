@@ -28,6 +28,7 @@ HANDLER_STACK = threading.RLock()
 # Keeps our traces of a user's helpers apart from those made elsewhere, which hold a draw in place of a site.
 _TRACES = jax.make_user_context()
 _generation = 0
+_running: list["Handler"] = []
 _REMEDY = "Sample its noise first, as one array outside, and pass that in."
 
 
@@ -46,12 +47,21 @@ def zeros(site: Site) -> Array:
     return jnp.zeros(site.shape, int if site.is_whole else float)
 
 
+def flattened(value: Any) -> Array:
+    """The array as a real vector. If it is a site's value, the program's run still knows it for that."""
+    vector = jnp.ravel(jnp.asarray(value, float))
+    for handler in _running[-1:]:
+        handler.flattened.append((vector, value))
+    return vector
+
+
 class Handler(numpyro.primitives.Messenger):
     """Runs a program once.
 
     Attributes:
         sites, values: The sites in order, and each one's value by name.
         is_unrolled: Whether the program had to be inlined and unrolled.
+        flattened: Each vector that the program made of an array, with that array.
     """
 
     def __init__(self, reading: Reading):
@@ -59,7 +69,16 @@ class Handler(numpyro.primitives.Messenger):
         self.sites: list[Site] = []
         self.values: dict[str, Array] = {}
         self.is_unrolled = False
+        self.flattened: list[tuple[Array, Any]] = []
         self._reading, self._seen, self._trace = reading, 0, current_trace()
+
+    def __enter__(self) -> None:
+        _running.append(self)
+        super().__enter__()
+
+    def __exit__(self, *failure: object) -> None:
+        _running.pop()
+        super().__exit__(*failure)
 
     def run(self, program: Program, *args: Any) -> Any:
         # NumPyro would refuse zero noise. `Problem` checks the parameters instead, also when traced.

@@ -32,6 +32,7 @@ class Run:
         handler = Handler(reading)
         self.returned = handler.run(program, *args)
         self.sites, self.values, self.is_unrolled = handler.sites, handler.values, handler.is_unrolled
+        self._result = next((own for flat, own in handler.flattened if flat is self.returned), self.returned)
 
     @property
     def state(self) -> Array:
@@ -39,9 +40,21 @@ class Run:
 
     @property
     def observation(self) -> Array:
-        """The value of the only site, as a vector."""
-        (value,) = self.values.values()
-        return self.checked(jnp.ravel(value).astype(float))
+        """The values of the sites, as one vector."""
+        values = [
+            jnp.ravel(self.values[site.name]).astype(float) for site in self.returned_sites or self.sites
+        ]
+        return self.checked(jnp.concatenate(values) if len(values) > 1 else values[0])
+
+    @property
+    def returned_sites(self) -> list[Site] | None:
+        """The sites in the order that their values are returned. None unless that is all it returns."""
+        if (results := self.returned) is None:
+            return self.sites
+        results = results.values() if isinstance(results, dict) else results
+        results = list(results) if isinstance(self.returned, dict | tuple | list) else [results]
+        sites = [site for result in results for site in self.sites if self.values[site.name] is result]
+        return sites if len(results) == len(set(sites)) == len(self.sites) else None
 
     def checked(self, value: Array) -> Array:
         """NaN if a site was drawn with invalid parameters. A count cannot show that by itself."""
@@ -51,13 +64,16 @@ class Run:
     @property
     def is_additive(self) -> bool:
         """Whether the result is the only site, whose covariance then needs no differentiation."""
-        return len(self.sites) == 1 and self.returned is self.values[self.sites[0].name]
+        return len(self.sites) == 1 and self._result is self.values[self.sites[0].name]
 
 
 def as_state(returned: Any) -> Array:
     if returned is None or isinstance(returned, dict) or jnp.ndim(jnp.asarray(returned)) > 1:
         got = f"shape {returned.shape}" if hasattr(returned, "shape") else type(returned).__name__
-        raise InputError(f"`initial` and `step` must return the state as one real vector, got {got}.")
+        raise InputError(
+            f"`initial` and `step` must return the state in one form; got {got} where a real vector is "
+            "needed. For a state of several parts, have both return a dictionary or a named tuple."
+        )
     state = jnp.atleast_1d(jnp.asarray(returned))
     if jnp.iscomplexobj(state):
         raise InputError("The state is complex. Return its real and imaginary parts in one real vector.")
@@ -171,7 +187,13 @@ def sample(key: Array, program: Program, *args: Any) -> Run:
     return Run(Sampled(key, jax.random.normal(noise_key, (size,))), program, *args)
 
 
-def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> Array:
+def sample_columns(
+    key: Array,
+    program: Program,
+    states: Array,
+    *args: Any,
+    result: Callable[[Run], Array] = lambda run: run.state,
+) -> Array:
     """Draw `program(x, *args)` for each column x. As rows, a small model runs several times slower."""
     key, noise_key = jax.random.split(key)
     count = states.shape[1]
@@ -179,7 +201,7 @@ def sample_columns(key: Array, program: Program, states: Array, *args: Any) -> A
     keys, noise = jax.random.split(key, count), jax.random.normal(noise_key, (size, count))
 
     def draw(key: Array, noise: Array, x: Array) -> Array:
-        return Run(Sampled(key, noise), program, x, *args).state
+        return result(Run(Sampled(key, noise), program, x, *args))
 
     if len(states) >= LARGE and jax.default_backend() == "cpu":
         # One large state at a time stays in the processor's cache.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.names import field_of
+from ..model.state.names import field_of
 
 
 class FieldEstimate(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..model.names import variable_of
+from ..model.state.names import variable_of
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, unknown_name
 

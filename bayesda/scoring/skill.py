@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..model.names import variable_groups
+from ..model.state.names import variable_groups
 from .distances import marginal_distances
 
 COVERAGE = 0.95

@@ -31,7 +31,7 @@ _ATMOSPHERE: dict[str, Any] = {
     "obs_variance": 0.058,
     "max_dt": 0.025,
 }
-_OWN = ("spin_up", "calibration", "calibration_interval", "_climate", "_history")
+_OWN = ("spin_up", "calibration", "calibration_interval", "_climate", "_binding")
 
 
 class _Calibrated(TwoLayers):

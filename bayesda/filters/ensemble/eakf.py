@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...algebra.linalg import safe_sqrt, solve_lower
-from ...model.coordinates import Coordinates
 from ...model.fields import Positive
+from ...model.state.coordinates import Coordinates
 from ...problem.problem import Problem
 from .base import Ensemble, EnsembleFilter, Gain
 from .localisation import Neighbourhoods, checked_coordinates, moving_weights, neighbourhoods

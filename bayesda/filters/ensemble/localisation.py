@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 
 from ...algebra.angles import checked_period, nearest
 from ...model.contract import Model
-from ...model.coordinates import Coordinates
 from ...model.flow import Flow
+from ...model.inputs.history import last_fixes
+from ...model.state.coordinates import Coordinates
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
 from ...runtime.memory import require_memory
@@ -46,7 +47,7 @@ def gaspari_cohn(z: Any) -> Any:
 
 def moving_weights(flow: Any, t: Array, where: Coordinates, half_width: Any) -> Array:
     """From each tracer's last fix to every tracer's two components, and then to the state's points."""
-    fixes = flow._history.at(t)[0].reshape(-1, 2)
+    fixes = last_fixes(flow).at(t)[0].reshape(-1, 2)
     apart = fixes.T[:, :, None] - jnp.concatenate([fixes.repeat(2, axis=0), where.state]).T[:, None]
     if where.period is not None:
         apart = nearest(apart, 0.0, jnp.broadcast_to(where.period, (2,))[:, None, None])

@@ -12,7 +12,7 @@ from jax import Array, lax
 from ...algebra.linalg import apply_factor, solve_lower
 from ...model.contract import Model
 from ...model.data import Record
-from ...model.history import following
+from ...model.inputs.history import following
 from ...model.observation import observation_site
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
@@ -71,7 +71,7 @@ class Idealised(ConditionalGaussian):
         truths = (data["truth"].sel(state=part.state_names).to_numpy()[:-1] for part in (problem, own))
         inputs = (record.times[:-1], np.diff(record.times), problem.aligned.y[:-1], *truths)
         later = _replay(problem.model, own.given, record.y[0], inputs)
-        return Record(record.times, np.concatenate([record.y[:1], later]))
+        return record._replace(y=np.concatenate([record.y[:1], later]))
 
 
 @eqx.filter_jit

@@ -12,6 +12,7 @@ from ...algebra.linalg import cholesky, dense, diagonal, solve_lower
 from ...model.contract import Model
 from ...model.fields import Positive
 from ...model.flow import Flow, grid, velocity_basis
+from ...model.inputs.history import last_fixes
 from ...model.observation import Observation
 from ...model.timeline import Gap
 from ...problem.problem import Problem
@@ -73,12 +74,12 @@ class DiagonalKalman(GaussianFilter):
         law, seen = linearise(lambda x: observation.moments(model, x), state.mean), observation.seen
         prior = Gaussian(state.mean, dense(state.cov))
         posterior, log_likelihood = condition(prior, law, observation.y, seen)
-        if self._mean_squares is None or model._history is None:
+        if self._mean_squares is None or (fixes := last_fixes(model)) is None:
             white = solve_lower(cholesky(hide_missing(law.cov, seen)), law.matrix * seen[:, None])
             is_exact = (seen & (diagonal(law.cov) == 0)) @ (law.matrix != 0)
             information = jnp.where(is_exact, jnp.inf, (white**2).sum(axis=0))
         else:
-            weights = seen * model._history.at(observation.t)[1] ** 2 / law.cov
+            weights = seen * fixes.at(observation.t)[1] ** 2 / law.cov
             information = weights.reshape(-1, 2).sum(axis=0) @ self._mean_squares
         shrunk = state.cov / (1 + state.cov / self.covariance_inflation * information)
         return Gaussian(posterior.mean, jnp.where(state.cov == 0, 0.0, shrunk)), log_likelihood

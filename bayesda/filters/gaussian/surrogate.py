@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ...model.contract import Model
-from ...model.names import variable_groups
+from ...model.missing_inputs import driving_inputs
+from ...model.state.names import variable_groups
 from ...model.timeline import Gap
 from ...problem.free_run import states_after
 from ...problem.problem import Problem
@@ -51,6 +52,11 @@ class SurrogateSource(eqx.Module):
                 )
         elif steps is not None and steps < 100:
             raise InputError(f"climatology_steps must be at least 100 to fit correlation times, got {steps}.")
+        if statistics != "damping" and (driven := driving_inputs(problem.model, problem.state_size)):
+            raise InputError(
+                f"A climatology needs a long run, and the input {driven[0]!r} of {problem.name}.step is "
+                "known only over the record. Use an ensemble filter, or give this one a model= with no input."
+            )
         times = problem.record.times
         dt = problem.model.max_dt or (np.median(np.diff(times)) if len(times) > 1 else 1.0)
         steps = 0 if statistics == "damping" else steps or 10 * _SAMPLES

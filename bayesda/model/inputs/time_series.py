@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..runtime.errors import InputError
-from ..runtime.unstable import is_tracer
-from .data import Clock, Record, model_times, time_axis
+from ...runtime.errors import InputError
+from ...runtime.unstable import is_tracer
+from ..data import Clock, Record, model_times, time_axis
+from ..series import Series, slack
 
 
 class TimeSeries(eqx.Module):
@@ -52,16 +53,8 @@ class TimeSeries(eqx.Module):
 
     def __call__(self, t: Array | float) -> Array:
         """The value at one time."""
-        # A time that sub-steps reach only to within rounding must count as reached.
-        slack = 1e-12 * abs(self.times).max()
-        index = jnp.searchsorted(self.times, t + slack, side="right") - 1
-        if self.hold:
-            value = self.values[index]
-        else:
-            index = jnp.minimum(index, len(self.times) - 2)
-            share = (t - self.times[index]) / (self.times[index + 1] - self.times[index])
-            value = self.values[index] + share * (self.values[index + 1] - self.values[index])
-        return jnp.where((index >= 0) & (t <= self.times[-1] + slack), value, jnp.nan)
+        value = Series(self.times, self.values, is_strict=True).at(t, self.hold)
+        return jnp.where(t <= self.times[-1] + slack(self.times), value, jnp.nan)
 
 
 def require_covered(model: Any, record: Record) -> None:
@@ -75,7 +68,7 @@ def require_covered(model: Any, record: Record) -> None:
             )
         if isinstance(series, TimeSeries) and not is_tracer(series.times):
             first, last = np.asarray(series.times)[[0, -1]]
-            if times[0] < first - (slack := 1e-12 * max(abs(first), abs(last))) or times[-1] > last + slack:
+            if times[0] < first - (margin := 1e-12 * max(abs(first), abs(last))) or times[-1] > last + margin:
                 raise InputError(
                     f"{type(model).__name__}.{field.name} is known from time {first:g} to {last:g}, and is "
                     f"needed from {times[0]:g} to {times[-1]:g}. Extend it, or shorten the record."

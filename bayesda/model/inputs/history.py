@@ -1,36 +1,40 @@
 """Models whose next observation depends on the last one, as ordinary state-space models.
 
-Given the record, y[n + 1] is an observation of the state at time n. So the model is handed a table of the
-last fixes, and the observations are moved back by one time. Methods then see an ordinary model, and
+Given the record, y[n + 1] is an observation of the state at time n. So the model is handed the last fixes
+as an input, and the observations are moved back by one time. Methods then see an ordinary model, and
 a record whose `delay` is one.
 """
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..algebra.angles import checked_period, nearest
-from .data import Record
-from .protocol import Programs
+from ...algebra.angles import checked_period, nearest
+from ..binding import binding_of, with_series
+from ..data import Record
+from ..protocol import Programs
+from ..series import Series
+
+# No input of a user's has a slash in its name. The second is there only if no fix is missing.
+_FIXES, _WHOLE = "fix/last", "fix/whole"
 
 
-class History(eqx.Module):
+def last_fixes(model: Any) -> Series | None:
     """At each time: the last fixes, and the span from them to the next time, as one number or one each."""
+    return binding_of(model).inputs.get(_FIXES)
 
-    times: Array
-    fixes: Array
-    spans: Array
-    is_complete: bool = eqx.field(static=True, default=True)
 
-    def at(self, t: Array) -> tuple[Array, Array]:
-        index = jnp.maximum(jnp.searchsorted(self.times, t, side="right", method="scan_unrolled") - 1, 0)
-        return self.fixes[index], self.spans[index]
+def has_whole_fixes(model: Any) -> bool:
+    return _WHOLE in binding_of(model).names
 
-    def given_to[M: Programs](self, model: M) -> M:
-        return eqx.tree_at(lambda model: model._history, model, self, is_leaf=lambda leaf: leaf is None)
+
+def _with_fixes[M](model: M, fixes: Series, *, is_whole: bool) -> M:
+    others = {name: own for name, own in binding_of(model).inputs.items() if name != _WHOLE}
+    return with_series(
+        model, others | {_FIXES: fixes} | ({_WHOLE: Series(np.zeros(0), None)} if is_whole else {})
+    )
 
 
 class Fixes(NamedTuple):
@@ -70,14 +74,16 @@ def aligned[M: Programs](model: M, record: Record) -> tuple[M, Record]:
     # Before its first fix a component is not used, but its law must stay finite for the gradients.
     first = fixes.values[np.isnan(fixes.values).argmin(axis=0), np.arange(y.shape[1])]
     values = np.where(np.isnan(fixes.values), np.nan_to_num(first, nan=1.0), fixes.values)
-    is_complete = not np.isnan(record.y[:-1]).any()
-    history = History(jnp.asarray(record.times), jnp.asarray(values), jnp.asarray(spans), is_complete)
-    return history.given_to(model), Record(record.times, y, delay=1)
+    series = Series(jnp.asarray(record.times), (jnp.asarray(values), jnp.asarray(spans)))
+    model = _with_fixes(model, series, is_whole=not np.isnan(record.y[:-1]).any())
+    return model, record._replace(y=y, first_times=None, delay=1)
 
 
 def following[M: Programs](model: M, fix: Array, span: Any) -> M:
     """A model with `observe_next`, for one gap of length `span` that begins at the observation `fix`."""
-    return History(jnp.zeros(1), fix[None], jnp.asarray(span, float)[None]).given_to(model)
+    return _with_fixes(
+        model, Series(jnp.zeros(1), (fix[None], jnp.asarray(span, float)[None])), is_whole=True
+    )
 
 
 def carried_over(model: Programs, record: Record) -> dict[str, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Known series that a model reads: the inputs of its data, the last fixes, and its own time series."""
