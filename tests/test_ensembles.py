@@ -42,10 +42,8 @@ def test_the_taper_is_the_papers_polynomial(z):
 
 @pytest.mark.parametrize("tile", [12, 5])
 def test_the_letkf_equals_a_naive_loop(tile, monkeypatch):
-    monkeypatch.setattr(
-        letkf, "_tiles", lambda count, members: np.arange(-(-count // tile) * tile).reshape(-1, tile) % count
-    )
-    jax.clear_caches()
+    monkeypatch.setattr(letkf, "_PATCH", tile)
+    monkeypatch.setattr(letkf, "_TILE_NUMBERS", 25 * tile)
     mean, A, expected = MEMBERS.mean(axis=0), MEMBERS - MEMBERS.mean(axis=0), np.empty((5, 12))
     for i in range(12):
         C = A[:, 2 * SEEN] * TAPER[i, SEEN] / 0.5
@@ -149,7 +147,10 @@ def test_what_does_not_fit_is_refused():
         Lorenz96(observe_every=3)
 
 
-@given(st.integers(1, 50_000), st.integers(2, 200))
-def test_the_letkfs_tiles_take_every_point_in_order(count, members):
-    tiles = letkf._tiles(count, members)
-    assert tiles.ravel()[:count].tolist() == list(range(count)) and tiles.size < count + len(tiles)
+@given(st.integers(1, 3000), st.integers(2, 200), st.integers(1, 3000))
+def test_the_letkfs_patches_take_every_point_at_its_own_place(count, members, places):
+    state = np.random.default_rng(count).integers(places, size=(count + 1, 1)).astype(float)
+    state[-1] = np.nan
+    patches = letkf.Patches.of(state, members)
+    assert np.append(patches.points, patches.globals)[patches.order].tolist() == list(range(count + 1))
+    assert (state[patches.points] == patches.places[..., None, :]).all()

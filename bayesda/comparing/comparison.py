@@ -48,7 +48,8 @@ class Comparison(Results):
             options: "bands" takes `variables` (names) and `times` (a slice). "densities" and "histograms"
                 take `variables` and `time`. "power_spectra", "parameters", "predictive", "trace", "rank"
                 and "ess" take `variables`. "kl" and "leads" take `score`, "fields" and "error_spectrum"
-                take `field`, "quantity" takes `quantity`, and "streamlines" and "velocity" take `time`.
+                take `field`, "maps" takes `field` and `time`, "quantity" takes `quantity`, and
+                "streamlines" and "velocity" take `time`.
         """
         from ..report.figures.catalogue import draw
 

@@ -16,6 +16,7 @@ from ..mcmc.posterior import Posterior
 from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
 from ..model.flow import Flow, grid, velocity_basis
 from ..model.inputs.history import can_redraw
+from ..model.instruments import site_coordinate
 from ..problem.problem import Problem
 from ..runtime.execution import parallel_map, progress
 from .reference import Reference
@@ -26,7 +27,8 @@ _FLOW_GRID = 48
 def model_groups(problem: Problem, data: xr.Dataset, scope: xr.Dataset) -> dict[str, xr.Dataset]:
     """The data, the model's wavenumbers and climate, its true quantities, and its flow."""
     model, names = problem.model, problem.state_names
-    found = {"data": data.assign_coords(observes=("obs", problem.observed_names))}
+    coords = {"observes": ("obs", problem.observed_names)} | site_coordinate(problem.obs_sites)
+    found = {"data": data.assign_coords(coords)}
     if model.state_wavenumbers is not None:
         found["spectral"] = xr.Dataset(
             {"wavenumber": ("state", np.asarray(model.state_wavenumbers))}, {"state": names}

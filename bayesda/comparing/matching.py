@@ -8,6 +8,7 @@ import xarray as xr
 from ..io.estimate_arrays import when
 from ..model.contract import Model
 from ..model.data import Record
+from ..model.inputs.reading import labels_of
 from ..problem.problem import Problem
 from ..problem.witness import code_difference, field_differences
 from ..runtime.errors import InputError
@@ -68,4 +69,9 @@ def _data_difference(stored: xr.Dataset, data: xr.Dataset) -> str:
             f"{when(data['time'], row)}, which is {before.y[row, column]:.10g} there and "
             f"{now.y[row, column]:.10g} here"
         )
+    for name in (name for name in before.inputs if name in now.inputs):
+        there, here = before.inputs[name], now.inputs[name]
+        is_alike = there.shape == here.shape and labels_of(there) == labels_of(here)
+        if not is_alike or not np.allclose(here, there, rtol=1e-9, atol=0, equal_nan=True):
+            return f"the input {name!r} differs"
     return ""

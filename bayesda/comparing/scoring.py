@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..io import results
 from ..io.estimates import as_estimate
+from ..model.state.layout import Layout, has_layout
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from ..scoring.candidates import candidate, matched, require_consistent
@@ -45,7 +46,12 @@ def score(
     names = (
         own.variables
         if variables is None
-        else chosen_variables(own.variables, variables, "variable of the reference")
+        else chosen_variables(
+            own.variables,
+            variables,
+            "variable of the reference",
+            Layout.carried_by(own.results["scope"].to_dataset()),
+        )
     )
     rows = scored_times(own.data, own.data.get_index("time").get_indexer(own.times), times)
     own = restricted(own, names, rows, is_fixed=earlier is not None)
@@ -116,10 +122,12 @@ def scored(
 ) -> Comparison:
     """The comparison of these runs, and of any earlier methods. It keeps the first run of each method."""
     groups = results.groups_of(reference.results)
+    layout = Layout.carried_by(groups["scope"])
     with progress("Scores", None):
-        groups["scores"] = scores_group(groups, runs)
+        groups["scores"] = layout.label(scores_group(groups, runs))
     for name, (first, *_) in runs.items():
         lost = sum("diverged_at" in run.attrs for run in runs[name])
+        first = first if has_layout(first) else layout.label(first)
         groups[results.estimate_group(name)] = first.assign_attrs({"diverged_runs": lost} if lost else {})
     attributes: dict = dict((earlier or reference).results.attrs)
     before = json.loads(attributes["settings"])

@@ -14,12 +14,13 @@ from jax import Array
 from ..mcmc.settings import GoldStandard
 from ..model.contract import Model, require_known
 from ..model.fields import Positive
+from ..model.state.structure import Structure
 from ..runtime.errors import InputError
 from .compare import compare
 
 
 class AddedNoise(Model):
-    """A model whose every step ends by adding `noise` √dt times a standard normal to each variable."""
+    """A model whose every step ends by adding `noise` √dt times a standard normal to each real variable."""
 
     model: Model
     noise: Positive
@@ -32,19 +33,32 @@ class AddedNoise(Model):
             )
         object.__setattr__(self, "max_dt", self.model.max_dt if self.max_dt is None else self.max_dt)
 
-    def initial(self) -> Array:
+    def initial(self) -> Any:
         return self.model.initial()
 
-    def step(self, x: Array, t: Array, dt: Array) -> Array:
-        w = numpyro.sample("added_noise", dist.Normal().expand(x.shape).to_event(1))
-        return self.model.step(x, t, dt) + self.noise * jnp.sqrt(dt) * w
+    def step(self, x: Any, t: Array, dt: Array) -> Any:
+        structure = Structure.of(x)
+        w = numpyro.sample(
+            "added_noise", dist.Normal().expand([structure.size if structure else x.size]).to_event(1)
+        )
+        after, noise = self.model.step(x, t, dt), self.noise * jnp.sqrt(dt) * w
+        if structure is None:
+            return after + noise
+        # Counts stay whole.
+        structure = structure.after(after)
+        is_real = np.concatenate([np.full(part.size, part.dtype == "float") for part in structure.parts])
+        return structure.unpack(structure.pack(after, "step") + is_real * noise)
 
-    def observe(self, x: Array, t: Array) -> Array:
+    def observe(self, x: Any, t: Array) -> Any:
         return self.model.observe(x, t)
 
     @property
     def state_names(self) -> Sequence[str] | None:
         return self.model.state_names
+
+    @property
+    def obs_names(self) -> Sequence[str] | None:
+        return self.model.obs_names
 
     @property
     def obs_period(self) -> np.ndarray | float | None:

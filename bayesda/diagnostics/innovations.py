@@ -17,9 +17,10 @@ from ..inference.predicting import prediction, prior_of, require_prediction, sta
 from ..io.read import as_data
 from ..model.contract import Model, require_known
 from ..model.data import Record, clock_attributes
-from ..model.observation import observation_site
+from ..model.inputs.reading import undefined
+from ..model.instruments import instrument_masks, site_coordinate
+from ..model.observation import draw_observations, observation_site
 from ..problem.problem import Problem
-from ..programs.readings import sample_columns
 from ..runtime.execution import progress
 from ..scoring.skill import COVERAGE
 
@@ -32,7 +33,8 @@ def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -
         Over (time, obs): the predicted `y_mean` and `y_variance`; the `innovation`, y less that mean;
         the same `standardised`; and `pit`, the randomised rank of y among draws from the prediction. If the
         model and the filter are right, `standardised` is white with unit variance, and `pit` is uniform,
-        also for counts and heavy tails. `log_likelihood(time)` is the filter's.
+        also for counts and heavy tails. `log_likelihood(time)` is the filter's. If `observe` has several
+        sites, the coordinate `site` gives that of each component.
     """
     require_known(model, "check")
     data = as_data(data)
@@ -44,6 +46,7 @@ def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -
 def of_prepared(prepared: driver.Prepared, data: xr.Dataset, seed: int) -> xr.Dataset:
     track = prepared.track(seed, Outputs(probe=_against_prediction))
     ((mean, variance), pit), (_, y, seen) = track.probed, prepared.schedule.observation
+    mean, variance = (np.where(undefined(prepared.problem.record), np.nan, own) for own in (mean, variance))
     innovation = np.where(seen, y - mean, np.nan)
     with np.errstate(all="ignore"):
         standardised = np.where(np.isfinite(variance), innovation / np.sqrt(variance), np.nan)
@@ -52,12 +55,25 @@ def of_prepared(prepared: driver.Prepared, data: xr.Dataset, seed: int) -> xr.Da
     variables["pit"] = (("time", "obs"), np.where(seen, pit, np.nan))
     variables["log_likelihood"] = ("time", track.log_likelihood)
     times = ("time", data["time"].to_numpy(), clock_attributes(data))
-    return xr.Dataset(variables, {"time": times, "obs": data["obs"].to_numpy()})
+    coords = {"time": times, "obs": data["obs"].to_numpy()} | site_coordinate(prepared.problem.obs_sites)
+    return xr.Dataset(variables, coords | ({"field": data["field"].variable} if "field" in data else {}))
 
 
 def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
-    """For each method, over all components. The scores of the ranks also suit counts and heavy tails."""
-    pit, axes = checks["pit"], ("time", "obs")
+    """For each method, and for each site if there are several. Ranks also suit counts and heavy tails."""
+    if len(masks := instrument_masks(checks)) < 2:
+        return _summary(checks["pit"])
+    tables = {name: _summary(checks["pit"].where(mask)) for name, mask in masks.items()}
+    methods = checks["method"].to_numpy()
+    return (
+        pd.concat(tables, names=["site"])
+        .swaplevel()
+        .reindex(pd.MultiIndex.from_product([methods, masks], names=["method", "site"]))
+    )
+
+
+def _summary(pit: xr.DataArray) -> pd.DataFrame:
+    pit, axes = pit.reset_coords(drop=True), ("time", "obs")
     scores = xr.apply_ufunc(ndtri, pit)
     # The sums run over the same pairs, which bounds the correlation also when there are gaps.
     earlier = scores.shift(time=1).where(scores.notnull())
@@ -76,7 +92,7 @@ def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
 def _against_prediction(method: Filter, model: Model, cycle: Cycle) -> tuple[Any, Array]:
     state_key, noise_key, tie_key = jax.random.split(cycle.key, 3)
     states, (t, y, _) = state_draws(state_key, prior_of(method, cycle)), cycle.observation
-    draws = sample_columns(noise_key, model.observe, states.T, t).T
+    draws = draw_observations(noise_key, model, states, t)
     if (period := observation_site(model, states[0], t).period) is not None:
         # Angles are ranked on the circle, cut opposite the prediction.
         draws = nearest(draws, prediction(method, model, cycle).mean, period)

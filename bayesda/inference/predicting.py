@@ -16,14 +16,15 @@ from ..filters.base import Filter
 from ..filters.driver import Cycle, Outputs
 from ..filters.ensemble.base import EnsembleFilter
 from ..model.contract import Model, require_known
-from ..model.data import clock_attributes, time_axis
+from ..model.data import clock_attributes, inputs_of, time_axis, with_inputs
 from ..model.inputs.history import can_redraw
+from ..model.inputs.reading import undefined
 from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from .estimates import announced, filtered, stored_coordinates
-from .resuming import require_start, resumed, with_last_state
+from .resuming import last_inputs, require_start, resumed, with_last_state
 
 _DRAWS = 500
 
@@ -112,6 +113,7 @@ def forecast(
     seed: int = 0,
     *,
     covariance: bool | None = None,
+    inputs: Any = None,
 ) -> xr.Dataset:
     """Carry an estimate forward, with no further observations.
 
@@ -122,6 +124,8 @@ def forecast(
         method: The estimate's method, or another with the same kind of state.
         seed: The seed of a random method's forecast.
         covariance: See `assimilate`.
+        inputs: The model's inputs at those times, as for `simulate`. The estimate holds those of its own last
+            time. Moving observations may do without theirs, and are then not predicted.
 
     Returns:
         An estimate at those times, with the coordinate `lead_time` in the model's unit, and the predicted
@@ -132,25 +136,33 @@ def forecast(
     data = time_axis(times)
     if clock_attributes(data):
         data["time"].attrs |= clock_attributes(estimate)
-    names = _observed_names(model, estimate)
+    data, blank = with_inputs(data, inputs, None), {}
+    for name, own in last_inputs(estimate).items():
+        if "obs" in own.dims and "obs" not in data.dims:
+            blank[name] = xr.full_like(own, -1 if own.dtype.kind in "iu" else np.nan).expand_dims(
+                time=data["time"].to_numpy()
+            )
+    data = with_inputs(data, blank)
+    names = _observed_names(model, estimate, data)
     nothing = np.full((data.sizes["time"], len(names)), np.nan)
     data = data.assign(y=(("time", "obs"), nothing)).assign_coords(obs=names)
     prepared, later = resumed(model, data, method, estimate, "estimate", smoothing=True)
     problem = prepared.problem
-    predicts = can_predict(*prepared) and can_redraw(problem.model)
+    predicts = can_predict(*prepared) and can_redraw(problem.model) and not blank
     outputs = Outputs(stored_coordinates(problem, covariance), probe=prediction if predicts else None)
     result, track, last = filtered(prepared, data, seed, outputs, later)
     result = with_last_state(result, last, problem, data, seed, estimate)
     if predicts:
         for name, values in zip(("y_mean", "y_variance"), track.probed, strict=True):
-            result[name] = (("time", "obs"), np.asarray(values))
+            result[name] = (("time", "obs"), np.where(undefined(problem.record)[1:], np.nan, values))
     elapsed = problem.record.times[1:] - problem.record.times[0]
     return announced(result.drop_vars("log_likelihood").assign_coords(lead_time=("time", elapsed)))
 
 
-def _observed_names(model: Model, estimate: xr.Dataset) -> list:
+def _observed_names(model: Model, estimate: xr.Dataset, data: xr.Dataset) -> list:
     """Those of the estimate's data, unless this model observes another number of components."""
     names, when = estimate["obs"].to_numpy().tolist(), np.array([estimate.attrs["last_time"]])
-    if not can_redraw(model) or (size := Problem.without_data(model, when).obs_size) == len(names):
+    if not can_redraw(model):
         return names
-    return list(model.obs_names or [f"y{i}" for i in range(size)])
+    problem = Problem.without_data(model, when, inputs=inputs_of(data.isel(time=[0])))
+    return names if problem.obs_size == len(names) else problem.obs_names

@@ -14,11 +14,13 @@ from ..filters.driver import Prepared, Schedule
 from ..model.contract import Model
 from ..model.data import Clock, Record, clock_attributes, model_times
 from ..model.inputs.history import carried_over
+from ..model.inputs.reading import labels_of
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 
 # The schedule of the later times, and the state to start them from.
 Continuation = tuple[Schedule, Any]
+_INPUT = "last_input_"
 
 
 def with_last_state(
@@ -37,11 +39,19 @@ def with_last_state(
     }
     by_obs = {"obs": data["obs"].to_numpy()} | carried_over(problem.model, problem.record)
     estimate = estimate.assign(last | {name: ("obs", values) for name, values in by_obs.items()})
+    for name, variable in problem.record.inputs.items():
+        # The first later step begins at this time, and so reads these.
+        estimate[_INPUT + name] = variable[-1]
     done = estimate.sizes["time"] + (0 if start is None else int(start.attrs["times_done"]))
     estimate.attrs |= {"seed": seed, "times_done": done, "last_time": problem.record.times[-1]}
     if start is not None:
         estimate["time"].attrs = clock_attributes(start)
     return estimate
+
+
+def last_inputs(estimate: xr.Dataset) -> dict[str, xr.DataArray]:
+    names = (str(name) for name in estimate if str(name).startswith(_INPUT))
+    return {name.removeprefix(_INPUT): estimate[name] for name in names}
 
 
 def resumed(
@@ -124,11 +134,29 @@ def _joined(start: xr.Dataset, record: Record, label: str) -> Record:
                 "Keep every column."
             )
     times = np.append(float(start.attrs["last_time"]), record.times)
-    return Record(times, np.concatenate([last[None], record.y]), when, record.clock)
+    inputs = {name: _joined_input(start, name, own, label) for name, own in record.inputs.items()}
+    return record._replace(
+        times=times, y=np.concatenate([last[None], record.y]), first_times=when, inputs=inputs
+    )
+
+
+def _joined_input(start: xr.Dataset, name: str, later: xr.Variable, label: str) -> xr.Variable:
+    """One that the estimate lacks, or holds for other slots, is missing at its last time."""
+    before, values = start.get(_INPUT + name), later.to_numpy()
+    if before is not None and labels_of(before) != labels_of(later):
+        raise InputError(
+            f"The input {name!r} has the labels {labels_of(before)} in {label}, and {labels_of(later)} here. "
+            "Give both the same, as with read_points(..., fields=)."
+        )
+    if before is not None and before.shape == values.shape[1:]:
+        return xr.Variable(later.dims, np.concatenate([before.to_numpy()[None], values]), later.attrs)
+    # The encoding remembers that whole numbers became real only to hold the NaN.
+    padded = np.concatenate([np.full((1, *values.shape[1:]), np.nan), values])
+    return xr.Variable(later.dims, padded, later.attrs, {"held": values.dtype})
 
 
 def _is_factor(name: str) -> bool:
-    return name.startswith("last_") and name.endswith(("_lower", "_pivots"))
+    return name.startswith("last_") and name.endswith(("_lower", "_pivots")) and not name.startswith(_INPUT)
 
 
 def _are_factors_current(start: xr.Dataset) -> bool:
@@ -150,7 +178,9 @@ def _restored(start: xr.Dataset, method: Filter, model: Model, label: str) -> An
     wanted = _named_leaves(template)
     for name in sorted({*wanted, *(str(name) for name in start if str(name).startswith("last_"))}):
         found = start[name].shape if name in start else "nothing"
-        if not name.startswith("last_fix") and found != (wanted[name].shape if name in wanted else None):
+        if not name.startswith(("last_fix", _INPUT)) and found != (
+            wanted[name].shape if name in wanted else None
+        ):
             raise InputError(
                 f"{label} comes from {start.attrs['method']}, and its state does not fit this "
                 f"{type(method).__name__}: {name} holds {found}. Use the same method, settings and model."

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
@@ -11,11 +10,11 @@ from jax import Array, lax
 from ..model.contract import Model
 from ..model.data import Record
 from ..model.inputs.history import aligned, can_redraw
-from ..model.observation import Observation
+from ..model.inputs.reading import undefined
+from ..model.observation import Observation, draw_observations
 from ..model.priors import can_draw, unknowns, with_values
 from ..model.timeline import Steps
 from ..problem.simulation import prior_draws
-from ..programs.readings import sample_columns
 from ..runtime.compiling import jit_for_one_core
 from ..runtime.keys import key_for
 from .samplers.base import Draws
@@ -44,7 +43,7 @@ def prior_groups(seed: int, model: Model, record: Record, data: xr.Dataset) -> d
     keys = jax.random.split(key_for(seed, "prior"), _PRIOR_DRAWS)
     drawn = prior_draws(keys, model, record.times, Steps.between(record.times, model.max_dt))
     parameters, _, y = jax.tree.map(lambda leaf: np.asarray(leaf)[None], drawn)
-    groups = {"prior_predictive": _labelled(y, data)}
+    groups = {"prior_predictive": _labelled(y, record, data)}
     if parameters:
         groups["prior"] = xr.Dataset(parameter_variables(parameters), _numbered(y))
     return groups
@@ -65,7 +64,9 @@ def posterior_groups(
     used = np.flatnonzero(~np.isnan(record.y).all(axis=1))
     coords = _numbered(terms) | {"time": data["time"].to_numpy()[used + record.delay]}
     groups = {"log_likelihood": xr.Dataset({"y": (("chain", "draw", "time"), terms[..., used])}, coords)}
-    return groups | {"posterior_predictive": _labelled(replicas, data)} if can_redraw(model) else groups
+    return (
+        groups | {"posterior_predictive": _labelled(replicas, record, data)} if can_redraw(model) else groups
+    )
 
 
 @jit_for_one_core
@@ -73,8 +74,7 @@ def _given_paths(key: Array, model: Model, observations: Observation, paths: Arr
     def one(inputs: tuple) -> tuple[Array, Array]:
         key, path, own = inputs[0], inputs[1], with_values(model, inputs[2])
         terms = jax.vmap(lambda observation, x: observation.log_prob(own, x))(observations, path)
-        timed = jnp.column_stack([path, observations.t]).T
-        return terms, sample_columns(key, lambda column: own.observe(column[:-1], column[-1]), timed).T
+        return terms, draw_observations(key, own, path, observations.t)
 
     return lax.map(one, (jax.random.split(key, len(paths)), paths, values))
 
@@ -83,6 +83,7 @@ def _numbered(values: np.ndarray) -> dict[str, Any]:
     return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
 
 
-def _labelled(y: np.ndarray, data: xr.Dataset) -> xr.Dataset:
+def _labelled(y: np.ndarray, record: Record, data: xr.Dataset) -> xr.Dataset:
+    y = np.where(undefined(record), np.nan, y)
     labels = {"time": data["time"].to_numpy()[: y.shape[2]], "obs": data["obs"].to_numpy()}
     return xr.Dataset({"y": (("chain", "draw", "time", "obs"), y)}, _numbered(y) | labels)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array
 
 from ..algebra.linalg import cholesky, dense
@@ -15,6 +16,7 @@ from ..programs.operations import reaches
 from ..programs.readings import Run, zeros
 from ..programs.sites import Site
 from ..runtime.errors import InputError
+from .inputs.reading import labels_of
 from .state.structure import Part
 
 
@@ -72,6 +74,22 @@ def require_independent(model: Any, x: Array, t: Array) -> None:
                 f"In {type(model).__name__}.observe, another site depends on the sample of {name!r}, but the "
                 "sites must be independent given the state. Move that quantity into the state."
             )
+
+
+def site_coordinate(sites: list[str]) -> dict[str, Any]:
+    """For results over `obs`: each component's site, if there are several."""
+    return {"site": ("obs", sites)} if len(set(sites)) > 1 else {}
+
+
+def instrument_masks(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Where each kind of observation lies: by its site, or else by the input `field` of a table of points."""
+    if "site" in result.coords:
+        return {str(name): result["site"] == name for name in dict.fromkeys(result["site"].to_numpy())}
+    if "field" not in result.variables or set(result["field"].dims) != {"time", "obs"}:
+        return {}
+    codes, labels = result["field"], labels_of(result["field"])
+    found = np.unique(codes.to_numpy()[codes.to_numpy() >= 0]).astype(int)
+    return {labels[code] if labels else f"field {code}": codes == code for code in found}
 
 
 def component_names(sites: Sequence[Part]) -> list[str]:

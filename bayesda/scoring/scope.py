@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..model.state.names import variable_of
+from ..model.state.layout import Layout
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, unknown_name
 
@@ -20,16 +20,15 @@ def scored_names(
     """Those wanted, or else the usual ones that the others share. A stored reference limits the choice."""
     names = stored or problem.state_names
     if wanted is None and stored is None and (usual := problem.model.scored_names) is not None:
-        for name in (name for name in usual if name not in names):
-            raise InputError(unknown_name(f"variable in {problem.name}.scored_names", name, names))
-        names = [name for name in names if name in usual]
+        kind = f"variable in {problem.name}.scored_names"
+        names = chosen_variables(names, usual, kind, problem.layout)
     if wanted is not None:
-        names = chosen_variables(names, wanted, "variable" + " of the reference" * bool(stored))
+        names = chosen_variables(
+            names, wanted, "variable" + " of the reference" * bool(stored), problem.layout
+        )
     for label, own in others.items():
-        if own.state_size != problem.state_size and None in (
-            own.model.state_names,
-            problem.model.state_names,
-        ):
+        is_numbered = any(each.layout.is_vector and not each.layout.declared for each in (own, problem))
+        if own.state_size != problem.state_size and is_numbered:
             raise InputError(f"{label} has a state of another size. Give both models `state_names`.")
         has = set(own.state_names)
         if wanted is not None and (missing := [name for name in names if name not in has]):
@@ -42,15 +41,16 @@ def scored_names(
     return names
 
 
-def chosen_variables(names: list[str], wanted: Sequence[str], kind: str) -> list[str]:
-    """The wanted names, in the order of the state. A complex variable stands for both its parts."""
+def chosen_variables(names: list[str], wanted: Sequence[str], kind: str, layout: Layout) -> list[str]:
+    """The wanted names, in the order of the state. A part or a complex variable stands for its entries."""
     wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-    known = dict.fromkeys([*map(variable_of, names), *names])
+    known = layout.groups_among(names)
     for name in (name for name in wanted if name not in known):
         raise InputError(unknown_name(kind, name, known))
     if not wanted:
         raise InputError("No variable is left to score. Name one.")
-    return [name for name in names if name in wanted or variable_of(name) in wanted]
+    chosen = {name for own in wanted for name in known[own]}
+    return [name for name in names if name in chosen]
 
 
 def truth_of(data: xr.Dataset, names: list[str]) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """The serial, local least-squares ensemble adjustment Kalman filter (Anderson 2003)."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,12 @@ from jax import Array, lax
 
 from ...algebra.linalg import safe_sqrt, solve_lower
 from ...model.fields import Positive
-from ...model.state.coordinates import Coordinates
 from ...problem.problem import Problem
 from .base import Ensemble, EnsembleFilter, Gain
-from .localisation import Neighbourhoods, checked_coordinates, moving_weights, neighbourhoods
+from .localisation import Localiser
+from .positions import checked_positions
+
+_MOST_WEIGHTS = 2**22
 
 
 class EAKF(EnsembleFilter):
@@ -26,45 +28,56 @@ class EAKF(EnsembleFilter):
 
     _: dataclasses.KW_ONLY
     localisation: Positive | None = None
-    _nearby: Neighbourhoods | None = None
-    _where: Coordinates | None = None
+    _localiser: Localiser | None = None
+    _points: Any = None
 
     def prepare(self, problem: Problem) -> Self:
         if self.localisation is None:
             return super().prepare(problem)
-        where = checked_coordinates(problem, self)
-        if where.obs is None:
-            return dataclasses.replace(super().prepare(problem), _where=where)
-        nearby = neighbourhoods(
-            problem, where, lambda obs: (obs, np.concatenate([obs, where.state])), float(self.localisation), 0
-        )
-        return dataclasses.replace(super().prepare(problem), _nearby=nearby)
+        where, method = checked_positions(problem, self), super().prepare(problem)
+
+        def pair(obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return obs, np.concatenate([obs, where.state])
+
+        localiser = Localiser.of(problem, where, float(self.localisation), pair, self.members)
+        if localiser.lists is not None and len(everywhere := np.flatnonzero(np.isnan(where.state[:, 0]))):
+            shape = (*localiser.lists.shape[:2], len(everywhere))
+            lists = np.dstack([localiser.lists, np.broadcast_to(problem.obs_size + everywhere, shape)])
+            localiser = dataclasses.replace(localiser, lists=lists)
+        return dataclasses.replace(method, _localiser=localiser, _points=where.state)
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         excess, noise = -gain.residuals.T, gain.noise_factor**2
         if noise.ndim == 2:
             excess, noise = solve_lower(gain.noise_factor, excess), jnp.ones(len(noise))
-        is_local, weights = self.localisation is not None, None
-        points = jax.vmap(gain.model.to_points)(state.members) if is_local else state.members
-        if self._where is not None:
-            weights = moving_weights(gain.model, gain.t, self._where, self.localisation)
+        localiser = self._localiser
+        points = jax.vmap(gain.model.to_points)(state.members) if localiser else state.members
+        obs, lists = localiser.at(gain.t) if localiser else (None, None)
+        places = None if obs is None else jnp.concatenate([obs, self._points])
 
         def adjust(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
-            (means, rows), (index, noise, nearby) = carry, inputs
+            (means, rows), (index, noise, listed, weights) = carry, inputs
             own = rows[index]
             total = own @ own / (self.members - 1) + noise
             # Anderson's increment over the prior variance, in a form that allows that variance to be zero.
             shift, step = -means[index] / total, -own / (total + safe_sqrt(noise * total))
-            if nearby is None:
-                cov = rows @ own / (self.members - 1) * (1 if weights is None else weights[index // 2])
+            weights = tapered(index, listed) if weights is None else weights
+            cov = (rows if listed is None else rows[listed]) @ own / (self.members - 1) * weights
+            if listed is None:
                 return (means + cov * shift, rows + cov[:, None] * step), None
-            cov = rows[nearby.indices] @ own / (self.members - 1) * nearby.weights
-            means = means.at[nearby.indices].add(cov * shift)
-            return (means, rows.at[nearby.indices].add(cov[:, None] * step)), None
+            return (means.at[listed].add(cov * shift), rows.at[listed].add(cov[:, None] * step)), None
 
-        rows = jnp.concatenate([excess, points.T])
-        nearby = None if self._nearby is None else self._nearby.at(gain.t)
-        means, inputs = rows.mean(axis=1), (jnp.arange(len(noise)), noise, nearby)
-        means, rows = lax.scan(adjust, (means, rows - means[:, None]), inputs)[0]
+        def tapered(index: Array, listed: Array | None) -> Array | float:
+            return (
+                1.0
+                if localiser is None or places is None
+                else localiser.weights(places[index][None], places, listed)[0]
+            )
+
+        rows, indices = jnp.concatenate([excess, points.T]), jnp.arange(len(noise))
+        # All at once is faster, where the weights fit in memory.
+        is_few = localiser is not None and (lists is not None or len(noise) * len(rows) <= _MOST_WEIGHTS)
+        means, weights = rows.mean(axis=1), jax.vmap(tapered)(indices, lists) if is_few else None
+        means, rows = lax.scan(adjust, (means, rows - means[:, None]), (indices, noise, lists, weights))[0]
         points = (means[:, None] + rows)[len(noise) :].T
-        return jax.vmap(gain.model.from_points)(points) if is_local else points
+        return jax.vmap(gain.model.from_points)(points) if localiser else points

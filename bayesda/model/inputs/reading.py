@@ -85,7 +85,8 @@ def _gaps(variable: xr.Variable) -> np.ndarray:
 def _filled(variable: xr.Variable, fill: int) -> np.ndarray:
     """A stand-in is one of the known values if there are any, so that it is valid wherever those are."""
     values, gaps = variable.to_numpy(), _gaps(variable)
-    is_whole = "labels" in variable.attrs or values.dtype.kind in "iu"
+    kind = variable.encoding.get("held", values.dtype).kind
+    is_whole = "labels" in variable.attrs or kind in "iu"
     if gaps.any():
         axes, numbers = tuple(range(1 + ("obs" in variable.dims))), values * 1.0
         most = np.max(numbers, axis=axes, where=~gaps, initial=-np.inf)
@@ -93,4 +94,4 @@ def _filled(variable: xr.Variable, fill: int) -> np.ndarray:
         most = np.where(np.isinf(most), 0 if is_whole else 1, most)
         other = np.where(least < most, least, most / 2 - (most == 0))
         values = np.where(gaps, other if fill else most, values)
-    return values.astype(int if is_whole else bool if values.dtype == bool else float)
+    return values.astype(int if is_whole else bool if kind == "b" else float)

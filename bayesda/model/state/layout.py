@@ -26,7 +26,7 @@ class Layout:
         parts: The arrays, in the vector's order.
         declared: The names of the vector's entries, if the model gives its own.
         is_vector: Whether the model's state is a bare vector, whose entries are `x0`, `x1` and so on.
-        dims: Each part's dimensions, if it lies on coordinates.
+        dims, axes: For each part that lies on coordinates: its dimensions, and those coordinates in order.
         coords: Those coordinates by name, each as its dimensions and its values.
     """
 
@@ -34,6 +34,7 @@ class Layout:
     declared: list[str] | None = None
     is_vector: bool = False
     dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    axes: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     coords: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @staticmethod
@@ -54,15 +55,15 @@ class Layout:
             return [f"{BARE}{index}" for index in range(self.parts[0].size)]
         return self.declared or [name for part in self.parts for name in part.names]
 
-    @functools.cached_property
-    def groups(self) -> dict[str, list[str]]:
-        """The entries that a name stands for: those of a part, the two of a complex variable, or itself."""
-        found: dict[str, list[str]] = {}
+    def groups_among(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """Those of these entries that each name stands for: a part, a complex variable, or one entry."""
+        held, found = set(names), dict[str, list[str]]()
         for part, place in zip(self.parts, places(self.parts), strict=True):
-            found[part.name] = self.names[place]
-        for name in (name for name in self.names if variable_of(name) != name):
+            if part.name not in held and (own := [name for name in self.names[place] if name in held]):
+                found[part.name] = own
+        for name in names:
             found.setdefault(variable_of(name), []).append(name)
-        return found | {name: [name] for name in self.names if name not in found or name not in found[name]}
+        return found | {name: [name] for name in names if name not in found}
 
     def placed(self, coordinates: Coordinates) -> "Layout":
         """With each part on its coordinates. One that changes along a single axis names that dimension."""
@@ -71,15 +72,12 @@ class Layout:
         axes = ["lon", "lat"] if is_sphere else [*"xyz", *map("x{}".format, range(4, points.shape[1] + 1))]
         if {*axes} & {part.name for part in self.parts}:
             axes = [f"position_{axis}" for axis in axes]
-        dims: dict[str, list[str]] = {}
-        coords: dict[str, Any] = {}
+        placed = dataclasses.replace(self, dims={}, axes={}, coords={})
         for part, place in zip(self.parts, places(self.parts), strict=True):
             if part.shape and not np.isnan(points[place]).any():
-                grid = points[place].reshape(*part.shape, -1)
-                dims[part.name] = _add_coordinates(
-                    coords, part, dict(zip(axes, np.moveaxis(grid, -1, 0), strict=False))
-                )
-        return dataclasses.replace(self, dims=dims, coords=coords)
+                grids = dict(zip(axes, points[place].T.reshape(-1, *part.shape), strict=False))
+                placed.dims[part.name], placed.axes[part.name] = _add_coordinates(placed.coords, part, grids)
+        return placed
 
     def label[Result: (xr.Dataset, xr.DataArray)](self, result: Result) -> Result:
         """The result, carrying this layout. Names that are their own parts say all there is."""
@@ -139,6 +137,10 @@ def unpack(array: xr.DataArray) -> xr.Dataset:
     return layout.unpack(array)
 
 
+def has_layout(result: xr.Dataset) -> bool:
+    return _ATTRIBUTE in result[_dimension(result)].attrs
+
+
 def _dimension(result: xr.DataArray | xr.Dataset) -> str:
     for dim in (dim for dim in _DIMENSIONS if dim in result.coords):
         return dim
@@ -156,31 +158,26 @@ def _plain_dims(part: Part) -> list[str]:
     return [f"{part.name}_dim{axis}" for axis in range(len(part.shape))]
 
 
-def _add_coordinates(coords: dict[str, Any], part: Part, grids: dict[str, np.ndarray]) -> list[str]:
-    """Returns the part's dimensions. Parts on the same grid share its coordinates."""
-    dims, curved = _plain_dims(part), {}
+def _add_coordinates(
+    coords: dict[str, Any], part: Part, grids: dict[str, np.ndarray]
+) -> tuple[list[str], list[str]]:
+    """Returns the part's dimensions, and the names of its coordinates. Parts on one grid share them."""
+    dims, labels, curved = _plain_dims(part), {}, {}
     for name, grid in grids.items():
         varied = [axis for axis in range(grid.ndim) if np.ptp(grid, axis=axis).any()]
-        line = grid[tuple(slice(None) if axis in varied else 0 for axis in range(grid.ndim))]
-        is_axis = len(varied) == 1 and len(set(line.tolist())) == line.size
-        if is_axis and dims[varied[0]] not in coords and (grid.ndim > 1 or len(grids) == 1):
-            label = (
-                name if coords.get(name, (None, line.tolist()))[1] == line.tolist() else f"{name}_{part.name}"
-            )
-            dims[varied[0]], coords[label] = label, ([label], line.tolist())
-        else:
-            curved[name] = (varied, line.tolist())
-    for name, (varied, values) in curved.items():
-        before, own = coords.get(name, (None, None))
-        if own == values and not any(dims[axis] in coords for axis in varied):
-            for axis, dim in zip(varied, before, strict=True):
+        values = grid[tuple(slice(None) if axis in varied else 0 for axis in range(grid.ndim))].tolist()
+        is_shared = name in coords and coords[name][1] == values
+        labels[name] = label = name if is_shared or name not in coords else f"{name}_{part.name}"
+        is_axis = len(varied) == 1 and len(set(values)) == len(values) and (grid.ndim > 1 or len(grids) == 1)
+        if is_shared:
+            for axis, dim in zip(varied, coords[name][0], strict=True):
                 dims[axis] = dim
+        elif is_axis and dims[varied[0]] not in coords:
+            dims[varied[0]], coords[label] = label, ([label], values)
         else:
-            coords[f"{name}_{part.name}" if name in coords else name] = (
-                [dims[axis] for axis in varied],
-                values,
-            )
-    return dims
+            curved[label] = (varied, values)
+    coords |= {label: ([dims[axis] for axis in varied], values) for label, (varied, values) in curved.items()}
+    return dims, list(labels.values())
 
 
 def _in_type(values: np.ndarray, dtype: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from ...runtime.errors import InputError
 from ..verdict import moment
-from .sheet import Sheet
+from .sheet import Sheet, layout_of
 from .style import INK, POSTERIOR, curve, isolated, plain, remark, shown_variables, time_label
 
 _SHOWN_TIMES = 60
@@ -100,7 +100,7 @@ def _series(sheet: Sheet, variables: Sequence[str] | None) -> Series:
     known = sheet.variables if reference is None else reference["state"].to_numpy().tolist()
     is_wide = variables is None and (len(known) > 8 or "flow" in groups)
     names, times = (
-        shown_variables(sheet.variables if is_wide else known, variables, 3),
+        shown_variables(sheet.variables if is_wide else known, variables, 3, layout_of(sheet)),
         data.get_index("time"),
     )
     return Series(

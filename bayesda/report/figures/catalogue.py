@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ...mcmc.certificate import MIN_ESS
 from ...runtime.errors import InputError, unknown_name
 from ..results import Results
-from . import bands, climate, field, flow, model, sampler, score, state, tracer
+from . import bands, climate, field, flow, maps, model, sampler, score, state, tracer
 from .sheet import Sheet
 from .style import SETTINGS, simplify
 
@@ -124,6 +124,14 @@ FIGURES = {
         "At the last scored time. In maps, each error has a colour scale of its own.",
         field.fields,
         lambda comparison: "fields" in comparison.results.children,
+    ),
+    "maps": Entry(
+        "filters",
+        "Maps",
+        "At the last scored time. The means of one field share their colours, and every other map has its "
+        "own. Any dots are that time's observations.",
+        maps.maps,
+        lambda comparison: bool(maps.mapped_parts(comparison)),
     ),
     "layers": Entry(
         "filters",

@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
+import xarray as xr
 
 from ...mcmc.predictive import WINDOW
+from ...model.instruments import instrument_masks
+from ...model.state.layout import Layout
+from ...model.state.structure import Part
 from ...runtime.errors import InputError, unknown_name
 from .sheet import Sheet
 from .style import (
@@ -18,6 +22,7 @@ from .style import (
     time_label,
 )
 
+_MOST_SITES = 6
 _LEAD_LABELS = {
     "rmse": "RMS error against the truth",
     "rmse_obs": "RMS error of the observations",
@@ -47,8 +52,10 @@ def _density(draws: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def predictive(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
     data = sheet.group("data")["y"].transpose("time", "obs")
-    known = [str(name) for name in data["obs"].to_numpy()]
-    names = shown_variables(known, variables, 3)
+    known, sites = [str(name) for name in data["obs"].to_numpy()], _site_layout(data)
+    names = shown_variables(
+        known if sites is None else sites.names, variables, max(3, len(sites.parts) if sites else 0), sites
+    )
     paths = ("prior_predictive", "posterior_predictive", f"{WINDOW}/posterior_predictive")
     stages = [path for path in paths if f"/{path}" in sheet.results.groups]
     one = "one of `variables`" if len(stages) == 1 else ""
@@ -73,13 +80,30 @@ def predictive(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
     sheet.legend(entries)
 
 
+def _site_layout(y: xr.DataArray) -> Layout | None:
+    """The components as parts, one for each site, so that a figure shows some of each."""
+    if "site" not in y.coords:
+        return None
+    names, sites = y["obs"].to_numpy().astype(str), y["site"].to_numpy()
+    members = {str(site): names[sites == site].tolist() for site in dict.fromkeys(sites)}
+    parts = tuple(Part(site, (len(own),)) for site, own in members.items())
+    return Layout(parts, [name for own in members.values() for name in own])
+
+
 def innovations(sheet: Sheet) -> None:
     group = sheet.group("innovations")
-    axes = sheet.panels(group.sizes["method"], 2, 1.3, sharex="col", width_ratios=[3, 1])
-    for (series, ranks), name in zip(axes, group["method"].to_numpy(), strict=True):
-        own = group.sel({"method": name})
-        size = 2.5 if own["pit"].size < 500 else 1
-        series.plot(own["time"], own["standardised"], ".", color=sheet.colour(name), markersize=size)
+    masks: dict[str, Any] = instrument_masks(group)
+    masks = dict(list(masks.items())[:_MOST_SITES]) if len(masks) > 1 else {"": True}
+    rows = [(name, site) for name in group["method"].to_numpy() for site in masks]
+    axes = sheet.panels(len(rows), 2, 1.3, sharex="col", width_ratios=[3, 1])
+    for (series, ranks), (name, site) in zip(axes, rows, strict=True):
+        own = group[["standardised", "pit"]].sel({"method": name}).where(masks[site])
+        series.set_title(plain(site), loc="left", fontsize="medium")
+        size = 2.5 if own["pit"].count() < 500 else 1
+        times, values = (part.to_numpy().ravel() for part in xr.broadcast(own["time"], own["standardised"]))
+        series.plot(
+            times, values, ".", color=sheet.colour(name), markersize=size, rasterized=len(times) > 10**4
+        )
         for level in (-1.96, 1.96):
             series.axhline(level, color=INK, linewidth=0.7, linestyle="--")
         series.set_ylabel(f"{sheet.label(name)}\ninnovation, sd")

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from ...mcmc.certificate import MIN_ESS
 from ..results import Results
-from .sheet import Sheet
+from .sheet import Sheet, layout_of
 from .style import COLOURS, INK, POSTERIOR, plain, remark, shown_variables, time_label
 
 _PLOTTED, _LISTED, _PARTS = 5, 12, 10
@@ -26,7 +26,7 @@ def _monitored(results: Results, most: int, wanted: Sequence[str] | None = None)
     draws[_LOG_DENSITY] = results.group("sample_stats")["lp"].to_numpy()
     if wanted is None:
         wanted = [*(name for name in results.variables[:most] if _varies(draws[name])), _LOG_DENSITY]
-    return {name: draws[name] for name in shown_variables(list(draws), wanted, most)}
+    return {name: draws[name] for name in shown_variables(list(draws), wanted, most, layout_of(results))}
 
 
 def _varies(draws: np.ndarray) -> bool:

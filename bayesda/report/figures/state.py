@@ -9,14 +9,17 @@ from matplotlib.axes import Axes
 
 from ...scoring.densities import Density, gaussian_log_density, is_continuous
 from ..verdict import moment
-from .sheet import Sheet
+from .sheet import Sheet, layout_of
 from .style import INK, POSTERIOR, nearest_time, plain, shown_variables
 
 _ONE = "a `time` and one of `variables`"
 
 
 def densities(sheet: Sheet, variables: Sequence[str] | None = None, time: Any = None) -> None:
-    reference, names = sheet.group("reference"), shown_variables(sheet.variables, variables, 4)
+    reference, names = (
+        sheet.group("reference"),
+        shown_variables(sheet.variables, variables, 4, layout_of(sheet)),
+    )
     times = sheet.times.to_numpy()
     times = np.intersect1d(times, reference["snapshot"]) if "draws" in reference else times
     shown = [nearest_time(times, time)]
@@ -49,7 +52,7 @@ def histograms(sheet: Sheet, variables: Sequence[str] | None = None, time: Any =
         with np.errstate(all="ignore"):
             skewness = np.nan_to_num(abs((((last - last.mean(axis=0)) / last.std(axis=0)) ** 3).mean(axis=0)))
         variables = list(dict.fromkeys([known[0], known[skewness.argmax()], known[len(known) // 2]]))
-    names = shown_variables(sheet.variables, variables, 3)
+    names = shown_variables(sheet.variables, variables, 3, layout_of(sheet))
     shown = ends if time is None else [nearest_time(draws["time"].to_numpy(), time)]
     axes = sheet.panels(len(shown), len(names), 1.9, _ONE)
     entries: dict[str, Any] = {}

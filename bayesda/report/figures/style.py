@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 from PIL import Image
 
+from ...model.state.layout import Layout
 from ...runtime.errors import InputError
 from ..results import Results
 from ..selection import chosen_names
@@ -179,12 +180,29 @@ def time_label(comparison: Results) -> str:
     return "date" if comparison.times.dtype.kind == "M" else "time"
 
 
-def shown_variables(known: Sequence[str], wanted: Sequence[str] | None, most: int) -> list[str]:
-    """Those asked for, or the first few, with imaginary parts left out if there are too many."""
+def shown_variables(
+    known: Sequence[str], wanted: Sequence[str] | None, most: int, layout: Layout | None = None
+) -> list[str]:
+    """Those asked for, or the first few, with imaginary parts left out if there are too many.
+
+    A part of the `layout` stands for a few of its entries, and by default each part gets its turn.
+    """
+    groups = {} if layout is None else layout.groups_among(known)
+    parts = {part.name: groups[part.name] for part in layout.parts if part.name in groups} if layout else {}
     if wanted is not None:
-        return chosen_names("variables", "variable", wanted, known)
+        names = chosen_names("variables", "variable", wanted, list(dict.fromkeys([*parts, *known])))
+        return list(dict.fromkeys(own for name in names for own in _spread(parts.get(name, [name]), most)))
+    if layout and not layout.is_vector and len(known) > most and any(len(own) > 1 for own in parts.values()):
+        return [name for own in parts.values() for name in _spread(own, max(most // len(parts), 1))][:most]
     real = [name for name in known if not name.endswith("_im")]
     return list(known if len(known) <= most else real or known)[:most]
+
+
+def _spread(names: list[str], count: int) -> list[str]:
+    """So many of them, away from a grid's corners."""
+    if len(names) <= count:
+        return names
+    return [names[int(len(names) * (place + 0.5**0.5) / (count + 0.5))] for place in range(count)]
 
 
 def nearest_time(times: np.ndarray, wanted: Any) -> Any:

@@ -1,0 +1,157 @@
+"""Localisation of moving observations, across fields and in each kind of space, against naive loops."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+
+import bayesda as bda
+from bayesda.filters import EAKF, LETKF
+from bayesda.filters.ensemble import localisation
+from bayesda.models import Lorenz96
+
+ROWS, COLUMNS, MEMBERS, SLOTS = 7, 12, 6, 15
+GRID = np.stack(np.meshgrid(30.0 * np.arange(COLUMNS) - 165, 25.0 * np.arange(ROWS) - 75), axis=-1)
+PLACES = np.vstack([GRID.reshape(-1, 2), [[np.nan, np.nan]], GRID.reshape(-1, 2)])
+
+
+def great_circle(a, b):
+    (lon, lat), (east, north) = np.radians(a), np.radians(b).T
+    return np.degrees(
+        np.arccos(np.sin(lat) * np.sin(north) + np.cos(lat) * np.cos(north) * np.cos(lon - east))
+    )
+
+
+SPACES = {
+    "plane": (bda.Coordinates(GRID), lambda a, b: np.hypot(*(a - b).T)),
+    "torus": (
+        bda.Coordinates(GRID, period=[360, 175]),
+        lambda a, b: np.hypot(*((a - b + [180, 87.5]) % [360, 175] - [180, 87.5]).T),
+    ),
+    "sphere": (bda.Coordinates.on_sphere(GRID, radius=180 / np.pi), great_circle),
+}
+
+
+class Fields(bda.Model):
+    """Two fields that stay as they are, and a global bias."""
+
+    space: str = "plane"
+
+    def initial(self):
+        shapes = {"u": GRID.shape[:2], "bias": (), "v": GRID.shape[:2]}
+        return {name: numpyro.sample(name, dist.Normal().expand(shape)) for name, shape in shapes.items()}
+
+    def step(self, x, t, dt):
+        return x
+
+    def observe(self, x, t):
+        seen = jnp.stack([x["u"], x["v"]]).ravel()[self.input("cell", t)] + x["bias"]
+        return numpyro.sample("y", dist.Normal(seen, self.input("error", t)))
+
+    @property
+    def coordinates(self):
+        return SPACES[self.space][0]
+
+
+def record():
+    rng = np.random.default_rng(0)
+    is_empty = np.arange(SLOTS) >= np.array([[0], [SLOTS], [9]])
+    y, error = (np.where(is_empty, np.nan, rng.uniform(0.5, 2, is_empty.shape)) for _ in range(2))
+    cell = rng.integers(2 * ROWS * COLUMNS, size=y.shape)
+    position = GRID.reshape(-1, 2)[cell % (ROWS * COLUMNS)] + rng.uniform(-12, 12, (*y.shape, 2))
+    position[is_empty] = np.nan
+    return bda.observations([0, 1, 2], y, inputs={"position": position, "error": error, "cell": cell})
+
+
+def predicted(x, cells):
+    return x[:, cells + (cells >= ROWS * COLUMNS)] + x[:, [ROWS * COLUMNS]]
+
+
+def naive_letkf(x, now, taper):
+    Y, after = predicted(x, now["cell"].values), np.empty_like(x)
+    for i, place in enumerate(PLACES):
+        C = (Y - Y.mean(axis=0)) * taper(place, now["position"].values) / now["error"].values ** 2
+        P = np.linalg.inv((MEMBERS - 1) * np.eye(MEMBERS) + C @ (Y - Y.mean(axis=0)).T)
+        weights = P @ C @ (now["y"].values - Y.mean(axis=0)) + scipy.linalg.sqrtm((MEMBERS - 1) * P)
+        after[:, i] = x[:, i].mean() + weights @ (x[:, i] - x[:, i].mean())
+    return after
+
+
+def naive_eakf(x, now, taper):
+    rows, places = np.hstack([predicted(x, now["cell"].values), x]), np.vstack([now["position"], PLACES])
+    for j, (value, noise) in enumerate(zip(now["y"].values, now["error"].values ** 2, strict=True)):
+        y, spread = rows[:, j].copy(), rows[:, j].var(ddof=1)
+        shrunk = 1 / (1 / spread + 1 / noise)
+        change = shrunk * (y.mean() / spread + value / noise) + np.sqrt(shrunk / spread) * (y - y.mean()) - y
+        slopes = (y - y.mean()) @ (rows - rows.mean(axis=0)) / (MEMBERS - 1) / spread
+        rows = rows + np.outer(change, slopes * taper(places[j], places))
+    return rows[:, -len(PLACES) :]
+
+
+@pytest.mark.parametrize(("kind", "naive"), [(LETKF, naive_letkf), (EAKF, naive_eakf)])
+@pytest.mark.parametrize(
+    ("space", "search_cost"),
+    [
+        ("sphere", 0),
+        pytest.param("torus", 0, marks=pytest.mark.slow),
+        pytest.param("plane", 0, marks=pytest.mark.slow),
+        pytest.param("torus", np.inf, marks=pytest.mark.slow),
+    ],
+)
+def test_a_local_filter_equals_a_naive_loop(kind, naive, space, search_cost, monkeypatch):
+    # It decides whether neighbours are listed, or every pair is weighed.
+    monkeypatch.setattr(localisation, "_SEARCH_COST", search_cost)
+    model, data, method = Fields(space=space), record(), kind(MEMBERS, localisation=22.0)
+
+    def taper(place, others):
+        return localisation.gaspari_cohn(np.nan_to_num(SPACES[space][1](place, others).round(9)) / 22)
+
+    first = bda.assimilate(model, data.isel(time=[0]), method)
+    members = first["last_members"].values
+    for time in (1, 2):
+        members = naive(members, data.sel(time=time).dropna("obs"), taper)
+    found = bda.assimilate(model, data.isel(time=[1, 2]), method, start=first)
+    assert_allclose(found["last_members"], members, atol=1e-7)
+
+
+class AtSites(Lorenz96):
+    def observe(self, x, t):
+        return numpyro.sample(
+            "y", dist.Normal(x[self.input("position", t).astype(int)], self.input("error", t))
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [LETKF, EAKF])
+def test_moving_sites_from_a_table_equal_a_mask(kind, tmp_path):
+    data, method = bda.simulate(Lorenz96(), 0.05 * np.arange(60)), kind(10, localisation=4.0, inflation=1.03)
+    data["y"] = data["y"].where(np.random.default_rng(0).random(data["y"].shape) < 0.4)
+    time, site = np.nonzero(data["y"].notnull().values)
+    table = pd.DataFrame(
+        {"t": data["time"].values[time], "site": site, "value": data["y"].values[time, site]}
+    )
+    table.assign(sd=1.0).to_csv(tmp_path / "sites.csv", index=False)
+    points = bda.read_points(tmp_path / "sites.csv", time="t", position="site", value="value", error="sd")
+    assert points.sizes["obs"] == data["y"].count("obs").max() < 30
+    moving, masked = bda.assimilate(AtSites(), points, method), bda.assimilate(Lorenz96(), data, method)
+    for name in ("mean", "variance", "log_likelihood"):
+        assert_allclose(moving[name], masked[name], atol=1e-8)
+    later = bda.forecast(AtSites(), moving, [3.0], method)
+    assert_allclose(later["mean"], bda.forecast(Lorenz96(), masked, [3.0], method)["mean"], atol=1e-7)
+    assert "y_mean" not in later
+
+
+def test_positions_that_do_not_fit_are_refused():
+    data, method = record(), LETKF(MEMBERS, localisation=22.0)
+    position = data["position"]
+    for space, changed, message in (
+        ("sphere", position.isel(position_dim0=[1, 0]), "longitude and then the latitude"),
+        ("plane", position.isel(position_dim0=0), "same number of dimensions; they have 1 and 2"),
+        ("plane", position.where(data["time"] < 2), "'position' is missing at time 2"),
+    ):
+        with pytest.raises(bda.InputError, match=message):
+            bda.assimilate(Fields(space=space), data.assign(position=changed), method)
