@@ -154,7 +154,7 @@ def test_bad_inputs_are_refused(inputs, message):
 
 def test_a_field_called_input_still_wins():
     class Released(Lake):
-        input: float
+        input: float = 0.0
 
         def rain(self, t):
             return self.input

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.linalg
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayesda as bda
@@ -64,6 +65,7 @@ def record():
     cell = rng.integers(2 * ROWS * COLUMNS, size=y.shape)
     position = GRID.reshape(-1, 2)[cell % (ROWS * COLUMNS)] + rng.uniform(-12, 12, (*y.shape, 2))
     position[is_empty] = np.nan
+    cell = xr.DataArray(cell, dims=("time", "obs"))
     return bda.observations([0, 1, 2], y, inputs={"position": position, "error": error, "cell": cell})
 
 
@@ -113,7 +115,7 @@ def test_a_local_filter_equals_a_naive_loop(kind, naive, space, search_cost, mon
     first = bda.assimilate(model, data.isel(time=[0]), method)
     members = first["last_members"].values
     for time in (1, 2):
-        members = naive(members, data.sel(time=time).dropna("obs"), taper)
+        members = naive(members, data.sel(time=time).dropna("obs", subset=["y"]), taper)
     found = bda.assimilate(model, data.isel(time=[1, 2]), method, start=first)
     assert_allclose(found["last_members"], members, atol=1e-7)
 

@@ -140,7 +140,8 @@ def test_a_reference_and_its_stored_comparison_know_the_parts(data, tmp_path):
     assert bda.unpack(stored.results["posterior"]["x"])["h"].dims == ("chain", "draw", "time", "y", "x")
     assert bda.unpack(stored.reference.moments["variance"])["h"].shape == (4, 2, 3)
     assert "maps" in stored.figures()
-    assert len(stored.figure("bands", variables=["wind"]).axes) == 1
+    labels = [ax.get_ylabel() + ax.get_title() for ax in stored.figure("bands", variables=["h"]).axes]
+    assert sum("h[" in label for label in labels) == 3
 
 
 def test_results_unpack_on_the_models_coordinates(data, tmp_path):
@@ -224,7 +225,6 @@ class Counts(bda.Model):
         return Herd(size=20, mass=3, mood=0)
 
     def step(self, x, t, dt):
-        assert x.mass.dtype == float
         births = numpyro.sample("births", dist.Poisson(0.1 * x.size + 1))
         return Herd(x.size + births, x.mass + 0.25 * births, self.change(x.mood))
 

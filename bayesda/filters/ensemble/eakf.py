@@ -1,7 +1,7 @@
 """The serial, local least-squares ensemble adjustment Kalman filter (Anderson 2003)."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from ...model.fields import Positive
 from ...problem.problem import Problem
 from .base import Ensemble, EnsembleFilter, Gain
 from .localisation import Localiser
-from .positions import checked_positions
+from .positions import Positions, checked_positions
 
 _MOST_WEIGHTS = 2**22
 
@@ -29,7 +29,7 @@ class EAKF(EnsembleFilter):
     _: dataclasses.KW_ONLY
     localisation: Positive | None = None
     _localiser: Localiser | None = None
-    _points: Any = None
+    _where: Positions | None = None
 
     def prepare(self, problem: Problem) -> Self:
         if self.localisation is None:
@@ -44,7 +44,7 @@ class EAKF(EnsembleFilter):
             shape = (*localiser.lists.shape[:2], len(everywhere))
             lists = np.dstack([localiser.lists, np.broadcast_to(problem.obs_size + everywhere, shape)])
             localiser = dataclasses.replace(localiser, lists=lists)
-        return dataclasses.replace(method, _localiser=localiser, _points=where.state)
+        return dataclasses.replace(method, _localiser=localiser, _where=where._replace(obs=where.obs[:0]))
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         excess, noise = -gain.residuals.T, gain.noise_factor**2
@@ -53,7 +53,7 @@ class EAKF(EnsembleFilter):
         localiser = self._localiser
         points = jax.vmap(gain.model.to_points)(state.members) if localiser else state.members
         obs, lists = localiser.at(gain.t) if localiser else (None, None)
-        places = None if obs is None else jnp.concatenate([obs, self._points])
+        places = None if obs is None or self._where is None else jnp.concatenate([obs, self._where.state])
 
         def adjust(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
             (means, rows), (index, noise, listed, weights) = carry, inputs

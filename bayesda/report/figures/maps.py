@@ -82,7 +82,7 @@ def _colours(fields: list[xr.DataArray], diverging: str = "") -> dict[str, Any]:
 def _draw(sheet: Sheet, ax: Axes, values: xr.DataArray, axes: list[str] | None, options: dict) -> None:
     placed = [name for name in axes or () if name in values.coords and values[name].ndim]
     across, up = placed[:2] if len(placed) > 1 else values.dims[::-1]
-    x, y, values = xr.broadcast(values[across], values[up], values)
+    values, x, y = xr.broadcast(values, values[across], values[up])
     image: Any
     if values.ndim == 1:
         image = ax.scatter(x, y, c=values, s=min(8000 / values.size, 60), rasterized=True, **options)
