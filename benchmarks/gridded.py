@@ -76,8 +76,8 @@ def parts():
             means.append(bda.assimilate(model, data, method, covariance=False)["mean"].to_numpy())
             seconds.append(time.perf_counter() - began)
         ours, theirs = np.median(np.reshape(seconds[2:], (-1, 2)), axis=0)
-        cells = f"{count:,} | {ours:.3f} | {theirs:.3f} | {ours / theirs:.2f} | {abs(means[0] - means[1]).max():.1g}"
-        print(f"| {type(method).__name__} | {cells} |", flush=True)
+        cells = f"{count:,} | {ours:.3f} | {theirs:.3f} | {ours / theirs:.2f}"
+        print(f"| {type(method).__name__} | {cells} | {abs(means[0] - means[1]).max():.1g} |", flush=True)
 
 
 def grid():
@@ -92,9 +92,7 @@ def grid():
         comparison.scores.loc["LETKF"],
     )
     print(f"{dict(data['y'].sizes)}: {time.perf_counter() - BEGAN:.0f} s and {peak:.2f} GB in all.")
-    print(
-        f"The filter takes {scores['seconds']:.0f} s, with an RMSE of {scores['rmse']:.3f} and a spread of {scores['spread']:.3f}."
-    )
+    print(scores[["seconds", "rmse", "spread"]].to_string())
 
 
 {"parts": parts, "grid": grid}[sys.argv[1]]()
