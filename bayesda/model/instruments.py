@@ -81,6 +81,11 @@ def site_coordinate(sites: list[str]) -> dict[str, Any]:
     return {"site": ("obs", sites)} if len(set(sites)) > 1 else {}
 
 
+def has_slots(data: xr.Dataset) -> bool:
+    """Whether the components are slots for moving observations, so that one over time is no series."""
+    return "position" in data and "obs" in data["position"].dims and data.sizes["obs"] > 1
+
+
 def instrument_masks(result: xr.Dataset) -> dict[str, xr.DataArray]:
     """Where each kind of observation lies: by its site, or else by the input `field` of a table of points."""
     if "site" in result.coords:

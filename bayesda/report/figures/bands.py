@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ...model.instruments import has_slots
 from ...runtime.errors import InputError
 from ..verdict import moment
 from .sheet import Sheet, layout_of
@@ -59,6 +60,7 @@ def bands(sheet: Sheet, variables: Sequence[str] | None = None, times: slice | N
     )
     spans = _spans(series, main, length if times is None else None)
     apart = sheet.ax is None and not is_flow and not np.isin(series.observes, series.names).any()
+    apart = apart and not has_slots(data)
     axes = sheet.panels(
         apart + len(spans), len(series.names), 1.25, "one of `methods` and one of `variables`"
     )

@@ -245,7 +245,7 @@ FIGURES = {
         "model",
         "Predictive checks",
         "The observations over the model's own: before it sees any, and given those of the MCMC window. "
-        "The bands hold 50% and 90% of the draws.",
+        "The bands hold 50% and 90% of the draws. Moving observations of one kind share a panel.",
         model.predictive,
         lambda comparison: _has(comparison, "prior_predictive", "y"),
     ),

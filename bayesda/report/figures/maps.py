@@ -42,7 +42,7 @@ def maps(sheet: Sheet, field: str | None = None, time: Any = None) -> None:
         sources["posterior"] = sheet.group("reference")
     target = next(iter(sources), None)
     rows = [*sources.items(), *((sheet.label(name), own) for name, own in sheet.estimates.items())]
-    axes = sheet.panels(len(fields) * len(rows), 2 + bool(target), 1.85)
+    axes = sheet.panels(len(fields) * len(rows), 2 + bool(target), 1.9)
 
     def part(source: xr.Dataset, moment: str, name: str) -> xr.DataArray:
         whole = layout.unpack(source[moment].sel(time=at).reindex(state=layout.names))[name] * 1.0
@@ -65,6 +65,10 @@ def maps(sheet: Sheet, field: str | None = None, time: Any = None) -> None:
             _observed(row[len(panels) - 1], data.sel(time=at), layout, name)
             for ax in row[len(panels) :]:
                 ax.set_axis_off()
+    for (row, column), ax in np.ndenumerate(axes):
+        is_lowest = (row + 1) % len(rows) == 0
+        ax.set(xlabel=ax.get_xlabel() * is_lowest, ylabel=ax.get_ylabel() * (column == 0))
+        ax.tick_params(labelbottom=is_lowest, labelleft=column == 0)
     sheet.title(f"At time {moment(at)}")
 
 

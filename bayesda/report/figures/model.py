@@ -8,7 +8,7 @@ import scipy.stats
 import xarray as xr
 
 from ...mcmc.predictive import WINDOW
-from ...model.instruments import instrument_masks
+from ...model.instruments import has_slots, instrument_masks
 from ...model.state.layout import Layout
 from ...model.state.structure import Part
 from ...runtime.errors import InputError, unknown_name
@@ -51,43 +51,55 @@ def _density(draws: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def predictive(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
-    data = sheet.group("data")["y"].transpose("time", "obs")
-    known, sites = [str(name) for name in data["obs"].to_numpy()], _site_layout(data)
-    names = shown_variables(
-        known if sites is None else sites.names, variables, max(3, len(sites.parts) if sites else 0), sites
-    )
+    data = sheet.group("data").transpose("time", "obs", ...)
+    masks = _shown_observations(data, variables)
     paths = ("prior_predictive", "posterior_predictive", f"{WINDOW}/posterior_predictive")
     stages = [path for path in paths if f"/{path}" in sheet.results.groups]
     one = "one of `variables`" if len(stages) == 1 else ""
-    axes = sheet.panels(len(names), len(stages), 1.8, one, sharex="col")
+    axes = sheet.panels(len(masks), len(stages), 1.8, one, sharex="col")
     entries: dict[str, Any] = {}
     for column, stage in zip(axes.T, stages, strict=True):
-        draws = sheet.group(stage)["y"].to_numpy()
-        t = data["time"].to_numpy()[: draws.shape[2]]
-        for ax, name in zip(column, names, strict=True):
-            # A draw that overflowed lies beyond every band.
-            own = np.nan_to_num(draws[..., known.index(name)], nan=1e100).clip(-1e100, 1e100)
-            for share in (0.9, 0.5):
-                low, high = np.quantile(own, [(1 - share) / 2, (1 + share) / 2], axis=(0, 1))
+        draws = sheet.group(stage)["y"].transpose("time", "obs", ...).to_numpy()
+        t, y = data["time"].to_numpy()[: len(draws)], data["y"].to_numpy()[: len(draws)]
+        for ax, (name, mask) in zip(column, masks.items(), strict=True):
+            mask = np.broadcast_to(mask, data["y"].shape)[: len(t)]
+            edges = np.transpose([_edges(own[row]) for own, row in zip(draws, mask, strict=True)])
+            for low, high in (edges[:2], edges[2:]):
                 entries["the model's"] = ax.fill_between(
                     t, low, high, color=POSTERIOR, alpha=0.3, linewidth=0
                 )
-            y = data.to_numpy()[: len(t), known.index(name)]
-            (entries["observations"],) = ax.plot(t, y, ".", color=INK, markersize=2.5 if len(t) < 400 else 1)
+            size = 2.5 if mask.sum() < 400 else 1
+            (entries["observations"],) = ax.plot(
+                t[np.nonzero(mask)[0]], y[mask], ".", color=INK, markersize=size
+            )
             ax.set_ylabel(plain(name))
         column[0].set_title(stage.rpartition("/")[2].replace("_", " "))
         column[-1].set_xlabel(time_label(sheet))
     sheet.legend(entries)
 
 
-def _site_layout(y: xr.DataArray) -> Layout | None:
-    """The components as parts, one for each site, so that a figure shows some of each."""
-    if "site" not in y.coords:
-        return None
-    names, sites = y["obs"].to_numpy().astype(str), y["site"].to_numpy()
+def _edges(draws: np.ndarray) -> np.ndarray:
+    """Of the two bands at one time, from (component, chain, draw). A draw that overflowed lies beyond both."""
+    draws = draws[~np.isnan(draws).all(axis=(1, 2))]
+    own = np.nan_to_num(draws, nan=1e100).clip(-1e100, 1e100)
+    return np.quantile(own, [0.05, 0.95, 0.25, 0.75]) if own.size else np.full(4, np.nan)
+
+
+def _shown_observations(data: xr.Dataset, variables: Sequence[str] | None) -> dict[str, np.ndarray]:
+    """For each panel, a mask over (time, obs): a component of each site, or all the slots of each kind."""
+    names = data["obs"].to_numpy().astype(str)
+    if has_slots(data) and "site" not in data.coords:
+        kinds = {name: own.to_numpy() for name, own in instrument_masks(data).items()} or {
+            "y": np.array(True)
+        }
+        return {name: kinds[name] for name in shown_variables(list(kinds), variables, _MOST_SITES)}
+    sites = data["site"].to_numpy() if "site" in data.coords else ()
     members = {str(site): names[sites == site].tolist() for site in dict.fromkeys(sites)}
+    # As parts of a layout, the sites each get their turn, and their names stand for their components.
     parts = tuple(Part(site, (len(own),)) for site, own in members.items())
-    return Layout(parts, [name for own in members.values() for name in own])
+    layout = Layout(parts, [name for own in members.values() for name in own]) if parts else None
+    shown = shown_variables(names.tolist(), variables, min(max(3, len(parts)), _MOST_SITES), layout)
+    return {name: names == name for name in shown}
 
 
 def innovations(sheet: Sheet) -> None:
