@@ -1,19 +1,26 @@
-"""Choosing a table's names, its time and its observed columns."""
+"""Choosing a table's names, its time, its observed columns and its inputs."""
 
+import json
 import logging
 import numbers
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
+from ..model.data import mark_missing
 from ..runtime.errors import InputError, unknown_name
 from . import headings, tables, times
-from .tables import Table
+from .tables import TEXT, Table
 
 Column = str | int
+# A column, and the name of the input that it becomes; with None it keeps the file's name.
+type Asked = list[tuple[str | None, Column]]
 _log = logging.getLogger(__name__)
+_LIKE_NUMBER = re.compile(r"\W*\d|=|[+-]?inf(inity)?$", re.IGNORECASE)
 
 
 def listed(columns: Any) -> list[Column] | None:
@@ -144,14 +151,14 @@ def _rises(table: Table, column: int) -> bool:
     return not table.is_numeric(column) or bool((np.diff(table.numbers(column, str(column))) > 0).all())
 
 
-def observed(table: Table, names: list[str], asked: list[Column] | None, time: list[int]) -> list[int]:
+def observed(table: Table, names: list[str], asked: list[Column] | None, taken: list[int]) -> list[int]:
     if asked:
         return [position(column, names) for column in asked]
     # Under a header, a column with no name is a gap if it is empty, and row numbers if it comes first.
     chosen = [
         i
         for i, name in enumerate(names)
-        if i not in time
+        if i not in taken
         and (name or not any(names) or not (table.first(i) == "" or (i == 0 and _are_whole(table, i))))
     ]
     return without_remarks(table, names, chosen)
@@ -165,7 +172,7 @@ def without_remarks(table: Table, names: list[str], chosen: list[int]) -> list[i
         if not table.is_numeric(i) and not any(re.search(r"\d|^=", str(cell)) for cell in table.columns[i])
     }
     if len(remarks) == len(chosen):
-        raise InputError("no column of numbers is left for the observations. Check time=.")
+        raise InputError("no column of numbers is left for the observations. Check time= and inputs=.")
     if remarks:
         _log.warning("Left out the columns of text %s.", [names[i] or i for i in sorted(remarks)])
     return [i for i in chosen if i not in remarks]
@@ -173,3 +180,65 @@ def without_remarks(table: Table, names: list[str], chosen: list[int]) -> list[i
 
 def _are_whole(table: Table, column: int) -> bool:
     return bool(np.strings.isdigit(table.cells(column)).all())
+
+
+def listed_inputs(inputs: Any) -> Asked:
+    if isinstance(inputs, list | tuple | Mapping) and not inputs:
+        return []
+    if isinstance(inputs, Mapping):
+        return list(zip(inputs, listed(list(inputs.values())) or [], strict=True))
+    return [(column if isinstance(column, str) else None, column) for column in listed(inputs) or []]
+
+
+def input_positions(asked: Asked, names: list[str]) -> dict[str, int]:
+    """Each input's column, by the name that the model will read it with."""
+    found: dict[str, int] = {}
+    for own, column in asked:
+        at = position(column, names)
+        if not (name := names[at] if own is None else own):
+            raise InputError(f"column {at} has no name. Give it one, as in inputs={{'rain': {at}}}.")
+        if found.setdefault(name, at) != at:
+            raise InputError(f"two inputs are named {name!r}. Rename one, as in inputs={{'other': {at}}}.")
+    return found
+
+
+def require_own_time(clock: list[int], others: Collection[int], names: list[str]) -> None:
+    """A time that was chosen by default must not be a column that the user gave another use."""
+    if len(clock) == 1 and clock[0] in others:
+        raise InputError(
+            f"the time seems to be {names[clock[0]] or clock[0]!r}, which has another use. Choose with time=."
+        )
+
+
+def input_series(table: Table, column: int, name: str, codes: list[float] | None) -> xr.DataArray:
+    """A column's numbers, or the codes of its labels, with NaN where they are missing."""
+    if table.columns[column].dtype == TEXT:
+        # Text such as "3 mm", or a word among numbers, is a fault to report and no label.
+        texts = set(table.cells(column).tolist()) - {"", *(f"{code:g}" for code in codes or ())}
+        if texts and not any(map(_LIKE_NUMBER.match, texts)):
+            values, labels = labelled(table, column, name, codes)
+            return xr.DataArray(whole(values), dims="time", attrs={"labels": json.dumps(labels)})
+    values = marked(table, table.numbers(column, name), name, codes)
+    return xr.DataArray(whole(values, table.columns[column].dtype), dims="time")
+
+
+def whole(values: np.ndarray, dtype: Any = int) -> np.ndarray:
+    """As integers or truth values if `dtype` is such a kind, unless some are missing or averaged."""
+    is_whole = np.dtype(dtype).kind in "biu" and (values == np.floor(values)).all()
+    return values.astype(dtype) if is_whole else values
+
+
+def marked(table: Table, values: np.ndarray, name: str, codes: list[float] | None) -> np.ndarray:
+    """One number a row, with NaN for the declared codes. Undeclared codes are refused."""
+    for row in np.flatnonzero(np.isinf(values)):
+        raise InputError(f"{table.place(row)}: {name!r} is infinite. Correct it, or leave it empty.")
+    return mark_missing(values[:, None], [name], codes, strays=True)[:, 0]
+
+
+def labelled(table: Table, column: int, name: str, codes: list[float] | None) -> tuple[np.ndarray, list[str]]:
+    """Each row's place among the column's sorted labels, or NaN; and those labels."""
+    places, texts = pd.factorize(table.cells(column).astype(object), sort=True)
+    values, is_label = pd.to_numeric(texts, errors="coerce").astype(float), texts != ""
+    is_number = np.isfinite(values)
+    is_label[is_number] = ~np.isnan(mark_missing(values[is_number, None], [name], codes)[:, 0])
+    return np.where(is_label, np.cumsum(is_label) - 1, np.nan)[places], texts[is_label].tolist()

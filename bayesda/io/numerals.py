@@ -110,6 +110,6 @@ def _problem(cell: str, mark: str) -> str:
     if is_number(cell):
         return f"but the decimal mark is {mark!r}. Write every number one way, and name it with decimal=."
     return (
-        f"which is not a finite number. Correct it, declare it with missing=[{cell!r}], or leave the "
-        "column out with columns=."
+        f"which is not a finite number. Correct it, declare it with missing=[{cell!r}], or choose "
+        "another column, as with columns= or value=."
     )

@@ -1,13 +1,30 @@
-"""Times and observed values from pandas and xarray objects, a netCDF file's among them."""
+"""Times, observed values and inputs from pandas and xarray objects, a netCDF file's among them."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..model.data import mark_missing
 from ..runtime.errors import InputError
 from . import columns, headings, text, times
-from .columns import Column
+from .columns import Asked, Column
 from .tables import TEXT, Layout, Table
+
+type Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
+
+
+class Content(NamedTuple):
+    """What a source holds, in the order of its rows. Each input has the rows on its first axis."""
+
+    table: Table
+    moments: np.ndarray
+    y: np.ndarray
+    names: list[str]
+    inputs: dict[str, xr.DataArray]
+    time_unit: str | None = None
 
 
 def _column(values: pd.Series | pd.Index, spelling: times.Spelling) -> np.ndarray:
@@ -32,7 +49,7 @@ def _text(value: object) -> str:
     return text.cell(value.decode(errors="replace") if isinstance(value, bytes) else value)
 
 
-def _table(
+def as_table(
     parts: list[pd.Series | pd.Index], names: list[str], layout: Layout, spelling: times.Spelling
 ) -> Table:
     if not len(parts[0]):
@@ -47,6 +64,7 @@ def frame_table(
     observed: list[Column] | None,
     layout: Layout,
     spelling: times.Spelling,
+    inputs: Asked,
 ) -> tuple[Table, list[Column], list[Column]]:
     """As a table whose last columns are the index, with its time and observed columns."""
     if isinstance(frame, pd.Series):
@@ -56,7 +74,7 @@ def frame_table(
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns
     ]
     names += ["index" if level.name is None else str(level.name) for level in levels]
-    table = _table([*(frame.iloc[:, i] for i in range(width)), *levels], names, layout, spelling)
+    table = as_table([*(frame.iloc[:, i] for i in range(width)), *levels], names, layout, spelling)
     if time:
         chosen = [columns.position(column, names) for column in time]
     elif len(levels) == 1 and table.columns[width].dtype.kind in "mM":
@@ -75,9 +93,18 @@ def frame_table(
                 f"nothing shows which of {names} is the time. Choose with bayesda.read(frame, time=...), "
                 f"where {names[width]!r} is the index."
             )
+    taken = columns.input_positions(inputs, names).values()
+    if not time:
+        columns.require_own_time(chosen, taken, names)
     # A copy of the index, as set_index(drop=False) leaves, is no observation.
-    rest = [i for i in range(width) if names[i] not in {names[j] for j in chosen}]
+    rest = [i for i in range(width) if names[i] not in {names[j] for j in chosen} and i not in taken]
     return table, list(chosen), observed or [*columns.without_remarks(table, names, rest)]
+
+
+def as_dataset(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(source, xr.Dataset):
+        return source
+    return source.to_dataset(name="y" if source.name in (None, *source.coords) else source.name)
 
 
 def from_dataset(
@@ -86,10 +113,11 @@ def from_dataset(
     observed: list[Column] | None,
     layout: Layout,
     spelling: times.Spelling,
-) -> tuple[Table, np.ndarray, np.ndarray, list[str], str | None]:
-    """The table of the time's variables, the times, y, its names, and any unit of time that was stored."""
-    if isinstance(dataset, xr.DataArray):
-        dataset = dataset.to_dataset(name="y" if dataset.name in (None, *dataset.coords) else dataset.name)
+    inputs: Asked,
+    codes: list[float] | None,
+) -> Content:
+    """Its table has the time's variables alone."""
+    dataset = as_dataset(dataset)
     keys = [*dataset.coords, *dataset.data_vars, *(dim for dim in dataset.dims if dim not in dataset.coords)]
     names = [str(key) for key in keys]
     clock = [columns.position(column, names) for column in time] if time else _time(dataset, keys)
@@ -97,21 +125,27 @@ def from_dataset(
     if any(part.ndim != 1 or part.dims != parts[0].dims for part in parts):
         raise InputError(f"the time {names[clock[0]]!r} must have one dimension. Choose another with time=.")
     (along,) = parts[0].dims
+    asked = {name: keys[i] for name, i in columns.input_positions(inputs, names).items()}
+    known = {
+        str(key): key
+        for key, variable in dataset.variables.items()
+        if variable.attrs.get("role") == "input" and along in variable.dims and key not in asked.values()
+    } | asked
     if observed:
         variables = [dataset[keys[columns.position(column, names)]] for column in observed]
     elif "y" in dataset.data_vars and (set(dataset["y"].dims) == {along, "obs"} or "truth" in dataset):
         variables = [dataset["y"]]
     else:
-        skipped = {parts[0].attrs.get("bounds"), *(keys[i] for i in clock)}
+        skipped = {parts[0].attrs.get("bounds"), *(keys[i] for i in clock), *known.values()}
         variables = [
             variable
             for key, variable in dataset.data_vars.items()
             if along in variable.dims and key not in skipped and not str(key).endswith("_bnds")
         ]
     if not variables:
-        raise InputError(f"no variable runs over {along!r}. Choose the time with time=.")
+        raise InputError(f"no variable to observe runs over {along!r}. Choose the time with time=.")
     labels = [names[i] for i in clock]
-    table = _table([pd.Series(part.to_numpy()) for part in parts], labels, layout, spelling)
+    table = as_table([pd.Series(part.to_numpy()) for part in parts], labels, layout, spelling)
     table.headers.append([str(part.attrs.get("units", "")) for part in parts])
     moments = times.from_columns(table, list(range(len(parts))), labels, spelling)
     blocks, labels = [], []
@@ -122,7 +156,33 @@ def from_dataset(
             )
         blocks.append(variable.transpose(along, ...).to_numpy().reshape(len(moments), -1))
         labels += _component_names(variable, along, blocks[-1].shape[1])
-    return table, moments, np.concatenate(blocks, axis=1), labels, parts[0].attrs.get("time_unit")
+    series = {name: _input(dataset[key], along, layout, codes) for name, key in known.items()}
+    unit = parts[0].attrs.get("time_unit") if moments.dtype.kind == "M" else None
+    return Content(table, moments, np.concatenate(blocks, axis=1), labels, series, unit)
+
+
+def flat(variable: xr.DataArray | xr.Variable) -> pd.Series:
+    values = variable.to_numpy().ravel()
+    return pd.Series(values.astype(object) if values.dtype.kind == "S" else values)
+
+
+def _input(variable: xr.DataArray, along: object, layout: Layout, codes: list[float] | None) -> xr.DataArray:
+    name = str(variable.name)
+    if along not in variable.dims or not variable.size:
+        raise InputError(f"the input {name!r} is not a series over {along!r}. Choose others with inputs=.")
+    variable = variable.transpose(along, ...)
+    dims = ["time", *(dim if dim == "obs" else f"axis{n}" for n, dim in enumerate(variable.dims[1:]))]
+    if variable.attrs.get("role") == "input" and variable.dtype.kind in "biuf":
+        # It was checked when the data were made, so only the codes declared now apply.
+        declared = [] if "labels" in variable.attrs else codes or []
+        values = mark_missing(variable.to_numpy().reshape(-1, 1), [name], declared)
+        series = xr.DataArray(columns.whole(values, variable.dtype))
+    else:
+        table = as_table([flat(variable)], [name], layout, times.Spelling())
+        table.lines //= variable.size // len(variable)
+        series = columns.input_series(table, 0, name, codes)
+    attrs = variable.attrs | series.attrs
+    return xr.DataArray(series.to_numpy().reshape(variable.shape), dims=dims, attrs=attrs)
 
 
 def _time(dataset: xr.Dataset, keys: list) -> list[int]:

@@ -1,8 +1,9 @@
 """`read`: observations from a file, or from a pandas or xarray object."""
 
 import collections
+import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,15 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.data import SECONDS, mark_missing, observations, stray_codes
+from ..model.data import mark_missing, observations
 from ..runtime.errors import InputError, unknown_name
 from . import columns as choose
 from . import objects, sources, times
-from .columns import Column
+from .columns import Asked, Column
+from .objects import LABELLED, Content, Labelled
 from .tables import Layout, Table
 
-type Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
-_LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
 _REPEATED = ("mean", "first", "last")
 
 
@@ -35,6 +35,7 @@ def read(
     decimal: Literal[".", ","] | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    inputs: Column | Sequence[Column] | Mapping[str, Column] | None = None,
 ) -> xr.Dataset:
     """Read observations, and put them in order of time. What is ambiguous is an error that names its option.
 
@@ -52,25 +53,27 @@ def read(
         decimal: The decimal mark. The other one then groups thousands.
         header: The line of the columns' names, counted from 1; or 0 if there is none.
         sheet: A workbook's sheet, by name or 0-based position. By default the only one with a table.
+        inputs: Columns of known values, which the model reads with `self.input`; or a mapping from new names
+            to such columns. Text becomes the codes 0, 1, ... of its sorted labels. Variables with the
+            attribute role="input", as saved data have them, are inputs in any case.
 
     Returns:
-        A Dataset with `y(time, obs)`.
+        A Dataset with `y(time, obs)`, and a variable for each input.
     """
     if repeated not in (None, *_REPEATED):
         raise InputError(unknown_name("value of repeated", repeated, _REPEATED))
     codes, words = sources.missing_codes(missing)
     layout = Layout(sheet, header, decimal, words)
-    options = (choose.listed(time), choose.listed(columns), times.Spelling(date_format, time_zone))
-    if isinstance(path, _LABELLED):
-        sources.refuse_options(layout, f"a {type(path).__name__}", "sheet", "header")
-        return _data(path, layout, *options, time_unit, codes, repeated)
-    if not isinstance(path, str | os.PathLike):
+    spelling = times.Spelling(date_format, time_zone)
+    options = (choose.listed(time), choose.listed(columns), spelling, choose.listed_inputs(inputs), codes)
+    if not isinstance(path, (str, os.PathLike, *LABELLED)):
         raise InputError(
             f"read takes a file's path, or a pandas or xarray object; got {type(path).__name__}. "
             "Make data from arrays with bayesda.observations(times, y)."
         )
-    with sources.opened(path, layout) as source:
-        return _data(source, layout, *options, time_unit, codes, repeated)
+    with sources.file_or_object(path, layout) as source:
+        guard = codes != [] and date_format != "number"
+        return _data(_content(source, layout, *options), time_unit, codes, repeated, guard=guard)
 
 
 def as_data(data: Any) -> xr.Dataset:
@@ -78,7 +81,7 @@ def as_data(data: Any) -> xr.Dataset:
     is_dataset = isinstance(data, xr.Dataset)
     if is_dataset and "y" in data.data_vars and set(data["y"].dims) == {"time", "obs"}:
         return data
-    if not isinstance(data, _LABELLED):
+    if not isinstance(data, LABELLED):
         raise InputError(
             f"data must be a Dataset with y(time, obs), or another pandas or xarray object; got "
             f"{type(data).__name__}. Read a file with bayesda.read(path), or make data from arrays with "
@@ -95,43 +98,49 @@ def as_data(data: Any) -> xr.Dataset:
         ) from None
 
 
-def _data(
+def _content(
     source: Table | Labelled,
     layout: Layout,
     time: list[Column] | None,
     columns: list[Column] | None,
     spelling: times.Spelling,
-    time_unit: str | None,
+    inputs: Asked,
     codes: list[float] | None,
-    repeated: str | None,
-) -> xr.Dataset:
+) -> Content:
     if isinstance(source, xr.Dataset | xr.DataArray):
-        sources.refuse_options(layout, "xarray objects", "decimal")
-        table, moments, y, names, stored_unit = objects.from_dataset(source, time, columns, layout, spelling)
-        time_unit = time_unit or (stored_unit if moments.dtype.kind == "M" else None)
-    else:
-        if not isinstance(source, Table):
-            source, time, columns = objects.frame_table(source, time, columns, layout, spelling)
-        table, (moments, y, names) = source, _from_table(source, time, columns, spelling)
-    y = mark_missing(y, names := _distinct(names), codes, strays=True)
-    if moments.dtype.kind == "m":
-        if time_unit not in list(SECONDS):
-            raise InputError(f"the times are durations. Set time_unit to one of {', '.join(SECONDS)}.")
-        moments, time_unit = moments / np.timedelta64(SECONDS[str(time_unit)], "s"), None
-    rows = _timed_rows(table, moments, y, guard=codes != [] and spelling.date_format != "number")
-    moments, y = _merged(table, rows, moments[rows], y[rows], names, repeated)
-    return observations(moments, y, names=names, time_unit=time_unit, missing=[])
+        return objects.from_dataset(source, time, columns, layout, spelling, inputs, codes)
+    if not isinstance(source, Table):
+        source, time, columns = objects.frame_table(source, time, columns, layout, spelling, inputs)
+    names = choose.names(source, [*(time or []), *(columns or []), *(column for _, column in inputs)])
+    clock, known = choose.time(source, names, time), choose.input_positions(inputs, names)
+    if not time:
+        choose.require_own_time(clock, known.values(), names)
+    chosen = choose.observed(source, names, columns, [*clock, *known.values()])
+    moments = times.from_columns(source, clock, [names[i] or str(i) for i in clock], spelling)
+    y = np.column_stack([source.numbers(i, names[i] or str(i)) for i in chosen])
+    series = {name: choose.input_series(source, i, names[i] or str(i), codes) for name, i in known.items()}
+    return Content(source, moments, y, [names[i] or f"y{n}" for n, i in enumerate(chosen)], series)
 
 
-def _from_table(
-    table: Table, time: list[Column] | None, columns: list[Column] | None, spelling: times.Spelling
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    names = choose.names(table, [*(time or []), *(columns or [])])
-    clock = choose.time(table, names, time)
-    chosen = choose.observed(table, names, columns, clock)
-    moments = times.from_columns(table, clock, [names[i] or str(i) for i in clock], spelling)
-    y = np.column_stack([table.numbers(i, names[i] or str(i)) for i in chosen])
-    return moments, y, [names[i] or f"y{n}" for n, i in enumerate(chosen)]
+def _data(
+    content: Content, time_unit: str | None, codes: list[float] | None, repeated: str | None, *, guard: bool
+) -> xr.Dataset:
+    table, inputs, names = content.table, content.inputs, _distinct(content.names)
+    y = mark_missing(content.y, names, codes, strays=True)
+    moments, time_unit = times.without_durations(content.moments, time_unit or content.time_unit)
+    rows = times.timed_rows(table, moments, y, guard=guard)
+    moments, merged = moments[rows], {}
+    for name, series in inputs.items():
+        values = series.to_numpy().reshape(len(y), -1)[rows].astype(float)
+        # Labels have no mean.
+        rule = None if repeated == "mean" and "labels" in series.attrs else repeated
+        _, values = _merged(table, rows, moments, values, [name] * values.shape[1], rule, series.attrs)
+        values = values.reshape(-1, *series.shape[1:])
+        is_averaged = rule == "mean" and len(values) < len(rows)
+        values = values if is_averaged else choose.whole(values, series.dtype)
+        merged[name] = xr.DataArray(values, dims=series.dims, attrs=series.attrs)
+    moments, y = _merged(table, rows, moments, y[rows], names, repeated, {})
+    return observations(moments, y, names=names, time_unit=time_unit, missing=[], inputs=merged)
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -146,23 +155,14 @@ def _distinct(names: list[str]) -> list[str]:
     return distinct
 
 
-def _timed_rows(table: Table, moments: np.ndarray, y: np.ndarray, *, guard: bool) -> np.ndarray:
-    """The rows in order of time, without those that have neither a time nor an observation."""
-    is_timeless = np.isnan(moments)
-    if guard and moments.dtype.kind == "f":
-        for row in np.flatnonzero(stray_codes(moments[:, None])[:, 0] & ((moments < 0) | (moments > 1e19))):
-            raise InputError(
-                f"{table.place(row)}: the time {moments[row]:g} looks like a code for missing data. Remove "
-                "that row, or set date_format='number' if it is real."
-            )
-    if (is_lost := is_timeless & (~np.isnan(y).all(axis=1) | is_timeless.all())).any():
-        raise InputError(f"{table.place(np.argmax(is_lost))} has no time. Fill it in, or remove the row.")
-    rows = np.flatnonzero(~is_timeless)
-    return rows[np.argsort(moments[rows], kind="stable")]
-
-
 def _merged(
-    table: Table, rows: np.ndarray, moments: np.ndarray, y: np.ndarray, names: list[str], repeated: str | None
+    table: Table,
+    rows: np.ndarray,
+    moments: np.ndarray,
+    y: np.ndarray,
+    names: list[str],
+    repeated: str | None,
+    attrs: Mapping[str, Any],
 ) -> tuple[np.ndarray, np.ndarray]:
     """One row a time. Rows that agree, or that fill different columns, are no conflict."""
     if (is_new := np.append(True, moments[1:] != moments[:-1])).all():
@@ -173,10 +173,14 @@ def _merged(
     if repeated is None and (differs := ~np.isnan(y) & (y != first[group])).any():
         row, column = np.argwhere(differs)[0]
         earlier = np.argmax((group == group[row]) & ~np.isnan(y[:, column]))
+        values, remedies = y[[earlier, row], column].tolist(), "'mean', 'first' or 'last'"
+        if "labels" in attrs:
+            labels = dict(enumerate(json.loads(attrs["labels"])))
+            values, remedies = [labels.get(code, code) for code in values], "'first' or 'last'"
         raise InputError(
             f"{table.place(rows[earlier])} and {table.place(rows[row])} share a time, "
-            f"{pd.Index(moments)[row]}, and give {names[column]!r} as {y[earlier, column]} and "
-            f"{y[row, column]}. Set repeated='mean', 'first' or 'last'; or, if the time spans several "
-            "columns, list them all in time=."
+            f"{pd.Index(moments)[row]}, and give {names[column]!r} as {values[0]!r} and "
+            f"{values[1]!r}. Set repeated={remedies}; or, if the time spans several columns, list them all "
+            "in time=. A table with one observation a row is read by bayesda.read_points."
         )
     return moments[is_new], first if repeated is None else groups.agg(repeated).to_numpy()

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..runtime.errors import InputError
 from . import limits, text, workbooks
+from .objects import LABELLED, Labelled
 from .tables import MISSING, Layout, Table
 
 _NETCDF_ENGINES: dict[bytes, Any] = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
@@ -28,6 +29,21 @@ def opened(
         yield _content(path, layout, decode_times)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+@contextlib.contextmanager
+def file_or_object(
+    source: str | os.PathLike | Labelled, layout: Layout, *, decode_times: bool = True
+) -> Iterator[Table | Labelled]:
+    """As `opened`, and a pandas or xarray object stands for itself."""
+    if not isinstance(source, LABELLED):
+        with opened(source, layout, decode_times=decode_times) as content:
+            yield content
+        return
+    refuse_options(layout, f"a {type(source).__name__}", "sheet", "header")
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        refuse_options(layout, "xarray objects", "decimal")
+    yield source
 
 
 @contextlib.contextmanager

@@ -90,7 +90,7 @@ class Table:
         if (values := self.columns[column]).dtype.kind in "fiub":
             return values.astype(float)
         if values.dtype != TEXT:
-            raise InputError(f"column {name!r} holds {values.dtype}, not real numbers. Choose with columns=.")
+            raise InputError(f"column {name!r} holds {values.dtype}, not real numbers. Choose another.")
         try:
             cells = self.cells(column)
             return numerals.parse(cells, self.layout.decimal, self.separator, lambda: self._marks)

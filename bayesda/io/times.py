@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.data import looks_like_fill
+from ..model.data import SECONDS, looks_like_fill, stray_codes
 from ..runtime.errors import InputError
 from . import dates, headings
 from .headings import PARTS
@@ -59,6 +59,30 @@ def from_columns(table: Table, columns: list[int], names: list[str], spelling: S
     except dates.BadDate as bad:
         raise InputError(f"{table.place(known[bad.row])}: {bad}") from None
     return times
+
+
+def without_durations(moments: np.ndarray, time_unit: str | None) -> tuple[np.ndarray, str | None]:
+    """Durations become numbers in `time_unit`, which then has no further use."""
+    if moments.dtype.kind != "m":
+        return moments, time_unit
+    if time_unit not in list(SECONDS):
+        raise InputError(f"the times are durations. Set time_unit to one of {', '.join(SECONDS)}.")
+    return moments / np.timedelta64(SECONDS[str(time_unit)], "s"), None
+
+
+def timed_rows(table: Table, moments: np.ndarray, y: np.ndarray, *, guard: bool) -> np.ndarray:
+    """The rows in order of time, without those that have neither a time nor an observation."""
+    is_timeless = np.isnan(moments)
+    if guard and moments.dtype.kind == "f":
+        for row in np.flatnonzero(stray_codes(moments[:, None])[:, 0] & ((moments < 0) | (moments > 1e19))):
+            raise InputError(
+                f"{table.place(row)}: the time {moments[row]:g} looks like a code for missing data. Remove "
+                "that row, or set date_format='number' if it is real."
+            )
+    if (is_lost := is_timeless & (~np.isnan(y).all(axis=1) | is_timeless.all())).any():
+        raise InputError(f"{table.place(np.argmax(is_lost))} has no time. Fill it in, or remove the row.")
+    rows = np.flatnonzero(~is_timeless)
+    return rows[np.argsort(moments[rows], kind="stable")]
 
 
 def _cells(table: Table, column: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -196,19 +196,10 @@ def _labels(dataset: xr.Dataset, name: str | None, lon: xr.Variable, time: xr.Va
         across = lon.dims[int(advances[0] > advances[1])]
         across = next((dim for dim in lon.dims if _merit("trajectory", str(dim)) is not None), across)
         return xr.Variable([across], np.arange(lon.sizes[across]).astype(str))
-    for label, variable in dataset.variables.items():
-        values = variable.to_numpy()
-        if "sample_dimension" in variable.attrs or str(label).casefold() in ("rowsize", "row_size"):
-            if variable.ndim != 1 or not (values >= 0).all() or values.sum() != lon.size:
-                raise InputError(
-                    f"the counts in {label} do not add up to its {lon.size} fixes. Mend the file."
-                )
-            index, count = np.repeat(np.arange(len(values)), values.astype(int)), len(values)
-        elif "instance_dimension" in variable.attrs and variable.dims == lon.dims:
-            count = dataset.sizes.get(variable.attrs["instance_dimension"], lon.size)
-            index = np.where((values >= 0) & (values < count), values, count).astype(int)
-        else:
+    for label in dataset.variables:
+        if not (found := owners(dataset, label, lon.dims[0])):
             continue
+        index, count = found
         names = own.to_numpy() if own is not None and own.shape == (count,) else np.arange(count).astype(str)
         return xr.Variable(lon.dims, np.append(names, "")[index])
     if own is not None and own.size > 1:
@@ -217,6 +208,23 @@ def _labels(dataset: xr.Dataset, name: str | None, lon: xr.Variable, time: xr.Va
             "rowsize, with each one's number of fixes."
         )
     return None if own is None else own.squeeze()
+
+
+def owners(dataset: xr.Dataset, label: Hashable, along: Hashable) -> tuple[np.ndarray, int] | None:
+    """If that variable describes a CF ragged array: the track of each fix, and the number of tracks.
+
+    A fix that belongs to no track gets their number.
+    """
+    variable, size = dataset.variables[label], dataset.sizes[along]
+    values = variable.to_numpy()
+    if "sample_dimension" in variable.attrs or str(label).casefold() in ("rowsize", "row_size"):
+        if variable.ndim != 1 or not (values >= 0).all() or values.sum() != size:
+            raise InputError(f"the counts in {label} do not add up to its {size} fixes. Mend the file.")
+        return np.repeat(np.arange(len(values)), values.astype(int)), len(values)
+    if "instance_dimension" in variable.attrs and variable.dims == (along,):
+        count = dataset.sizes.get(variable.attrs["instance_dimension"], size)
+        return np.where((values >= 0) & (values < count), values, count).astype(int), count
+    return None
 
 
 def _text(values: np.ndarray) -> np.ndarray:

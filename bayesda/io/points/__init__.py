@@ -1,0 +1,1 @@
+"""Long tables, with one observation a row."""
