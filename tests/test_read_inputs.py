@@ -71,6 +71,7 @@ def test_repeated_times_merge_the_inputs_too(read, repeated, expected):
         ("0,5,2\n1,4,5\n", {"inputs": 2}, "column 2 has no name"),
         ("t,v,u\n0,1,2\n0,1,3\n", {"inputs": "u"}, "give 'u' as 2.0 and 3.0"),
         ("t,v,s\n0,1,a\n0,1,b\n", {"inputs": "s", "repeated": "mean"}, "'a' and 'b'. Set repeated='first'"),
+        ("t,v,s\n0,1,wet\n1,1,Wet.\n", {"inputs": "s"}, "may be one label"),
         ("t,v,u\n0,1,T\n1,1,T\n2,1,0.3\n", {"inputs": "u"}, "line 2: column 'u' holds 'T'"),
         ("t,v,u\n0,1,3 mm\n1,1,4 mm\n", {"inputs": "u"}, "line 2: column 'u' holds '3 mm'"),
     ],

@@ -28,7 +28,7 @@ PLAIN = {"position": "x", "value": "v"}
 @pytest.fixture
 def points(tmp_path):
     def read(text, **options):
-        (path := tmp_path / "points.csv").write_text(text)
+        (path := tmp_path / "points.csv").write_text(text, encoding="utf-8")
         return bda.read_points(path, **options)
 
     return read
@@ -94,6 +94,8 @@ def test_several_columns_of_values(points):
         (["9007199254740993", "9007199254740992"], None, [1, 0], ["9007199254740992", "9007199254740993"]),
         (["2m", "10"], None, [1, 0], ["10", "2m"]),
         (["S", "T"], ["T", "u", "S"], [2, 0], ["T", "u", "S"]),
+        (["t", "T"], ["t", "T"], [0, 1], ["t", "T"]),
+        (["e\u0301", "\xe9"], None, [0, 0], ["\xe9"]),
         (["NA", "SA"], ["SA", "NA"], [1, 0], ["SA", "NA"]),
         (["0.50", "850"], [850, 0.5], [1, 0], ["850", "0.5"]),
     ],
@@ -166,6 +168,7 @@ def test_padding_beyond_the_memory_is_refused(monkeypatch):
         ("1,-999,2,T,3,0.1", {"missing": -999}, "line 7 has a value, but no position in 'x'"),
         ("-999,1,2,T,3,0.1", {}, "line 7: the time -999"),
         ("1,1,2,U,3,0.1", {"fields": ["T", "S"]}, "line 7: Unknown field 'U'"),
+        ("1,1,2,t,3,0.1", {}, r"'T' \(line 2\) and 't' \(line 7\).*fields="),
         ("1,-1,2,T,3,0.1", {"field": "x"}, "line 7: the field 'x' is -1"),
         ("1,1.5,2,T,3,0.1", {"field": "x"}, "line 7: the field 'x' is 1.5"),
         ("", {"value": "valeu"}, "Did you mean 'value'"),
@@ -189,6 +192,19 @@ def test_padding_beyond_the_memory_is_refused(monkeypatch):
 def test_bad_input_names_its_cause(points, row, options, message):
     with pytest.raises(bda.InputError, match=message):
         points(TABLE + row, **ROLES | options)
+
+
+def test_serial_days_are_not_guessed(points):
+    with pytest.raises(bda.InputError, match="date_format='excel'"):
+        points(text := "time,x,v\n45304.25,1,2\n", **PLAIN)
+    assert points(text, **PLAIN, date_format="excel")["time"][0] == np.datetime64("2024-01-13T06")
+    assert points(text, **PLAIN, date_format="number")["time"][0] == 45304.25
+
+
+def test_a_remark_may_hold_a_line_break(points):
+    assert_array_equal(
+        points('note,t,x,v\nok,0,1,2\n"two\nlines",0,3,4\nok,0,5,6\n', **PLAIN)["y"], [[2, 4, 6]]
+    )
 
 
 def test_a_repeated_hour_is_not_guessed(points):

@@ -4,6 +4,7 @@ import json
 import logging
 import numbers
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -13,14 +14,14 @@ import xarray as xr
 
 from ..model.data import mark_missing
 from ..runtime.errors import InputError, unknown_name
-from . import headings, tables, times
+from . import headings, numerals, tables, times
 from .tables import TEXT, Table
 
 Column = str | int
 # A column, and the name of the input that it becomes; with None it keeps the file's name.
 type Asked = list[tuple[str | None, Column]]
 _log = logging.getLogger(__name__)
-_LIKE_NUMBER = re.compile(r"\W*\d|=|[+-]?inf(inity)?$", re.IGNORECASE)
+_LIKE_NUMBER = re.compile(r"\W*\d|[+-]?inf(inity)?$", re.IGNORECASE)
 
 
 def listed(columns: Any) -> list[Column] | None:
@@ -215,8 +216,10 @@ def input_series(table: Table, column: int, name: str, codes: list[float] | None
     if table.columns[column].dtype == TEXT:
         # Text such as "3 mm", or a word among numbers, is a fault to report and no label.
         texts = set(table.cells(column).tolist()) - {"", *(f"{code:g}" for code in codes or ())}
-        if texts and not any(map(_LIKE_NUMBER.match, texts)):
+        is_text = not any(numerals.is_number(text) or text.startswith("=") for text in texts)
+        if is_text and 2 * sum(bool(_LIKE_NUMBER.match(text)) for text in texts) < len(texts):
             values, labels = labelled(table, column, name, codes)
+            require_unlike(table, values, labels, name, "give labels that differ more")
             return xr.DataArray(whole(values), dims="time", attrs={"labels": json.dumps(labels)})
     values = marked(table, table.numbers(column, name), name, codes)
     return xr.DataArray(whole(values, table.columns[column].dtype), dims="time")
@@ -237,8 +240,23 @@ def marked(table: Table, values: np.ndarray, name: str, codes: list[float] | Non
 
 def labelled(table: Table, column: int, name: str, codes: list[float] | None) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the column's sorted labels, or NaN; and those labels."""
-    places, texts = pd.factorize(table.cells(column).astype(object), sort=True)
+    places, texts = pd.factorize(table.cells(column).astype(object))
+    # An accent may be stored with its letter or after it.
+    texts = np.array([unicodedata.normalize("NFC", text) for text in texts], object)
+    order, texts = pd.factorize(texts, sort=True)
     values, is_label = pd.to_numeric(texts, errors="coerce").astype(float), texts != ""
     is_number = np.isfinite(values)
     is_label[is_number] = ~np.isnan(mark_missing(values[is_number, None], [name], codes)[:, 0])
-    return np.where(is_label, np.cumsum(is_label) - 1, np.nan)[places], texts[is_label].tolist()
+    return np.where(is_label, np.cumsum(is_label) - 1, np.nan)[order[places]], texts[is_label].tolist()
+
+
+def require_unlike(table: Table, places: np.ndarray, labels: list[str], name: str, remedy: str) -> None:
+    """Labels such as "wet", "Wet" and "wet." may be one label or several."""
+    seen: dict[str, int] = {}
+    for code, label in enumerate(labels):
+        if (other := seen.setdefault(headings.folded(label).rstrip("."), code)) != code:
+            first, second = (table.place(np.argmax(places == own)) for own in (other, code))
+            raise InputError(
+                f"{name!r} holds {labels[other]!r} ({first}) and {label!r} ({second}), which may be one "
+                f"label. Spell them alike if so, and otherwise {remedy}."
+            )

@@ -41,6 +41,10 @@ def _column(values: pd.Series | pd.Index, spelling: times.Spelling) -> np.ndarra
         return index.to_numpy()
     if index.dtype.kind in "fiub":
         return index.to_numpy(float, na_value=np.nan)
+    if index.inferred_type in ("string", "bytes"):
+        # A long table repeats a few labels.
+        codes, labels = pd.factorize(index)
+        return np.array([*map(_text, labels), ""], TEXT)[codes]
     cells = ["" if absent else _text(value) for value, absent in zip(index, index.isna(), strict=True)]
     return np.array(cells, TEXT)
 

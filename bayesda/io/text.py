@@ -83,7 +83,8 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
         for row in reader:
             first, last = last + 1, reader.line_num
             # A quoted cell may hold a line break, but not the rows that follow a stray quote.
-            if last > first and any(
+            spans = last > first and any("\n" in cell and separator in cell for cell in row)
+            if spans and any(
                 sum(map(tables.is_value, _split(line.replace('"', ""), separator)[:-1])) > 1
                 or line.count(separator) >= len(row) - 1 > 0
                 and tables.is_value(line.split(separator)[0])

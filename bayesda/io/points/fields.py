@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -24,7 +25,7 @@ def listed(fields: Any) -> list[str] | None:
     is_plain = is_list and all(isinstance(label, str | numbers.Real) and label != "" for label in fields)
     if not is_plain or not 0 < len(fields) == len(set(map(str, fields))):
         raise InputError(f"fields is a list of different labels, like ['T', 'S']; got {fields!r}.")
-    return [str(label) for label in fields]
+    return [unicodedata.normalize("NFC", str(label)) for label in fields]
 
 
 def of_values(names: list[str], fields: list[str] | None) -> tuple[np.ndarray, list[str]]:
@@ -54,6 +55,7 @@ def of_column(
     used = used & ~np.isnan(places)
     is_numeric = all(numerals.is_number(text) and len(text.removesuffix(".0")) <= _DIGITS for text in labels)
     if fields is None and not is_numeric:
+        choose.require_unlike(table, places, labels, name, "list all the labels with fields=")
         return places, labels
     places = np.where(used, places, -1).astype(int)
     if not is_numeric:

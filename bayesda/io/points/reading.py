@@ -23,6 +23,8 @@ from .slots import Points
 
 _log = logging.getLogger(__name__)
 _DUPLICATES = ("drop", "keep")
+# How a spreadsheet stores the dates from 1990 to 2050.
+_SERIAL_DAYS = (32874, 54789)
 
 
 def read_points(
@@ -83,11 +85,13 @@ def read_points(
         table, names, clock = layouts.flattened(
             source, choose.listed(time), roles["value"], others, layout, spelling
         )
+        moments = times.from_columns(table, clock, [names[i] or str(i) for i in clock], spelling)
+        if isinstance(source, Table) and date_format is None:
+            _refuse_serial_days(moments)
+        moments, time_unit = times.without_durations(moments, time_unit)
         points, labels = _points(table, names, roles, labels, codes, is_wide=np.ndim(value) > 0)
         if not np.ndim(position):
             points.inputs["position"] = points.inputs["position"][:, 0]
-        moments = times.from_columns(table, clock, [names[i] or str(i) for i in clock], spelling)
-        moments, time_unit = times.without_durations(moments, time_unit)
         guard = codes != [] and date_format != "number"
         moments, note = _checked_times(table, moments, points, time_zone, guard=guard), ""
         if duplicates == "drop" and (is_copy := slots.duplicated(points, moments)).any():
@@ -187,6 +191,15 @@ def _points(
                 "remove the row."
             )
     return Points(row, y[row, kind], inputs), labels
+
+
+def _refuse_serial_days(moments: np.ndarray) -> None:
+    known = moments[~np.isnan(moments)] if moments.dtype.kind == "f" else []
+    if len(known) and _SERIAL_DAYS[0] <= np.min(known) and np.max(known) <= _SERIAL_DAYS[1]:
+        raise InputError(
+            f"times like {known[0]:g} may be a spreadsheet's serial days. Set date_format='excel' if so, "
+            "or date_format='number' to keep them."
+        )
 
 
 def _checked_times(
