@@ -156,7 +156,12 @@ def test_files_past_the_limits_are_refused_unread(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("reader", "schema"), [(bda.read, settings.FileData), (bda.read_tracks, settings.TrackData)]
+    ("reader", "schema"),
+    [
+        (bda.read, settings.FileData),
+        (bda.read_points, settings.PointData),
+        (bda.read_tracks, settings.TrackData),
+    ],
 )
 def test_every_option_is_a_setting(reader, schema):
     assert set(inspect.signature(reader).parameters) <= set(schema.model_fields)

@@ -10,11 +10,12 @@ import xarray as xr
 from ..filters import Filter
 from ..inference.fitting import fit_with_warning
 from ..io import dates
+from ..io.points.reading import read_points
 from ..io.read import read
 from ..io.tracks.projection import project_tracks
 from ..io.tracks.reading import read_tracks
 from ..model.contract import Model
-from ..model.data import model_times, observations, time_axis
+from ..model.data import inputs_of, model_times, observations, time_axis, with_inputs
 from ..model.priors import parameter_program, unknowns, with_values
 from ..problem.problem import Problem
 from ..problem.simulation import simulate
@@ -22,7 +23,7 @@ from ..programs.readings import sample
 from ..runtime.errors import InputError, unknown_name
 from ..runtime.keys import key_for
 from .building import COPIES, build_methods, build_model
-from .settings import Experiment, FileData, SimulatedData, TrackData
+from .settings import Experiment, FileData, PointData, SimulatedData, TrackData
 
 
 class SetUp(NamedTuple):
@@ -64,7 +65,7 @@ def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
         drawn = sample(key_for(experiment.seed, "truth"), parameter_program(model))
         # A twin experiment may centre its prior on the truth.
         truth, initial = drawn.returned.twin_experiment(experiment.seed)
-        data = simulate(truth, source.times(), experiment.seed, initial=initial)
+        data = simulate(truth, source.times(), experiment.seed, initial=initial, inputs=_inputs(source))
         model = with_values(truth, unknowns(model))
         if drawn.values:
             note = f"The truth was drawn from the priors: {listed(drawn.values)}."
@@ -89,9 +90,25 @@ def listed(values: Mapping[str, Any]) -> str:
 def blank_data(source: SimulatedData, model: Model) -> xr.Dataset:
     """Data of the right shape with nothing observed, to check an experiment before it is simulated."""
     times = np.array(source.times())
-    problem = Problem.without_data(model, times)
+    data = with_inputs(time_axis(times), _inputs(source))
+    problem = Problem.without_data(model, times, None, inputs=inputs_of(data))
     nothing = np.broadcast_to(np.nan, (len(times), problem.obs_size))
-    return time_axis(times).assign(y=(("time", "obs"), nothing))
+    return data.assign(y=(("time", "obs"), nothing))
+
+
+def _inputs(source: SimulatedData) -> dict[str, xr.DataArray] | None:
+    """Over the file's own times, among which the simulated ones must be."""
+    if (file := source.inputs_from) is None:
+        return None
+    data = read(COPIES.get(Path(file.path), Path(file.path)), **file.model_dump(exclude={"path"}))
+    if data["time"].dtype.kind == "M":
+        raise InputError(
+            f"{file.path} has dates, and a simulation's times are numbers from zero. Choose a column of such "
+            "numbers with data.inputs_from.time."
+        )
+    if file.columns is None and (stored := inputs_of(data)):
+        return stored
+    return {str(name): data["y"].sel(obs=name, drop=True) for name in data["obs"].to_numpy()}
 
 
 def _scored_times(data: xr.Dataset, experiment: Experiment) -> slice | list | None:
@@ -122,8 +139,9 @@ def _tracks(path: Path, source: TrackData) -> xr.Dataset:
     return project_tracks(tracks, *_window(source, is_dated=True), **options)
 
 
-def _table(path: Path, source: FileData) -> xr.Dataset:
-    data = read(path, **source.model_dump(exclude={"path", "source", "start", "end"}))
+def _table(path: Path, source: FileData | PointData) -> xr.Dataset:
+    options = source.model_dump(exclude={"kind", "path", "source", "start", "end"}, exclude_none=True)
+    data = read_points(path, **options) if isinstance(source, PointData) else read(path, **options)
     window = data.sel(time=slice(*_window(source, is_dated=data["time"].dtype.kind == "M")))
     if not window.sizes["time"]:
         first, last = data["time"].to_numpy()[[0, -1]]
@@ -131,12 +149,23 @@ def _table(path: Path, source: FileData) -> xr.Dataset:
             f"{source.path} runs from {first} to {last}, and has no time from {source.start} to "
             f"{source.end}. Set data.start and data.end."
         )
+    if isinstance(source, PointData):
+        # The busiest time may lie outside the window.
+        window = window.isel(obs=slice(max(int(window["y"].count("obs").max()), 1)))
     # The model's clock starts with the window.
     names, unit = window["obs"].to_numpy().tolist(), data["time"].attrs.get("time_unit")
-    return observations(window["time"].to_numpy(), window["y"], names=names, time_unit=unit, missing=[])
+    cut = observations(
+        window["time"].to_numpy(),
+        window["y"],
+        names=names,
+        time_unit=unit,
+        missing=[],
+        inputs=inputs_of(window),
+    )
+    return cut.assign_attrs(data.attrs)
 
 
-def _window(source: FileData | TrackData, *, is_dated: bool) -> list[Any]:
+def _window(source: FileData | PointData | TrackData, *, is_dated: bool) -> list[Any]:
     """Empty text stands for no limit, as TOML has no other way to remove one."""
     ends: list[Any] = [None if end == "" else end for end in (source.start, source.end)]
     if is_dated:

@@ -21,12 +21,25 @@ class _Section(pydantic.BaseModel, extra="forbid", strict=True):
     pass
 
 
+class InputFile(_Section):
+    """A simulation's inputs: the `columns` of a file, or those that saved data hold."""
+
+    path: str
+    time: Column | None = None
+    columns: Column | list[Column] | None = None
+    missing: float | str | list[float | str] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: int | None = pydantic.Field(None, ge=0)
+    sheet: str | int | None = None
+
+
 class SimulatedData(_Section):
     """Observations from time zero: `count` of them, or up to the time `duration`."""
 
     interval: float = pydantic.Field(gt=0, allow_inf_nan=False)
     count: int | None = pydantic.Field(None, gt=0, le=10**8)
     duration: float | None = pydantic.Field(None, ge=0, allow_inf_nan=False)
+    inputs_from: InputFile | None = None
 
     def times(self) -> list[float]:
         if (self.count is None) == (self.duration is None):
@@ -41,7 +54,7 @@ class SimulatedData(_Section):
 
 
 class _DataFile(_Section):
-    """`path`, and the options that both readers take; `start` and `end` cut a window, both ends included."""
+    """`path`, and the options that all readers take; `start` and `end` cut a window, both ends included."""
 
     path: str | None = None
     source: str | None = None
@@ -62,6 +75,22 @@ class FileData(_DataFile):
     columns: Column | list[Column] | None = None
     time_unit: str | None = None
     repeated: Literal["mean", "first", "last"] | None = None
+    inputs: Column | list[Column] | dict[str, Column] | None = None
+
+
+class PointData(_DataFile):
+    """With the other arguments of `bayesda.read_points`."""
+
+    kind: Literal["points"]
+    time: Column | list[Column] | None = None
+    position: Column | list[Column]
+    value: Column | list[Column]
+    error: Column | float | list[Column | float] | None = None
+    field: Column | None = None
+    fields: list[str | int | float] | None = None
+    interval: float | None = None
+    duplicates: Literal["drop", "keep"] | None = None
+    time_unit: str | None = None
 
 
 class TrackData(_DataFile):
@@ -77,6 +106,9 @@ class TrackData(_DataFile):
     max_speed: float | None = None
 
 
+_KINDS: dict[str, type[_Section]] = {"points": PointData, "tracks": TrackData}
+
+
 class Experiment(_Section):
     title: str | None = None
     description: str | None = None
@@ -90,7 +122,7 @@ class Experiment(_Section):
     leads: int | None = pydantic.Field(None, gt=0)
     model: dict[str, Any]
     filter_model: dict[str, Any] | None = None
-    data: SimulatedData | FileData | TrackData
+    data: SimulatedData | FileData | PointData | TrackData
     methods: dict[str, dict[str, Any]]
     gold_standard: dict[str, Any] | None = None
     repeats: int | None = pydantic.Field(None, gt=0)
@@ -101,7 +133,7 @@ class Experiment(_Section):
         return _experiment(self.model_dump(exclude_none=True), changes)
 
     def files(self) -> set[Path]:
-        """The data file, and the files that classes come from."""
+        """The file of data or of inputs, and the files that classes come from."""
 
         def classes(section: Any) -> Iterator[Path]:
             for key, value in section.items() if isinstance(section, dict) else ():
@@ -109,7 +141,9 @@ class Experiment(_Section):
                     yield Path(value.rpartition(":")[0])
                 yield from classes(value)
 
-        path = getattr(self.data, "path", None)
+        path = getattr(
+            self.data.inputs_from if isinstance(self.data, SimulatedData) else self.data, "path", None
+        )
         return {*classes(self.model_dump()), *([Path(path)] if path else [])}
 
     def to_toml(self) -> str:
@@ -160,7 +194,13 @@ def _experiment(settings: dict[str, Any], changes: Mapping[str, Any]) -> Experim
     settings = _anchored(settings, Path.cwd())
     if isinstance(section := settings.get("data"), dict):
         is_simulated = "path" not in section and section.keys() & SimulatedData.model_fields.keys()
-        schema = TrackData if "kind" in section else SimulatedData if is_simulated else FileData
+        schema: type[_Section] = SimulatedData if is_simulated else FileData
+        if "kind" in section:
+            if section["kind"] not in list(_KINDS):
+                raise InputError(unknown_name("data.kind", section["kind"], _KINDS))
+            schema = _KINDS[section["kind"]]
+        if schema is SimulatedData and isinstance(inputs := section.get("inputs_from"), dict):
+            _validated(InputFile, inputs, "data.inputs_from.")
         settings["data"] = _validated(schema, section, "data.")
     return _validated(Experiment, settings, "")
 
@@ -206,7 +246,7 @@ def _anchored(settings: dict[str, Any], folder: Path, section: str = "") -> dict
     def anchor(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return _anchored(value, folder, key)
-        if isinstance(value, str) and (section, key) == ("data", "path"):
+        if isinstance(value, str) and section in ("data", "inputs_from") and key == "path":
             return str((folder / Path(value).expanduser()).resolve())
         if isinstance(value, str) and key == "class" and ".py:" in value:
             file, _, name = value.rpartition(":")
