@@ -194,6 +194,11 @@ def test_bad_input_names_its_cause(points, row, options, message):
         points(TABLE + row, **ROLES | options)
 
 
+def test_another_date_is_not_taken_for_the_time(points):
+    with pytest.raises(bda.InputError, match="such as time='launched'"):
+        points("x,v,launched\n1,2,2024-01-31\n", **PLAIN)
+
+
 def test_serial_days_are_not_guessed(points):
     with pytest.raises(bda.InputError, match="date_format='excel'"):
         points(text := "time,x,v\n45304.25,1,2\n", **PLAIN)

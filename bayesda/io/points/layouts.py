@@ -45,6 +45,9 @@ def flattened(
             source, time, _ = objects.frame_table(source, time, values, layout, spelling, [])
         table, names = source, choose.names(source, [*(time or []), *asked])
         clock = choose.time(table, names, time)
+        # Such tables also hold other dates, like that of a platform's launch.
+        if not time and (name := names[clock[0]]) and not headings.meaning(name):
+            raise InputError(f"no column is named as a time. Choose one with time=, such as time={name!r}.")
     if is_default:
         choose.require_own_time(clock, [choose.position(column, names) for column in asked], names)
     return table, names, clock
