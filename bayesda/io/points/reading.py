@@ -194,7 +194,7 @@ def _points(
 
 
 def _refuse_serial_days(moments: np.ndarray) -> None:
-    known = moments[~np.isnan(moments)] if moments.dtype.kind == "f" else []
+    known = moments[~np.isnan(moments)] if moments.dtype.kind == "f" else np.empty(0)
     if len(known) and _SERIAL_DAYS[0] <= np.min(known) and np.max(known) <= _SERIAL_DAYS[1]:
         raise InputError(
             f"times like {known[0]:g} may be a spreadsheet's serial days. Set date_format='excel' if so, "
