@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import xarray as xr
+from jax.scipy.ndimage import map_coordinates
+from jax.scipy.signal import convolve2d
 from numpy.testing import assert_allclose
 
 import bayesda as bda
-from bayesda.filters import EAKF, LETKF
+from bayesda.filters import EAKF, LETKF, Kalman
 from bayesda.filters.ensemble import localisation
 from bayesda.models import Lorenz96
 
@@ -157,3 +159,48 @@ def test_positions_that_do_not_fit_are_refused():
     ):
         with pytest.raises(bda.InputError, match=message):
             bda.assimilate(Fields(space=space), data.assign(position=changed), method)
+
+
+class SeaSurface(bda.Model):
+    """The temperature of the Tasman Sea: a level that follows the season, and anomalies that fade."""
+
+    def patches(self, name):
+        white = numpyro.sample(name, dist.Normal().expand((11, 16)))
+        return convolve2d(white, jnp.ones((3, 3)) / 3, mode="valid")
+
+    def initial(self):
+        return {"level": numpyro.sample("level", dist.Normal(17.0, 2.0)), "anomaly": self.patches("anomaly")}
+
+    def step(self, x, t, dt):
+        level = numpyro.sample("level", dist.Normal(x["level"], 0.15 * jnp.sqrt(dt)))
+        kept = jnp.exp(-dt / 20)
+        return {"level": level, "anomaly": kept * x["anomaly"] + jnp.sqrt(1 - kept**2) * self.patches("new")}
+
+    def observe(self, x, t):
+        lon, lat = self.input("position", t).T
+        there = x["level"] + map_coordinates(x["anomaly"], [lat + 44, lon - 148], order=1)
+        # A grid of one degree misses the fronts and the afternoon's warming.
+        return numpyro.sample("sst", dist.Normal(there, jnp.hypot(self.input("error", t), 0.1)))
+
+    @property
+    def coordinates(self):
+        grid = np.stack(np.meshgrid(148 + np.arange(14), -44 + np.arange(9)), axis=-1)
+        return bda.Coordinates.on_sphere(grid)
+
+
+@pytest.mark.slow
+def test_real_drifters_are_assimilated_as_points(shared_file):
+    """The data are the Global Drifter Program's (Lumpkin and Centurioni 2019)."""
+    path = shared_file("gdp_6hour_erddap_tasman.nc")
+    data = bda.read_points(path, position=["longitude", "latitude"], value="sst", error="err_sst")
+    data = data.isel(time=slice(400))
+    exact = bda.assimilate(SeaSurface(), data, Kalman())
+    local = bda.assimilate(SeaSurface(), data, LETKF(30, localisation=300.0))
+    last = data.isel(time=-1)
+    lon, lat = (xr.DataArray(axis, dims="obs") for axis in last["position"].values.T)
+    for estimate in (exact, local):
+        fields = bda.unpack(estimate["mean"].isel(time=-1))
+        there = fields["level"] + fields["anomaly"].interp(lon=lon, lat=lat)
+        assert (abs(there.values - last["y"].values) < 3 * np.hypot(last["error"].values, 0.1)).all()
+    # The ensemble is nearer the exact mean than a draw from the posterior would be.
+    assert ((local["mean"] - exact["mean"]) ** 2 / exact["variance"]).mean() < 1

@@ -28,7 +28,8 @@ def public_surface():
             yield from (declaration(f"{prefix}{name}.{own}", getattr(thing, own, None)) for own in members)
     for name, command in typer.main.get_command(app).commands.items():
         yield f"command {name}: " + " ".join(parameter.opts[0] for parameter in command.params)
-    for schema in (settings.Experiment, settings.SimulatedData, settings.FileData, settings.TrackData):
+    sources = (settings.SimulatedData, settings.FileData, settings.TrackData, settings.PointData)
+    for schema in (settings.Experiment, *sources, settings.InputFile):
         yield f"keys of {schema.__name__}: " + " ".join(schema.model_fields)
     for name, entry in FIGURES.items():
         yield f"figure {name}({', '.join(list(inspect.signature(entry.draw).parameters)[1:])})"

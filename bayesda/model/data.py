@@ -108,7 +108,11 @@ def _input_variable(name: str, given: Any, data: xr.Dataset, missing: Any) -> xr
     if isinstance(given, xr.DataArray) and "time" in given.dims:
         is_per_component |= "obs" in given.dims
         given = _at_times(given, data, label).transpose("time", *["obs"] * ("obs" in given.dims), ...)
-        attrs = given.attrs | attrs
+        # One that is an input already has had its codes declared.
+        missing, attrs = (
+            () if given.attrs.get("role") == "input" and missing is None else missing,
+            given.attrs | attrs,
+        )
     numbers = real_array(given, label)
     if numbers.shape[:1] != (count,) or not numbers.size:
         raise InputError(

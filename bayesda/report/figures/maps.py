@@ -113,13 +113,5 @@ def _observed(ax: Axes, data: xr.Dataset, layout: Layout, field: str) -> None:
     x, y = data["position"].to_numpy()[is_shown].T
     if layout.axes[field][0].startswith("lon"):
         x = (x - ax.get_xlim()[0]) % 360 + ax.get_xlim()[0]
-    ax.plot(
-        x,
-        y,
-        ".",
-        color=INK,
-        markersize=3 if len(x) < 200 else 1,
-        scalex=False,
-        scaley=False,
-        markeredgewidth=0,
-    )
+    size, edge = (6, 0.6) if len(x) < 100 else (1, 0)
+    ax.plot(x, y, ".", color=INK, markersize=size, mec="white", mew=edge, scalex=False, scaley=False)

@@ -79,7 +79,7 @@ def predictive(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
 
 
 def _edges(draws: np.ndarray) -> np.ndarray:
-    """Of the two bands at one time, from (component, chain, draw). A draw that overflowed lies beyond both."""
+    """Of the two bands at one time, from (component, chain, draw). An overflow lies beyond both."""
     draws = draws[~np.isnan(draws).all(axis=(1, 2))]
     own = np.nan_to_num(draws, nan=1e100).clip(-1e100, 1e100)
     return np.quantile(own, [0.05, 0.95, 0.25, 0.75]) if own.size else np.full(4, np.nan)
