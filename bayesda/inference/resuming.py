@@ -41,7 +41,8 @@ def with_last_state(
     estimate = estimate.assign(last | {name: ("obs", values) for name, values in by_obs.items()})
     for name, variable in problem.record.inputs.items():
         # The first later step begins at this time, and so reads these.
-        estimate[_INPUT + name] = variable[-1]
+        dims = [dim if dim == "obs" else f"{_INPUT}{name}_{dim}" for dim in variable.dims[1:]]
+        estimate[_INPUT + name] = (dims, variable.to_numpy()[-1], variable.attrs)
     done = estimate.sizes["time"] + (0 if start is None else int(start.attrs["times_done"]))
     estimate.attrs |= {"seed": seed, "times_done": done, "last_time": problem.record.times[-1]}
     if start is not None:

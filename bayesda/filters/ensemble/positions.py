@@ -58,7 +58,9 @@ def checked_positions(problem: Problem, method: object) -> Positions:
 def _carried(problem: Problem, given: Coordinates, dimensions: int) -> np.ndarray | None:
     """Those that come with the data: the input `position`, or else each tracer's last fix."""
     count, size = len(problem.record.times), problem.obs_size
-    if (variable := problem.record.inputs.get("position")) is None:
+    variable = problem.record.inputs.get("position")
+    # A series that only happens to have this name says nothing of the observations.
+    if variable is None or not ("obs" in variable.dims or variable.attrs.get("role") == "input"):
         fixes = last_fixes(problem.model) if isinstance(problem.model, Flow) and given.obs is None else None
         return None if fixes is None else np.asarray(fixes.values[0]).reshape(count, -1, 2).repeat(2, axis=1)
     points = variable.to_numpy().astype(float)
