@@ -55,7 +55,7 @@ CASES = {
     "state is complex": lambda: run(walk_with(initial=lambda self: jnp.array([1j]))),
     "complex parameters": lambda: run(observed_as(lambda x: dist.Normal(x * 1j))),
     "shape that `initial` does": lambda: run(walk_with(step=lambda self, x, t, dt: jnp.ones(3))),
-    "exactly one sample": lambda: run(walk_with(observe=lambda self, x, t: x)),
+    "no sample statement": lambda: run(walk_with(observe=lambda self, x, t: x)),
     "jnp.where": lambda: run(walk_with(step=lambda self, x, t, dt: x if x[0] > 0 else -x)),
     "finite mean and variance.*Particle": lambda: run(observed_as(dist.Cauchy)),
     "impossible under": lambda: run(

@@ -14,6 +14,10 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from stored import diverge, edited, from_outside, long_record, stored, with_methods
 
+import bayesda as bda
+from bayesda.io.results import groups_of, tree
+from bayesda.model.state.layout import Layout
+from bayesda.model.state.structure import Part
 from bayesda.report.figures.catalogue import FIGURES, available
 from bayesda.report.figures.style import COLOURS, colours
 from bayesda.runtime.errors import InputError
@@ -35,6 +39,7 @@ CASES = {
     "streamlines": ("flow", None),
     "clustering": ("flow", None),
     "power_spectra": ("flow", {"variables": stored("flow").variables[:1]}),
+    "maps": ("mapped", None),
     "layers": ("layers", None),
     "error_spectrum": ("layers", {"field": "psi_b"}),
     "quantity": ("layers", {"methods": ["etkf"]}),
@@ -54,7 +59,11 @@ NO_METHOD |= {"predictive"}
 
 @pytest.fixture(scope="module")
 def comparisons():
-    return {name: stored(name) for name in {source for source, _ in CASES.values()}}
+    found = {name: stored(name) for name in {source for source, _ in CASES.values()} - {"mapped"}}
+    # Two variables, as a field on two scattered points.
+    layout = Layout((Part("u", (2,)),), ["u_re", "u_im"]).placed(bda.Coordinates([[0, 0], [1, 2]]))
+    groups = {path: layout.label(own) for path, own in groups_of(found["comparison"].results).items()}
+    return found | {"mapped": bda.Comparison(tree(groups, found["comparison"].results.attrs))}
 
 
 def texts(artist):
@@ -84,7 +93,7 @@ def test_every_figure_picks_and_labels_methods_or_says_that_it_shows_none(name, 
     assert "Gone" not in shown and left_out not in shown and kept not in shown
     assert (f"The figure {name!r} has nothing to show of {kept}." in caplog.text) == (name in NO_METHOD)
     assert ("Kept, $N=40$" in shown) == (name not in NO_METHOD)
-    if name not in NO_METHOD | {"streamlines", "layers", "fields"}:
+    if name not in NO_METHOD | {"streamlines", "layers", "fields", "maps"}:
         assert colours_in(figure) & set(COLOURS) == {colours(comparison)[kept]}
 
 
