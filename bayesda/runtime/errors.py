@@ -17,6 +17,24 @@ class ExistingResultsError(InputError, FileExistsError):
     """Writing would replace earlier results."""
 
 
+class BlackBoxError(InputError):
+    """A function that was given to `external` failed. `path` has the states before that, if there are any."""
+
+    path: object = None
+
+
+class NoDerivativeError(InputError):
+    """Something differentiated a black box."""
+
+    def __init__(self, name: str, user: str = "This", remedy: str = ""):
+        super().__init__(name, user, remedy)
+
+    def __str__(self) -> str:
+        name, user, remedy = self.args
+        remedy = remedy or "Use ETKF(), UKF() or Particle(), which need none."
+        return f"{user} needs derivatives, and the black box {name} has none. {remedy}"
+
+
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:
     """The message for a name that is not among the known ones."""
     choices = [str(choice) for choice in known]

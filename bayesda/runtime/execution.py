@@ -5,6 +5,7 @@ Compiled code cannot be interrupted. So long work comes in short pieces, and bet
 """
 
 import contextlib
+import functools
 import math
 import os
 import threading
@@ -106,8 +107,16 @@ def is_limited() -> bool:
 
 def check_in() -> None:
     """Call before each piece of long work. Raises if the time is up, or if nobody waits for the result."""
-    context = _thread.context
-    if seconds_left() <= 0:
+    _check_in(_thread.context)
+
+
+def own_check_in() -> Callable[[], None]:
+    """This thread's `check_in`, for work that XLA does for it in other threads."""
+    return functools.partial(_check_in, _thread.context)
+
+
+def _check_in(context: _Context) -> None:
+    if context.deadline <= now():
         raise OutOfTime(context.stage)
     if any(stop.is_set() for stop in context.stops):
         raise _Abandoned

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import unstable
-from .unstable import as_function, inner_programs, is_program, one_kernel, replaced
+from .unstable import as_function, host_function, inner_programs, is_program, one_kernel, replaced
 
 _TINY_PRODUCT, _TINY_ARRAY, _TRIVIAL_ARRAY = 8, 2048, 36
 _COSTLY = {"scan", "while", "random_bits"}
@@ -146,6 +146,7 @@ class _Rewriter:
         """Whether a branch costs so little that running it needlessly is no loss."""
         return all(
             equation.primitive.name not in _COSTLY
+            and not host_function(equation)
             and all(out.aval.size <= _TRIVIAL_ARRAY for out in equation.outvars)
             and all(map(self.is_trivial, inner_programs(equation)))
             for equation in program.eqns
@@ -158,7 +159,7 @@ class _Rewriter:
                 axes, shape = equation.params["dimension_numbers"][0][0], equation.invars[0].aval.shape
                 return math.prod(shape[axis] for axis in axes) <= _TINY_PRODUCT and sizes[0] <= _TINY_ARRAY
             is_small = name in _SLICING or max(sizes, default=0) <= _TINY_ARRAY
-            is_own = name not in _LIBRARY_CALLS and not equation.effects
+            is_own = name not in _LIBRARY_CALLS and not equation.effects and not host_function(equation)
             return is_small and is_own and all(map(self.is_tiny, inner_programs(equation)))
 
         return all(map(is_tiny, program.eqns))

@@ -4,6 +4,7 @@ Each such thing only saves time. It is tried once, when it is first wanted, and 
 path gives the same numbers. `BAYESDA_PLAIN=1` in the environment takes every plain path.
 """
 
+import dataclasses
 import functools
 import importlib
 import logging
@@ -138,6 +139,37 @@ def _evaluation_works() -> bool:
     return answers[0]
 
 
+def on_host(function: Callable, shapes: list, *arrays: Any) -> list[Array]:
+    """`jax.pure_callback`, without its copies into JAX arrays, which cost more than a small model's step."""
+    if jax.default_backend() == "cpu" and _buffers_work():
+        return _through_buffers(function, shapes, *arrays)
+    return jax.pure_callback(function, shapes, *arrays, vmap_method="sequential")
+
+
+@dataclasses.dataclass(frozen=True)
+class _InBuffers:
+    callback_func: Callable
+
+    def __call__(self, _: Any, outputs: list, *inputs: Any) -> None:
+        for output, result in zip(outputs, self.callback_func(*inputs), strict=True):
+            np.asarray(output)[...] = result
+
+
+def _through_buffers(function: Callable, shapes: list, *arrays: Any) -> list[Array]:
+    wrap = _find("experimental.buffer_callback", "buffer_callback")
+    return wrap(_InBuffers(function), shapes, vmap_method="sequential")(*arrays)
+
+
+@tried
+def _buffers_work() -> bool:
+    def doubled(x: Any) -> list[Array]:
+        return _through_buffers(lambda own: [2 * np.asarray(own)], [jax.ShapeDtypeStruct((3, 2), float)], x.T)
+
+    x = np.arange(6.0).reshape(2, 3)
+    is_seen = any(map(host_function, jax.make_jaxpr(doubled)(x).eqns))
+    return is_seen and np.array_equal(jax.jit(doubled)(x)[0], 2 * x.T)
+
+
 # The next four serve `fusion`, which tries them together.
 
 
@@ -206,6 +238,12 @@ def inner_programs(equation: Any) -> list[Any]:
         each for value in equation.params.values() for each in (value if type(value) is tuple else [value])
     )
     return [value for value in values if is_program(value)]
+
+
+def host_function(equation: Any) -> Any:
+    """The Python function that an equation calls while it runs, or None."""
+    callback = equation.params.get("callback")
+    return getattr(callback, "callback_func", callback)
 
 
 def current_trace() -> Any:
