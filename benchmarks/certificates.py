@@ -5,12 +5,15 @@ rotated, also pays for compiling. The exit status is 1 if any is certified and w
 """
 
 import argparse
+import copy
 import logging
 import statistics
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 import bayesda as bda
 
@@ -25,11 +28,24 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def judge(kind, problem):
+def as_black_box(model):
+    """The same model, whose state passes through a black box before each step."""
+
+    def step(self, x, t, dt):
+        return type(model).step(self, bda.external(np.asarray, x, vectorised=True), t, dt)
+
+    own = copy.copy(model)
+    object.__setattr__(own, "__class__", type(type(model).__name__, (type(model),), {"step": step}))
+    return own
+
+
+def judge(kind, problem, is_black_box):
     """Compute the problem's reference, and print a line on it. One that raises counts as not certified."""
     start = time.perf_counter()
     try:
-        reference = bda.reference(problem.model, problem.data)
+        reference = bda.reference(
+            as_black_box(problem.model) if is_black_box else problem.model, problem.data
+        )
     except Exception as error:  # noqa: BLE001
         print(f"{problem.name:<33} raised {error!r}", flush=True)
         return Outcome(kind, False, False, time.perf_counter() - start)
@@ -70,6 +86,7 @@ def main():
     parser.add_argument("--count", type=int, default=hard_problems.COUNT, help="the most problems to run")
     parser.add_argument("--step", type=int, default=1, help="10 keeps to one kind, plain or rotated")
     parser.add_argument("--named", action="store_true", help="run the named problems, not the seeded ones")
+    parser.add_argument("--black-box", action="store_true", help="hide each model in bayesda.external")
     options = parser.parse_args()
     total = len(hard_problems.NAMED) if options.named else hard_problems.COUNT
     if not 0 <= options.first < total or min(options.count, options.step) < 1:
@@ -80,10 +97,10 @@ def main():
     for n in range(options.first, total, options.step)[: options.count]:
         if options.named:
             kind, make = list(hard_problems.NAMED.items())[n]
-            outcomes.append(judge(kind, make()))
+            outcomes.append(judge(kind, make(), options.black_box))
         else:
             kind = hard_problems.kind_of(n) + ", rotated" * hard_problems.is_rotated(n)
-            outcomes.append(judge(kind, hard_problems.problem(n)))
+            outcomes.append(judge(kind, hard_problems.problem(n), options.black_box))
     print(f"\n{table(outcomes)}")
     return int(any(outcome.certified and outcome.wrong for outcome in outcomes))
 

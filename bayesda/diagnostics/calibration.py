@@ -75,7 +75,11 @@ def calibrate(
 
 def _calibrate(model: Model, axis: xr.Dataset, repeats: int, seed: int, sampler: Any) -> xr.Dataset:
     blank, keys = Record.unobserved(axis), jax.random.split(key_for(seed, "calibrate"), repeats)
-    model, numbers = Problem.with_unknowns(model, blank, has_data=False).given, blank.times
+    problem = Problem.with_unknowns(model, blank, has_data=False)
+    if not callable(sampler):
+        remedy = "Pass sampler=bayesda.posterior, which needs none if every parameter is known."
+        problem.require_derivatives(f"The sampler {sampler!r} of calibrate", remedy)
+    model, numbers = problem.given, blank.times
     values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
     if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():
         raise InputError(

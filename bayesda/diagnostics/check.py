@@ -17,6 +17,8 @@ from ..filters import Filter, driver
 from ..filters.ensemble.localisation import checked_coordinates
 from ..inference.smoothing import require_smoother
 from ..io.read import as_data
+from ..mcmc.populations.judging import repeatability_check
+from ..mcmc.populations.simulator import Simulator
 from ..mcmc.request import discrete_site
 from ..mcmc.samplers.lines import draw_line
 from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
@@ -25,15 +27,18 @@ from ..model.contract import Model, require_model
 from ..model.data import Record
 from ..model.priors import unknowns
 from ..model.timeline import Steps
+from ..problem.black_boxes import watched
 from ..problem.problem import Problem
 from ..problem.simulation import can_simulate, prior_draws
 from ..programs.readings import sample_initial
 from ..references.base import ReferenceMethod
+from ..references.black_box import BlackBoxReference
 from ..references.choice import choose
 from ..references.guided import GuidedReference
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import cores, progress
 from ..runtime.keys import key_for
+from ..runtime.outside.watch import Watch
 from . import cost
 from .calibration import calibrate as calibrated
 from .finding import Finding, Review
@@ -43,6 +48,8 @@ from .structure import declarations
 _SIMULATIONS, _SIMULATED_NUMBERS, _SHORT_WINDOW, _STARTS, _POINTS = 8, 2e6, 10, 4, 24
 # A first round of NUTS: its draws and warm-up, a usual number of steps for each, and its compilation.
 _GRADIENTS_A_CHAIN, _COMPILING = 700 * 40, 15
+# A black box gets simulations of this many times, and about this many seconds for the test of its step.
+_BLACK_BOX_TIMES, _BLACK_BOX_SECONDS = 6, 10
 _BUILT_IN = (
     "Kalman ConditionalGaussian FourierKalman EKF UKF ExactMoments GCF EnKF ETKF EAKF IEnKS Particle "
     "RaoBlackwellised FourDVar"
@@ -88,26 +95,37 @@ def check(
         findings += [Finding("shapes", "warning", text) for text in problem.model.cautions(record.times)]
     if not Review(tuple(findings)).passed:
         return Review(tuple(findings))
-    states, gradient_seconds = np.zeros((0, 0)), 0.0
+    states, gradient_seconds, state_seconds = np.zeros((0, 0)), 0.0, 0.0
     with testing("simulation"):
         finding, states = _simulation(key_for(seed, "check"), model, problem)
         findings.append(finding)
     with testing("gradients"):
         finding, gradient_seconds = _gradients(key_for(seed, "check"), model, problem)
         findings.append(finding)
+    if len(states) and any(problem.black_boxes):
+        state_seconds = cost.seconds_a_state(problem)
+        findings.append(_black_boxes(problem, state_seconds))
     if len(states) and len(record.times) > 1:
         gap = float(np.median(np.diff(record.times)))
         with testing("structure"):
             findings.extend(declarations(problem, states[-1], gap))
         with testing("step"):
-            findings.append(sensitivity(problem, states, gap))
+            most = _BLACK_BOX_SECONDS * len(record.times) / state_seconds if state_seconds else np.inf
+            finding, fault = watched(model, lambda: sensitivity(problem, states, gap, most))
+            findings.append(
+                Finding("step", "warning", fault.described("in a test of shorter steps"))
+                if fault
+                else finding
+            )
     findings.append(_applicable(problem))
     for name, method in (methods or {}).items():
         with testing(f"method {name}"):
             prepared = driver.prepare(problem, method, data, smoothing=smoothing)
             findings.append(_tried(name, *prepared, smoothing))
     with testing("gold standard"):
-        findings.append(_gold_standard(choose(problem, settings, seed, smoothing), gradient_seconds))
+        findings.append(
+            _gold_standard(choose(problem, settings, seed, smoothing), gradient_seconds, state_seconds)
+        )
     if calibrate is not None:
         with testing("calibration"):
             minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
@@ -140,8 +158,12 @@ def _simulation(key: Array, model: Model, problem: Problem) -> tuple[Finding, np
         return Finding("simulation", "warning", "It has no `first_observation`, so none was made."), states
     affordable = problem.steps.done * problem.state_size <= _SIMULATED_NUMBERS
     times = problem.record.times[: max(affordable.sum(), 2)]
+    times, watch = times[:_BLACK_BOX_TIMES] if any(problem.black_boxes) else times, Watch()
     keys, steps = jax.random.split(key, _SIMULATIONS), Steps.between(times, model.max_dt)
-    _, paths, y = jax.device_get(prior_draws(keys, model, times, steps))
+    _, paths, y = jax.device_get(prior_draws(keys, model, times, steps, watch))
+    if watch.fault:
+        is_done = np.isfinite(paths if problem.black_boxes.step else y).all(axis=(0, 2))
+        raise InputError(watch.fault.described(f"by time {times[is_done.argmin()]:g}"))
     finite = np.isfinite(paths).all(axis=2) & np.isfinite(y).all(axis=2)
     whole = finite.all(axis=1)
     states = paths[whole][:_STARTS, len(times) // 2]
@@ -155,6 +177,8 @@ def _simulation(key: Array, model: Model, problem: Problem) -> tuple[Finding, np
 
 def _gradients(key: Array, model: Model, problem: Problem) -> tuple[Finding, float]:
     """With the seconds that the gradient takes for each step."""
+    if any(problem.black_boxes):
+        return Finding("gradients", "ok", "None are taken, as the model has a black box."), 0.0
     if site := discrete_site(problem):
         return Finding("gradients", "ok", f"None are needed, as {site} is discrete."), 0.0
     target = Target.of(model, problem.record.first(_SHORT_WINDOW), None)
@@ -185,11 +209,21 @@ def _are_finite(target: Target, points: FreeCoordinates) -> tuple[Array, Array]:
     return jax.lax.map(one, points)
 
 
+def _black_boxes(problem: Problem, seconds: float) -> Finding:
+    if not (repeated := repeatability_check(lambda: Simulator(problem, np.random.default_rng(0)))).passed:
+        return Finding("black box", "failed", f"{repeated.found.capitalize()}. {repeated.remedy}")
+    found = "; ".join(
+        f"{', '.join(names)} in `{own}`" for own, names in problem.black_boxes._asdict().items() if names
+    )
+    return Finding("black box", "ok", f"{found}. One member takes about {seconds:.1g} s over the record.")
+
+
 def _applicable(problem: Problem) -> Finding:
     names = []
     for name in _BUILT_IN.split():
         with contextlib.suppress(InputError):
-            getattr(filters, name)().prepare(problem)
+            method = getattr(filters, name)()
+            driver.prepared(method, problem) if any(problem.black_boxes) else method.prepare(problem)
             names.append(name)
     with contextlib.suppress(InputError):
         names += ["LETKF"] * (checked_coordinates(problem, filters.LETKF()).obs is not None)
@@ -207,9 +241,14 @@ def _tried(name: str, method: Filter, problem: Problem, smoothing: bool) -> Find
     return Finding(f"method {name}", "ok", f"It would filter the data in about {cost.duration(seconds)}.")
 
 
-def _gold_standard(plan: ReferenceMethod, gradient_seconds: float) -> Finding:
+def _gold_standard(plan: ReferenceMethod, gradient_seconds: float, state_seconds: float) -> Finding:
     if plan.settings.reference == "none":
         return Finding("gold standard", "ok", "None, as set.")
+    if isinstance(plan, BlackBoxReference):
+        count = plan.populations.expected_runs
+        text = f"{plan.caveat}It is {plan}, with about {count:,} runs of the model over the record."
+        expected = f" Expect about {cost.duration(_COMPILING / 3 + count * state_seconds)}, and more if it must repeat."
+        return Finding("gold standard", "ok", text + expected * (state_seconds > 0 and not plan.caveat))
     runs = plan.filters
     seconds = cost.trial(runs[0], plan.problem, max(len(runs) / cores(), 1))[0] if runs else 0.0
     if plan.checked_times:

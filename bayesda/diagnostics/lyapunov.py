@@ -45,6 +45,8 @@ def lyapunov_exponents(
     require_memory(6 * kept, f"{kept:,} intervals", "Shorten the duration.")
     times = interval * np.arange(kept + kept // 10 + 1.0)
     problem = Problem.without_data(model, times)
+    remedy = "Follow how two runs of bayesda.simulate part, from nearby values of initial=."
+    problem.require_derivatives("lyapunov_exponents", remedy, ("step",))
     if not problem.is_deterministic:
         raise InputError(
             f"{problem.name}.step has noise, and Lyapunov exponents need none. Remove its sites."

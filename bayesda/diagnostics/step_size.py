@@ -23,8 +23,11 @@ _GAPS, _DRAWS, _WORK = 3, 2000, 4e6
 _NOTICEABLE, _PER_DEVIATION = 0.1, 0.4
 
 
-def sensitivity(problem: Problem, starts: np.ndarray, gap: float) -> Finding:
-    """Compare the observations a few gaps after each of these states. Any distribution can be compared so."""
+def sensitivity(problem: Problem, starts: np.ndarray, gap: float, most_paths: float = np.inf) -> Finding:
+    """Compare the observations a few gaps after each of these states. Any distribution can be compared so.
+
+    `most_paths` is how many paths across one gap can be afforded.
+    """
     model, t = problem.model, problem.record.times[0]
     count = int(substep_counts(np.array([gap]), model.max_dt)[0])
     gaps = int(np.clip((problem.record.times[-1] - t) / gap, 1, _GAPS))
@@ -34,7 +37,11 @@ def sensitivity(problem: Problem, starts: np.ndarray, gap: float) -> Finding:
         text = "`step` ignores dt, but the gaps differ in length. Use dt, or add the missing times as NaN."
         return Finding("step", "warning", text)
     paths = int(np.clip(_WORK / (problem.state_size * count * gaps), 100, _DRAWS))
-    paths = 1 if problem.is_deterministic else paths
+    paths = (
+        1 if problem.is_deterministic else max(int(min(paths, most_paths / (4 * gaps * len(starts)))), 100)
+    )
+    if 4 * gaps * len(starts) * (_DRAWS / gaps if problem.black_boxes.observe else paths) > most_paths:
+        return Finding("step", "warning", "Halving the step was not tried, as the black box is too slow.")
 
     def observed(seed: int, steps: int) -> np.ndarray:
         own = dataclasses.replace(model, max_dt=gap / count)

@@ -1,6 +1,7 @@
 """The one loop that runs every filter. It owns time, keys, missing data and failure."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -17,19 +18,23 @@ from ..model.data import Record
 from ..model.inputs.history import aligned
 from ..model.observation import Observation
 from ..model.timeline import Gap, gaps_before
+from ..problem.black_boxes import has_black_box, watched
 from ..problem.identity import identified, with_code
 from ..problem.problem import Problem
+from ..programs.external import has_failed
 from ..programs.handler import HANDLER_STACK
 from ..programs.operations import reaches
 from ..programs.readings import ask
 from ..runtime.compiling import jit_for_one_core, jit_for_one_use, jit_for_speed
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, differentiating
 from ..runtime.keys import key_for
+from ..runtime.outside.calls import Fault
 from ..runtime.unstable import is_tracer
 from . import precision
 from .base import Filter
 from .quantities import quantity_statistics
 
+_log = logging.getLogger(__name__)
 # From this many members times observations, it pays to share each operation between cores.
 _SHARED_NUMBERS = 50_000
 
@@ -86,10 +91,19 @@ class Outputs(eqx.Module):
     probe: Callable[[Any, Model, Cycle], Any] | None = None
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Failure:
+    """What a black box did, in a form that maps over a track pass by."""
+
+    fault: Fault
+
+
 class Track(NamedTuple):
     """A filter's output at each time. From the time at which it diverges, every value is NaN.
 
-    If no particle could explain an observation, the log likelihood is -inf from there.
+    If no particle could explain an observation, the log likelihood is -inf from there. A black box's
+    `failure` counts as a divergence.
     """
 
     mean: Any
@@ -103,6 +117,7 @@ class Track(NamedTuple):
     quantities: Any = None
     probed: Any = None
     strained: Any = None
+    failure: Failure | None = None
 
 
 class Prepared(NamedTuple):
@@ -118,7 +133,18 @@ class Prepared(NamedTuple):
     def track(self, seed: int, outputs: Outputs) -> Track:
         """Its run over the whole record, as NumPy arrays."""
         track, _ = run(key_for(seed, "filter"), self.method, self.problem.model, self.schedule, outputs)
+        if track.failure:
+            _log.warning(
+                "%s stopped. %s", type(self.method).__name__, failure_in(track, self.problem, self.schedule)
+            )
         return jax.device_get(track)
+
+
+def failure_in(track: Track, problem: Problem, schedule: Schedule) -> str:
+    """What a black box did, when, and to which member."""
+    assert track.failure is not None
+    gap = jax.tree.map(lambda leaf: leaf[np.argmax(track.diverged)], schedule.gap)
+    return problem.black_boxes.described(track.failure.fault, gap.t, gap.t + gap.dt)
 
 
 def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bool = False) -> Prepared:
@@ -135,7 +161,9 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
 
 def ready(method: Filter, problem: Problem) -> Prepared:
     """A method that carries no draws of the state reads the state's integer parts as real numbers."""
-    if problem.has_integer_parts and not _carries_draws(method.prepare(problem), problem.model):
+    with differentiating(type(method).__name__):
+        is_real = problem.has_integer_parts and not _carries_draws(method.prepare(problem), problem.model)
+    if is_real:
         problem, t = problem.with_real_parts(), jnp.ones(())
         try:
             ask(lambda run: None, lambda: problem.model.step(jnp.zeros(problem.state_size), t, t))
@@ -158,11 +186,16 @@ def _carries_draws(method: Filter, model: Model) -> bool:
 
 def prepared(method: Filter, problem: Problem) -> Filter:
     """The method, ready for this problem, and marked with what its code computes if a user wrote any."""
-    method = method.prepare(problem)
-    # The model that a method carries is marked as its problem's.
-    alone = method if method.model is None else dataclasses.replace(method, model=None)
-    marked = identified(alone, _steps, *_trial_inputs(problem))
-    return with_code(method, marked._code)
+    with differentiating(type(method).__name__):
+        method = method.prepare(problem)
+        # The model that a method carries is marked as its problem's.
+        alone = method if method.model is None else dataclasses.replace(method, model=None)
+        method = with_code(method, identified(alone, _steps, *_trial_inputs(problem))._code)
+        if has_black_box(problem.model) and method._is_sequential:
+            # Tracing a run finds any derivative that it takes, in a user's method too.
+            first = jax.tree.map(lambda leaf: leaf[:1], Schedule.of(problem.record, problem.model))
+            eqx.filter_eval_shape(_traced_once, jax.random.key(0), method, problem.model, first, Outputs())
+    return method
 
 
 def is_random(method: Filter, problem: Problem) -> bool:
@@ -258,7 +291,12 @@ def _scan_once(
 ) -> tuple[Track, Any]:
     # A user's method may run the model under NumPyro's own handlers, which must meet no others.
     with HANDLER_STACK, numpyro.handlers.block():
-        return _scan_record(key, method, model, schedule, outputs, state)
+        if not (has_black_box(model) and precision.can_factor(method)):
+            return _scan_record(key, method, model, schedule, outputs, state)
+        # Finding out whether factors are needed would cost calls, and so would a second run.
+        state = state if precision.is_factored(state) else factored_state(key, method, model, state)
+        track, last = _scan_record(key, method, model, schedule, outputs, state)
+        return track._replace(strained=None), last
 
 
 def _scan_record(
@@ -300,6 +338,8 @@ def _scan_record(
             lost = jnp.where(~diverged & (log_likelihood == -jnp.inf), -jnp.inf, lost)
         is_finite = jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood)
         diverged |= ~(is_finite & _non_negative(variance))
+        if has_black_box(model):
+            diverged |= has_failed(mean.sum() + log_likelihood)
         if has_draws:
             fresh = lax.cond(slot >= 0, lambda: drawn(draw_key, state), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
@@ -320,7 +360,7 @@ def _scan_record(
 
 
 _on_one_core, _on_all_cores = jit_for_one_core(_scan_once), jit_for_speed(_scan_once)
-_factored_start = jit_for_one_use(factored_state)
+_factored_start, _traced_once = jit_for_one_use(factored_state), eqx.filter_jit(_scan_once)
 
 
 def kernel(method: Filter, schedule: Schedule) -> Any:
@@ -330,10 +370,28 @@ def kernel(method: Filter, schedule: Schedule) -> Any:
 
 
 def run(
-    key: Array, method: Filter, model: Model, schedule: Schedule, outputs: Outputs, state: Any = None
+    key: Array,
+    method: Filter,
+    model: Model,
+    schedule: Schedule,
+    outputs: Outputs,
+    state: Any = None,
+    *,
+    by: Callable[..., tuple[Track, Any]] | None = None,
 ) -> tuple[Track, Any]:
+    """`by` takes these arguments, and calls the `kernel` in its own way."""
     arguments = (key, method, model, schedule, outputs, state)
-    return resolved(kernel(method, schedule)(*arguments), *arguments)
+
+    def compute() -> tuple[Track, Any]:
+        return by(*arguments) if by else resolved(kernel(method, schedule)(*arguments), *arguments)
+
+    (track, last), fault = watched(model, compute)
+    if fault is None:
+        return track, last
+    # A probe may have failed after the last time's estimate was made.
+    diverged = np.append(track.diverged[:-1], True)
+    terms = np.where(diverged, np.nan, track.log_likelihood)
+    return track._replace(diverged=diverged, log_likelihood=terms, failure=Failure(fault)), last
 
 
 def resolved(result: tuple[Track, Any], key: Array, method: Filter, *rest: Any) -> tuple[Track, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..algebra.linalg import LARGE
-from ..model.contract import Model
+from ..problem.black_boxes import has_black_box
 from ..problem.domain import REMEDY, domain_fault
 from ..problem.problem import Problem
 from . import driver
@@ -29,7 +29,7 @@ def cause(
     track: Track,
     key: Array,
     method: Filter,
-    model: Model,
+    problem: Problem,
     schedule: Schedule,
     outputs: Outputs,
     start: Any = None,
@@ -37,7 +37,9 @@ def cause(
     """Of the divergence in the track that `driver.run` gave with these arguments, if any is found."""
     if not np.any(track.diverged):
         return ""
-    index = int(np.argmax(track.diverged))
+    if track.failure:
+        return driver.failure_in(track, problem, schedule)
+    model, index = problem.model, int(np.argmax(track.diverged))
     gap = jax.tree.map(lambda leaf: leaf[index], schedule.gap)
     time = float(gap.t + gap.dt)
     # With the rest of the record blank, the same compiled loop stops just before the failure.
@@ -47,9 +49,12 @@ def cause(
         gap=jax.tree.map(lambda leaf: leaf * is_before, schedule.gap),
         observation=schedule.observation._replace(seen=schedule.observation.seen & is_before[:, None]),
     )
-    state = driver.run(key, method, model, blanked, outputs, start)[1]
-    observed_at = float(schedule.observation.t[index])
-    fault = domain_fault(model, _points(state), (gap.t, gap.dt, gap.count), observed_at)
+    state = fault = None
+    # A second run would double a black box's calls.
+    if not has_black_box(model):
+        state = driver.run(key, method, model, blanked, outputs, start)[1]
+        observed_at = float(schedule.observation.t[index])
+        fault = domain_fault(model, _points(state), (gap.t, gap.dt, gap.count), observed_at)
     if track.log_likelihood[index] == -np.inf:
         reason = f" For some of them, {fault[0]}." if fault else ""
         return (

@@ -72,16 +72,17 @@ def filtered(
     seed: int,
     outputs: Outputs,
     later: Continuation | None = None,
-    run: Callable[..., tuple[Track, Any]] = driver.run,
+    run: Callable[..., tuple[Track, Any]] | None = None,
 ) -> tuple[xr.Dataset, Track, Any]:
     """Run a method in the way that it declares. Returns its estimate, its track and its last state."""
     method, problem = prepared
     if not method._is_sequential:
         return _at_once(method, problem, data, outputs)
     schedule, state = later or (prepared.schedule, None)
-    arguments = (key_for(seed, "filter"), method, problem.model, schedule, outputs, state)
-    track, last = run(*arguments)
-    return as_estimate(track, data, problem, method, outputs, cause(track, *arguments)), track, last
+    key = key_for(seed, "filter")
+    track, last = driver.run(key, method, problem.model, schedule, outputs, state, by=run)
+    hint = cause(track, key, method, problem, schedule, outputs, state)
+    return as_estimate(track, data, problem, method, outputs, hint), track, last
 
 
 def _at_once(

@@ -22,7 +22,7 @@ from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from .fit_checks import Evaluation, doubts_about_filter, doubts_about_mode
-from .likelihood import require_gradient, require_likelihood
+from .likelihood import BY_VALUES, require_gradient, require_likelihood
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +55,7 @@ def fit_with_warning[M: Model](model: M, data: xr.Dataset, method: Filter, seed:
             "bayesda.log_likelihood instead."
         )
     problem = Problem.with_unknowns(model, record := Record.of(as_data(data)))
+    problem.require_derivatives("fit", BY_VALUES)
     method, problem = driver.ready(method, problem)
     typical, name = problem.model, type(method).__name__
     key, schedule, parameters = key_for(seed, "filter"), Schedule.of(record, model), Parameters.of(model)

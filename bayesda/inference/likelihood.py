@@ -23,8 +23,10 @@ from ..model.data import Record
 from ..model.fields import is_concrete
 from ..model.inputs.time_series import TimeSeries
 from ..model.priors import with_values
+from ..problem.black_boxes import has_black_box
+from ..problem.identity import with_code
 from ..problem.problem import Problem
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, differentiating
 from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from ..runtime.unstable import outside_traces
@@ -34,6 +36,10 @@ from .estimates import announced, filtered
 _WITH_NO_GRADIENT = (
     "bayesda.log_likelihood can compare a few values with no gradient, and bayesda.posterior samples the "
     "parameters exactly if no hidden site is discrete."
+)
+BY_VALUES = (
+    "Compare values of the parameters by bayesda.log_likelihood with UKF(), ETKF() or Particle(), which needs none, or "
+    "put them in the state."
 )
 
 
@@ -57,7 +63,8 @@ def _total_jvp(primals: tuple, tangents: tuple, *, key: Array, method: Filter, s
         model = eqx.combine(unflatten(flat), fixed)
         return (driver.scan_record(key, method, model, schedule, Outputs())[0].log_likelihood.sum(),) * 2
 
-    gradient, value = jax.jacfwd(total, has_aux=True)(flat)
+    with differentiating("The gradient of log_likelihood", BY_VALUES):
+        gradient, value = jax.jacfwd(total, has_aux=True)(flat)
     return value, gradient @ _real_vector(tangents[0])[0]
 
 
@@ -75,8 +82,9 @@ def _real_vector(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 def require_gradient(key: Array, method: Filter, model: Model) -> None:
     if hasattr(type(eqx.filter_eval_shape(driver.initial_state, key, method, model)), "ess"):
+        remedy = BY_VALUES if has_black_box(model) else _WITH_NO_GRADIENT
         raise InputError(
-            f"{type(method).__name__} resamples, so its likelihood has no true gradient. {_WITH_NO_GRADIENT}"
+            f"{type(method).__name__} resamples, so its likelihood has no true gradient. {remedy}"
         )
 
 
@@ -111,6 +119,13 @@ def log_likelihood(model: Model, data: xr.Dataset, method: Filter, seed: int = 0
         problem = Problem(checked, record, has_values=not traced, unknown=[field.name for field in traced])
         method, problem = driver.ready(method, problem)
         model, schedule = with_binding(model, binding_of(problem.model)), Schedule.of(record, problem.model)
+    if has_black_box(problem.model):
+        model = with_code(model, problem.model._code)
+        if not traced:
+            # One run gives both the total and the cause of any failure.
+            with progress("The likelihood"), outside_traces():
+                estimate = announced(filtered(Prepared(method, problem), as_data(data), seed, Outputs())[0])
+            return jnp.asarray(estimate["log_likelihood"].to_numpy().sum())
     with progress("The likelihood"):
         total = _total(model, key=key_for(seed, "filter"), method=method, schedule=schedule)
         has_failed = is_concrete(total) and not np.isfinite(total)

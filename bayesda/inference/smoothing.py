@@ -87,7 +87,7 @@ def smoothed(prepared: Prepared, data: xr.Dataset, seed: int, outputs: Outputs, 
         estimate, _, state = filtered(prepared, data, seed, outputs)
         return with_last_state(estimate, state, problem, data, seed)
     track, state = smoothed_track(method, problem, outputs.covariance, seed, draws)
-    hint = cause(track, key_for(seed, "filter"), method, problem.model, prepared.schedule, Outputs())
+    hint = cause(track, key_for(seed, "filter"), method, problem, prepared.schedule, Outputs())
     estimate = as_estimate(track, data, problem, method, outputs, hint)
     estimate["diverged"][:] = track.diverged.any()
     estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
@@ -115,7 +115,7 @@ def smoothed_track(
     # A divergence at any time spoils the smoother at every time.
     mean, variance, cov, paths = (part + (np.nan if failed.any() else 0.0) for part in (*moments, paths))
     track = Track(mean, variance, forward.log_likelihood, failed, cov, draws=paths, strained=forward.strained)
-    return track, state
+    return track._replace(failure=forward.failure), state
 
 
 def _forward(key: Array, method: Filter, model: Model, schedule: Schedule) -> tuple[Track, Any]:

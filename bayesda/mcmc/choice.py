@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..guides.search import SMALL_STATE, Search
+from ..inference.likelihood import BY_VALUES
 from ..model.priors import unknowns
 from ..runtime.errors import InputError
 from .peak import find_peak
@@ -30,6 +31,9 @@ SAMPLERS: dict[str, type[Sampler]] = {
 }
 # From this many times on, a pilot asks whether NUTS needs a guide.
 _LONG = 12
+_BY_PARTICLES = (
+    "bayesda.posterior and bayesda.reference use particles that need none, if no sampler is named."
+)
 
 
 def _may_guide(request: Request) -> bool:
@@ -52,6 +56,8 @@ class MCMC(NamedTuple):
     @staticmethod
     def prepare(request: Request) -> "MCMC":
         """Choose as far as the model's structure allows, and refuse what that sampler cannot do."""
+        remedy = BY_VALUES if unknowns(request.problem.given) else _BY_PARTICLES
+        request.problem.require_derivatives("MCMC here", remedy)
         if site := discrete_site(request.problem):
             remedy = (
                 "Give the parameters values, and compare those by bayesda.log_likelihood with Particle()."

@@ -1,7 +1,7 @@
 """`posterior`: the smoothing distribution over a window, by MCMC."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ from .certificate import Certificate, Check, time_check
 from .chains import sample_until_certified
 from .choice import MCMC
 from .control_variates import batch_moments, batches
+from .populations.rounds import Populations
+from .populations.summary import Wanted
 from .predictive import parameter_variables, posterior_groups, prior_groups
 from .remedies import remedy
 from .replicates import DRAWS_PER_REPLICATE, Replicates
@@ -66,6 +68,7 @@ def posterior(
     """Sample the path and the unknown parameters, given all the observations in a window.
 
     This is the smoothing distribution. It equals the filtering distribution only at the window's last time.
+    A model with a black box is sampled by particles instead, and each of their runs stands as a chain.
 
     Args:
         model: The model. A field given as a distribution is sampled too.
@@ -85,7 +88,7 @@ def posterior(
         draws, the `posterior` group has none.
     """
     settings = settings_or_default(gold_standard)
-    settings.refuse_unused(("reference", *PARTICLE_SETTINGS), "posterior runs MCMC alone")
+    settings.refuse_unused(("reference",), "posterior runs MCMC alone")
     if window is not None:
         settings.refuse_unused(("window",), "the window is given twice")
         settings = dataclasses.replace(settings, window=window)
@@ -96,22 +99,46 @@ def posterior(
         problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
         model, window = problem.given, checked_window(settings, problem, len(problem.record.times))
         backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
-        mcmc = MCMC.prepare(Request(problem, settings, seed, window, has_window=True))
+        sample = _prepared(Request(problem, settings, seed, window, has_window=True), backend)
         try:
-            result = run_sampler(mcmc, backend, range(problem.state_size), every_time=True)
+            result = sample()
         except OutOfTime as cut:
             certificate = Certificate("MCMC gave no draws.", (time_check(cut.stage, settings.max_minutes),))
             groups = _groups_with_no_draws(model, data.isel(time=slice(window)), problem, settings.chains)
         else:
             certificate, groups = result.certificate, arviz_groups(result, data, problem)
             record = problem.record.first(window)
-            if checks := posterior_groups(seed, model, record, data, result.draws):
+            # Checks that would run a black box again are left out.
+            is_checked = not problem.black_boxes.observe and np.isfinite(result.draws.path).all()
+            if is_checked and (checks := posterior_groups(seed, model, record, data, result.draws)):
                 # Simulating from the prior can take long.
-                groups |= checks | (prior_groups(seed, model, record, data) if seconds_left() > 0 else {})
+                has_prior = seconds_left() > 0 and not any(problem.black_boxes)
+                groups |= checks | (prior_groups(seed, model, record, data) if has_prior else {})
     certificate.announce()
     tree = xr.DataTree.from_dict({name: problem.layout.label(own) for name, own in groups.items()})
     tree.attrs = certificate_attributes(certificate)
     return tree
+
+
+def _prepared(request: Request, backend: Backend) -> Callable[[], Posterior]:
+    """Refuse what cannot be done, and return the long work."""
+    problem, settings, seed, window = request[:4]
+    if not any(problem.black_boxes) or unknowns(problem.given):
+        settings.refuse_unused(PARTICLE_SETTINGS, "posterior runs MCMC alone")
+        mcmc = MCMC.prepare(request)
+        return lambda: run_sampler(mcmc, backend, range(problem.state_size), every_time=True)
+    populations = Populations.prepare(
+        problem, dataclasses.replace(settings, window=None), seed, smoothing=True
+    )
+
+    def by_particles() -> Posterior:
+        """Each run stands as a chain."""
+        times, variables = np.arange(window), np.arange(problem.state_size)
+        summary, *_, certificate = populations.sample(Wanted(times, variables, times, variables[:0]), window)
+        draws = Draws(summary.draws.swapaxes(1, 2), {}, {}, {})
+        return Posterior(Sampler(request.key, times, name=str(populations), warmup=0), draws, certificate)
+
+    return by_particles
 
 
 def checked_window(settings: GoldStandard, problem: Problem, default: int) -> int:

@@ -11,6 +11,7 @@ from ..programs import supports
 from ..programs.readings import sample
 from ..programs.sites import Site
 from ..runtime.compiling import jit_for_one_use
+from .black_boxes import has_black_box
 
 # Past this size a state has blown up, whatever fails next.
 _HUGE = 1e30
@@ -28,6 +29,9 @@ def domain_fault(
         What is undefined at the first state where anything is, and whether that is one of those given.
         None if nothing is, or if a state overflows.
     """
+    if has_black_box(model):
+        # It would be run again, and with steps that no method takes.
+        return None
     (start, length, count), key = gap, jax.random.key(0)
     dt = np.asarray(length / max(count, 1))
     for index in range(count):

@@ -1,5 +1,6 @@
 """Long runs of a model with no observations, kept on disk by their settings."""
 
+import functools
 import logging
 import numbers
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
+from .black_boxes import failure, has_black_box, unless_failed, watched
 from .description import program_digest
 from .problem import Problem
 
@@ -35,6 +37,7 @@ def free_run(
     """The states of a long run, over (time, state). Unlike `simulate`, it holds nothing between them.
 
     The run is cached under `~/.cache/bayesda/runs`, by these arguments and by the model's fields and code.
+    That of a model with a black box is not, since nothing shows whether the black box has changed.
 
     Args:
         model: A model with every parameter known.
@@ -55,14 +58,22 @@ def free_run(
     require_memory(3 * kept * problem.state_size, what, "Lengthen the interval, or shorten the run.")
     settings = (program_digest(model, problem.obs_size), model.max_dt, float(interval), dropped, kept, seed)
     name = digest(repr(settings).encode())
-    if (states := _latest.get(name)) is None:
-        states = _cached(name, lambda: _run(key, problem.given, problem, dropped))
+    run, is_opaque = (
+        functools.partial(_run, key, problem.given, problem, dropped),
+        has_black_box(problem.given),
+    )
+    if is_opaque or (states := _latest.get(name)) is None:
+        states = run() if is_opaque else _cached(name, run)
         states.flags.writeable = False
         _latest.clear()
         _latest[name] = states
         for caution in problem.model.path_cautions(states):
             _log.warning("%s", caution)
-    coords = {"time": times[dropped:], "state": problem.state_names}
+    return _labelled(problem, states, dropped)
+
+
+def _labelled(problem: Problem, states: np.ndarray, dropped: int) -> xr.DataArray:
+    coords = {"time": problem.record.times[dropped:][: len(states)], "state": problem.state_names}
     return problem.layout.label(xr.DataArray(states, coords, ("time", "state")))
 
 
@@ -89,12 +100,18 @@ def _run(key: Array, model: Model, problem: Problem, dropped: int) -> np.ndarray
     with progress(f"Running {problem.name} to time {times[-1]:g}", len(times)) as advance:
         for start in range(0, len(times), _CHUNK):
             part = jax.tree.map(lambda leaf, start=start: leaf[start : start + _CHUNK], gaps)
-            chunk = _advance(key, model, x, start + np.arange(_CHUNK), part)
+            run = functools.partial(_advance, key, model, x, start + np.arange(_CHUNK), part)
+            chunk, fault = watched(model, run)
             states = np.asarray(chunk)[: len(times) - start]
-            if not (is_finite := np.isfinite(states).all(axis=1)).all():
-                raise problem.blow_up("The free run of ", times[start + is_finite.argmin()])
+            done = int(np.append(np.isfinite(states).all(axis=1), False).argmin())
+            pieces.append(states[max(dropped - start, 0) : done].copy())
+            if fault:
+                text = problem.black_boxes.described(fault, *times[start + done - 1 :][:2])
+                path = _labelled(problem, np.concatenate(pieces), dropped)
+                raise failure(f"The free run of {problem.name} stopped. {text}", fault, path)
+            if done < len(states):
+                raise problem.blow_up("The free run of ", times[start + done])
             x = states[-1]
-            pieces.append(states[max(dropped - start, 0) :].copy())
             advance(len(states))
     return np.concatenate(pieces)
 
@@ -105,7 +122,7 @@ def states_after(key: Array, model: Model, x: Array, positions: Array, gaps: Gap
     def cross(x: Array, gap: Gap, position: Array) -> tuple[Array, None]:
         own = jax.random.fold_in(key, position)
         x = gap.fold(lambda x, t, dt, i: sample(jax.random.fold_in(own, i), model.step, x, t, dt).state, x)
-        return x, None
+        return unless_failed(model, x), None
 
     return roll_out(cross, x, gaps, positions, is_padded=True).path[1:]
 

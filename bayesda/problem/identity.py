@@ -26,13 +26,16 @@ from ..model.contract import SDE, Model
 from ..model.priors import unknowns
 from ..model.state.vectors import structured
 from ..programs import supports
+from ..programs.external import calls_in, is_black_box
 from ..programs.handler import forget_traces, zeros
 from ..programs.operations import is_key
 from ..programs.reach import is_outside, reach
 from ..programs.readings import Run
 from ..programs.sites import Site
 from ..runtime.errors import InputError
+from ..runtime.outside.closures import likeness
 from ..runtime.unstable import inner_programs, is_literal, is_program, is_tracer, source_file
+from .black_boxes import MARK
 
 _MOST_REMEMBERED = 64
 _ARRAY_PROPERTIES = ("blocks", "damping_rates", "obs_period", "resolved")
@@ -77,14 +80,15 @@ def identified[T](owner: T, computations: Callable[..., Iterator[Any]], *args: A
         code = _traced_code(owner, computations, *args)
         if len(_codes) >= _MOST_REMEMBERED:
             _codes.clear()
-        if key is not None:
+        # Equal objects will not do for a black box, since compiled code holds the very one that it met.
+        if key is not None and MARK not in code:
             _codes[key] = code
     return with_code(owner, code)
 
 
 def _traced_code(owner: Any, computations: Callable[..., Iterator[Any]], *args: Any) -> str:
     arrays, rest = eqx.partition((owner, *args), eqx.is_array)
-    notes = []
+    notes, calls = [], []
 
     def traced(arrays: Any) -> list[Any]:
         results: list[Any] = []
@@ -98,14 +102,16 @@ def _traced_code(owner: Any, computations: Callable[..., Iterator[Any]], *args: 
 
     def digest() -> _Digest:
         # JAX would remember the trace of a function that it has seen.
-        return _digest(jax.make_jaxpr(lambda arrays: traced(arrays))(arrays))
+        program = jax.make_jaxpr(lambda arrays: traced(arrays))(arrays)
+        calls.append(list(calls_in(program)))
+        return _digest(program)
 
     def afresh() -> _Digest:
         if found.has_helpers:
             forget_traces()
         return digest()
 
-    if (found := digest()).has_helpers:
+    if (found := digest()).has_helpers or calls[0]:
         found = afresh()
     if isinstance(owner, Model) and found.code not in _repeatable:
         # A first run may differ from the rest by filling a cache.
@@ -124,7 +130,8 @@ def _traced_code(owner: Any, computations: Callable[..., Iterator[Any]], *args: 
                 lambda own: jax.jvp(lambda own: traced(eqx.combine(own, fixed)), (own,), (own,))
             )
             code += _digest(derivative(varied)).code
-    return hashlib.sha256(code + notes[0].encode()).hexdigest()
+    code += likeness(calls[-1], calls[-2]).encode() if calls[-1] else b""
+    return hashlib.sha256(code + notes[0].encode()).hexdigest() + MARK * bool(calls[-1])
 
 
 def identified_model[M: Model](model: M) -> M:
@@ -236,6 +243,8 @@ def _option(key: str, value: Any) -> str:
     if key == "callback":
         # It runs as Python, and so reads its globals afresh. What counts is which function it is.
         function = getattr(value, "callback_func", value)
+        if is_black_box(function):
+            return repr(function.batched)
         cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
         closed_over = (own for own in cells if not isinstance(own, Model))
         return repr([getattr(function, "__code__", function), *closed_over])

@@ -19,6 +19,7 @@ from ..model.state.vectors import structured
 from ..programs.readings import Run, means, sample
 from ..programs.sites import Site
 from ..runtime.compiling import jit_for_one_use
+from .black_boxes import BlackBoxes
 from .observed import generic_state, reads_time, seemingly_direct
 
 
@@ -56,6 +57,7 @@ class Probe(NamedTuple):
     is_too_wide_to_wrap: Array | bool
     has_independent_noise: bool
     is_noiseless: Array
+    black_boxes: Any
 
 
 def _facts(method: str, site: Site) -> SiteFacts:
@@ -113,10 +115,11 @@ def probe(model: Model, t: Array, dt: Array) -> Probe:
         _facts("step", site) for site in step.sites
     ]
     instruments = [_facts("observe", site) for site in observed]
-    generic = generic_state(initial.state.size)
-    noises = [
-        diagonal(site.covariance()) for site in observation_sites(model, generic, t) if site.is_gaussian
-    ]
+    generic, boxes = generic_state(initial.state.size), BlackBoxes.of(model, initial.state, t, dt)
+    # A black box is never run on a state that the model did not draw.
+    elsewhere = observed if boxes.observe else observation_sites(model, generic, t)
+    noises = [diagonal(site.covariance()) for site in elsewhere if site.is_gaussian]
+    unknown = jnp.full(sum(site.size for site in observed), -1)
     return Probe(
         [*hidden, _joint(instruments)],
         instruments,
@@ -124,12 +127,13 @@ def probe(model: Model, t: Array, dt: Array) -> Probe:
         initial.state,
         step.state,
         [_fixed_support(site, model) for site in observed],
-        seemingly_direct(model, initial.state.size, t),
+        unknown if boxes.observe else seemingly_direct(model, initial.state.size, t),
         reads_time(model, generic, t),
         any(site.period is not None for site in observed),
         jnp.array([_is_too_wide_to_wrap(site) for site in observed]).any(),
         not any(site.base.event_shape for site in observed),
         jnp.array([(noise == 0).any() for noise in noises]).any(),
+        _Static(boxes),
     )
 
 

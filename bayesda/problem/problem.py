@@ -26,9 +26,12 @@ from ..model.state.layout import Layout
 from ..model.state.structure import BARE, Part
 from ..model.timeline import Steps, substep_counts
 from ..programs.readings import ask
-from ..runtime.errors import InputError, unknown_name
+from ..runtime.errors import InputError, NoDerivativeError, unknown_name
+from ..runtime.execution import OutOfTime
 from ..runtime.memory import require_memory
+from ..runtime.outside.watch import Watch
 from . import observed, probes
+from .black_boxes import BlackBoxes, failure, watched
 from .identity import identified_model, priors_code, with_code
 from .linearity import Proof
 from .validation import check_data, check_programs
@@ -71,6 +74,7 @@ class Problem:
         state_names: A name for each coordinate of the state.
         state_size: The number of coordinates.
         obs_size: The number of components of y.
+        black_boxes: The names of the functions that each program calls through `external`.
     """
 
     def __init__(
@@ -108,8 +112,10 @@ class Problem:
             given = with_record_inputs(with_binding(model, Binding()), record)
             model, self.aligned = _with_history(given, record, dt, has_data)
             model = identified_model(model)
-            probe = jax.device_get(probes.probe(model, np.asarray(record.times[0]), np.asarray(dt)))
-        except InputError:
+            trial = functools.partial(probes.probe, model, np.asarray(record.times[0]), np.asarray(dt))
+            probe, fault = watched(model, trial, Watch(is_idle=not has_values))
+            probe = jax.device_get(probe)
+        except (InputError, OutOfTime):
             raise
         except Exception as error:  # Whatever a user's program raises is bad input here.
             summary = str(error).strip().splitlines()[0] if str(error).strip() else ""
@@ -117,6 +123,11 @@ class Problem:
                 f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
                 "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
             ) from error
+        if fault:
+            raise failure(
+                fault.described(f"on a trial step of {self.name} at time {record.times[0]:g}"), fault
+            )
+        self.black_boxes: BlackBoxes = probe.black_boxes.value
         # The whole observation comes last, as one site.
         self.sites, self._instruments = probe.sites, [Part(own.name, own.shape) for own in probe.instruments]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
@@ -210,11 +221,13 @@ class Problem:
         """The part that is linear-Gaussian given these sites, if that can be proved."""
         rest = [site for site in self.sites if site.method == "observe" or site.name not in names]
         is_gaussian = all(site.is_gaussian for site in rest) and not self._probe.is_periodic
-        return self._proof.split(names) if is_gaussian else None
+        return self._proof.split(names) if is_gaussian and not any(self.black_boxes) else None
 
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether the Kalman filter is exact: the model is linear-Gaussian wherever this record takes it."""
+        if any(self.black_boxes):
+            return False
         if self.linear_split is not None or not all(site.is_gaussian for site in self.sites):
             return self.linear_split is not None
         start = self._start if self._start and self._start.mean.size == self.state_size else None
@@ -230,7 +243,7 @@ class Problem:
         names = self.model.conditioning_sites
         names = (names,) if isinstance(names, str) else tuple(names)
         # Given the sites, a wrapped observation is still not Gaussian.
-        if not names or self._probe.is_periodic:
+        if not names or self._probe.is_periodic or any(self.black_boxes):
             return None
         known = dict.fromkeys(site.name for site in self.sites[:-1])
         for name in names:
@@ -262,7 +275,7 @@ class Problem:
 
         There is a single row if the observation does not depend on the time.
         """
-        if self.model.observes_next:
+        if self.model.observes_next or self.black_boxes.observe:
             return np.full((1, self.obs_size), observed.SEVERAL)
         if not self._probe.reads_time:
             return self._probe.observed[None]
@@ -309,6 +322,12 @@ class Problem:
             raise InputError(f"{what} is past the limit of {MAX_DENSE:,}. {remedy}")
         require_memory(12 * max(self.state_size, self.obs_size) ** 2, what, remedy)
 
+    def require_derivatives(
+        self, user: str, remedy: str = "", where: Sequence[str] = BlackBoxes._fields
+    ) -> None:
+        for name in (name for program in where for name in getattr(self.black_boxes, program)):
+            raise NoDerivativeError(name, user, remedy)
+
     def require_observation_noise(self, user: str) -> None:
         if self.is_noiseless:
             raise InputError(
@@ -336,6 +355,9 @@ class Problem:
         try:
             t, dt = np.asarray(self.record.times[0]), np.asarray(dt)
             return bool(probes.responds(self.model, site.method, site.name, t, dt))
+        except NoDerivativeError:
+            # It reaches a black box as a real number.
+            return True
         except (TypeError, IndexError, NotImplementedError):
             return False
 

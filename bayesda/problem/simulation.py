@@ -25,6 +25,9 @@ from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from ..runtime.keys import key_for
 from ..runtime.memory import require_memory
+from ..runtime.outside.calls import Fault
+from ..runtime.outside.watch import Watch
+from .black_boxes import failure, has_black_box, unless_failed, watched
 from .domain import REMEDY, domain_fault
 from .problem import Problem
 
@@ -42,11 +45,11 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
 
     # Keys go by index, so a longer run begins with the shorter one.
     def observe(model: Model, index: Array, x: Array, t: Array) -> Array:
-        return draw_observation(jax.random.fold_in(observe_key, index), model, x, t)
+        return unless_failed(model, draw_observation(jax.random.fold_in(observe_key, index), model, x, t))
 
     def step(x: Array, gap: Gap, index: Array, model: Model = model) -> tuple[Array, dict]:
         run = sample(jax.random.fold_in(step_key, index), model.step, x, gap.t, gap.dt)
-        return run.state, run.values
+        return unless_failed(model, run.state), run.values
 
     def observe_and_step(carry: tuple, gap: Gap, inputs: tuple[Array, Array]) -> tuple[tuple, dict]:
         """The first step after time n draws observation n + 1, from the state and observation at n."""
@@ -59,29 +62,44 @@ def _simulate(key: Array, model: Model, times: Any, steps: Steps, given: Any) ->
         return (x, last, y), values
 
     initial, indices = sample(initial_key, model.initial), jnp.arange(len(steps.t))
-    first, drawn = (initial.state, initial.values) if given is None else (given, {})
+    first, drawn = (unless_failed(model, initial.state), initial.values) if given is None else (given, {})
     if model.observes_next:
         y = sample(jax.random.fold_in(observe_key, 0), model.first_observation).state
-        inputs = (indices, jnp.searchsorted(steps.done, indices, side="right") - 1)
+        inputs: tuple = (indices, jnp.searchsorted(steps.done, indices, side="right") - 1)
         _, (path, _, y), values = roll_out(observe_and_step, (first, y, y), steps.gaps, inputs)
         y = y[steps.done]
     else:
         _, path, values = roll_out(step, first, steps.gaps, indices)
-        y = jax.vmap(functools.partial(observe, model))(jnp.arange(len(times)), path[steps.done], times)
+        each, inputs = functools.partial(observe, model), (jnp.arange(len(times)), path[steps.done], times)
+        # A black box is promised one time for all its members.
+        y = lax.map(lambda own: each(*own), inputs) if has_black_box(model) else jax.vmap(each)(*inputs)
     finite = jnp.append(jnp.isfinite(path[1:]).all(axis=1), False)
     return path[steps.done], y, drawn, values, finite[:-1], path[finite.argmin()]
 
 
-@eqx.filter_jit
-def prior_draws(keys: Array, model: Model, times: Any, steps: Steps) -> tuple[dict[str, Array], Array, Array]:
-    """For each key: the unknown parameters from their priors, and then a path and its observations."""
+def prior_draws(keys: Array, model: Model, times: Any, steps: Steps, watch: Watch | None = None) -> tuple:
+    """For each key: the unknown parameters from their priors, and then a path and its observations.
 
+    A draw on which a black box fails is NaN from there. That is logged, unless the caller has a `watch`.
+    """
+    drawn, fault = watched(
+        model, lambda: _prior_draws(keys, model, times, steps), watch or Watch(is_strict=False)
+    )
+    if fault and not watch:
+        _log.warning("%s That draw is NaN.", fault.described("in a draw from the prior"))
+    return drawn
+
+
+@eqx.filter_jit
+def _prior_draws(
+    keys: Array, model: Model, times: Any, steps: Steps
+) -> tuple[dict[str, Array], Array, Array]:
     def one(key: Array) -> tuple[dict[str, Array], Array, Array]:
         run = sample(jax.random.fold_in(key, 1), parameter_program(model))
         path, y, *_ = _simulate(key, run.returned, times, steps, None)
         return run.values, path, y
 
-    return lax.map(one, keys)
+    return jax.vmap(one)(keys) if has_black_box(model) else lax.map(one, keys)
 
 
 @progress("Simulating")
@@ -118,8 +136,11 @@ def simulate(
     width = problem.state_size + problem.obs_size * model.observes_next
     remedy = "Shorten it, or make it in parts with initial=."
     require_memory(3 * (len(steps.t) + len(numbers)) * width, what, remedy)
-    outputs = _simulate(key_for(seed, "simulate"), problem.given, numbers, steps, given)
+    run = functools.partial(_simulate, key_for(seed, "simulate"), problem.given, numbers, steps, given)
+    outputs, fault = watched(problem.given, run)
     truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)
+    if fault:
+        raise _failure(problem, fault, data, truth, y, finite)
     if not finite.all():
         t, dt = (part[np.argmin(finite)] for part in (steps.t, steps.dt))
         _require_domain(problem, last_finite, (t, dt, 1))
@@ -145,6 +166,19 @@ def simulate(
         dims = ("time", "substep", *_axes("step", name, value.ndim - 1))
         data[_label("step", name)] = (dims, padded[indices])
     return problem.layout.label(data.assign_coords(obs=problem.obs_names, state=problem.state_names))
+
+
+def _failure(
+    problem: Problem, fault: Fault, data: xr.Dataset, truth: np.ndarray, y: np.ndarray, stepped: np.ndarray
+) -> InputError:
+    """`stepped` says which steps gave a finite state."""
+    times, steps, is_kept = problem.record.times, problem.steps, np.isfinite(truth).all(axis=1)
+    start = end = times[np.isfinite(y).all(axis=1).argmin()]
+    if is_kept[0] and not stepped.all():
+        start, end = steps.t[stepped.argmin()], (steps.t + steps.dt)[stepped.argmin()]
+    path = xr.DataArray(truth, {"time": data["time"], "state": problem.state_names}, ("time", "state"))
+    text = f"The simulation of {problem.name} stopped. {problem.black_boxes.described(fault, start, end)}"
+    return failure(text, fault, problem.layout.label(path[is_kept]))
 
 
 def _require_domain(problem: Problem, x: np.ndarray, gap: tuple[float, float, int]) -> None:

@@ -22,6 +22,8 @@ from ..programs.readings import Run, Sampled, noise_size
 from ..programs.sites import Site
 from ..runtime.checkpoints import digest
 from ..runtime.compiling import jit_for_one_use
+from ..runtime.outside.watch import Watch
+from .black_boxes import watched
 from .description import described
 from .problem import Problem
 
@@ -33,6 +35,8 @@ def witness(problem: Problem, posterior: xr.Dataset | None) -> xr.Dataset:
     """Trials spread over the record. They start from the posterior's states where it has them."""
     size, count = problem.state_size, len(problem.record.times)
     trials = np.clip(_NUMBERS // (size + problem.obs_size), 2, _MOST_TRIALS)
+    # With no posterior to protect, a black box is spared all but the fewest.
+    trials = 2 if posterior is None and any(problem.black_boxes) else trials
     places = np.linspace(0, count - 1, max(min(trials, 4 * count), 2)).round().astype(int)
     states = np.full((len(places), size), np.nan)
     if posterior is not None:
@@ -122,7 +126,10 @@ def _results(problem: Problem, trials: xr.Dataset) -> dict[str, tuple[np.ndarray
         lengths,
         drawn,
     )
-    found = jax.device_get(_trials(problem.model, inputs))
+    # A failure leaves NaN, which serves as a result like any other.
+    found = jax.device_get(
+        watched(problem.model, lambda: _trials(problem.model, inputs), Watch(is_strict=False))[0]
+    )
     return {name: found[name] for name in _PROGRAMS}
 
 

@@ -91,7 +91,9 @@ def _form(x: Any, arrays: list[Any], slots: list[Slot]) -> Any:
 
 def _name(function: Any) -> str:
     function = getattr(function, "func", function)
-    return f"`{getattr(function, '__name__', type(function).__name__)}`"
+    if (name := getattr(function, "__name__", type(function).__name__)) == "<lambda>":
+        return f"`lambda` of line {function.__code__.co_firstlineno}"
+    return f"`{name}`"
 
 
 class _Operation:

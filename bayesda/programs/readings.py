@@ -13,6 +13,7 @@ from ..algebra.gaussian import Affine, Gaussian
 from ..algebra.linalg import LARGE, matmul
 from ..runtime.errors import InputError
 from . import supports
+from .external import calls_in
 from .handler import Handler, Program, Reading, zeros
 from .sites import Site
 
@@ -172,6 +173,17 @@ def ask[Answer](question: Callable[[Run], Answer], program: Program, *args: Any)
     return answers[0]
 
 
+def black_boxes_in(program: Program, *args: Any) -> tuple[str, ...]:
+    """The names of the functions that it calls through `external`."""
+    return tuple(dict.fromkeys(call.name for call in calls_in(_traced(lambda run: None, program, *args)[1])))
+
+
+def _traced[Answer](question: Callable[[Run], Answer], program: Program, *args: Any) -> tuple[Answer, Any]:
+    answers = []
+    traced = jax.make_jaxpr(lambda: answers.append(question(Run(zeros, program, *args))))()
+    return answers[0], traced
+
+
 def noise_size(program: Program, *args: Any, where: Callable[[Site], bool] = lambda site: True) -> int:
     """How many numbers the chosen sites hold."""
     return ask(lambda run: sum(site.size for site in run.sites if where(site)), program, *args)
@@ -197,14 +209,16 @@ def sample_columns(
     """Draw `program(x, *args)` for each column x. As rows, a small model runs several times slower."""
     key, noise_key = jax.random.split(key)
     count = states.shape[1]
-    size = noise_size(program, states[:, 0], *args, where=lambda site: site.is_gaussian)
+    size, traced = _traced(
+        lambda run: sum(site.size for site in run.sites if site.is_gaussian), program, states[:, 0], *args
+    )
     keys, noise = jax.random.split(key, count), jax.random.normal(noise_key, (size, count))
 
     def draw(key: Array, noise: Array, x: Array) -> Array:
         return result(Run(Sampled(key, noise), program, x, *args))
 
-    if len(states) >= LARGE and jax.default_backend() == "cpu":
-        # One large state at a time stays in the processor's cache.
+    if len(states) >= LARGE and jax.default_backend() == "cpu" and not any(calls_in(traced)):
+        # One large state at a time stays in the processor's cache. A black box wants them together.
         return jax.lax.map(lambda inputs: draw(*inputs), (keys, noise.T, states.T)).T
     return jax.vmap(draw, in_axes=-1, out_axes=-1)(keys, noise, states)
 

@@ -8,6 +8,7 @@ from ..mcmc.settings import MCMC_SETTINGS, PARTICLE_SETTINGS, GoldStandard, chan
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from .base import ReferenceMethod
+from .black_box import BlackBoxReference
 from .challenged import ParticleReference
 from .check import MCMCCheck
 from .guided import GuidedReference
@@ -33,6 +34,8 @@ def choose(problem: Problem, settings: GoldStandard, seed: int, smoothing: bool 
     if settings.model is not None:
         name, problem = problem.name, Problem(settings.model, problem.record)
         caveat = f"The reference is the posterior of the stand-in {problem.name}, and not that of {name}. "
+    if any(problem.black_boxes) and settings.reference != "none":
+        return BlackBoxReference(problem, settings, seed, smoothing, caveat).prepare()
     kind = _automatic(problem, settings, smoothing) if settings.reference == "auto" else settings.reference
     if smoothing and kind not in ("kalman", "none") and (discrete := discrete_site(problem)):
         raise InputError(

@@ -1,8 +1,9 @@
 """The errors that bad input raises. Each message names the cause and the remedy."""
 
+import contextlib
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -33,6 +34,15 @@ class NoDerivativeError(InputError):
         name, user, remedy = self.args
         remedy = remedy or "Use ETKF(), UKF() or Particle(), which need none."
         return f"{user} needs derivatives, and the black box {name} has none. {remedy}"
+
+
+@contextlib.contextmanager
+def differentiating(user: str, remedy: str = "") -> Iterator[None]:
+    """Name who wanted the derivative, if a black box refuses one in here."""
+    try:
+        yield
+    except NoDerivativeError as error:
+        raise NoDerivativeError(error.args[0], user, remedy) from None
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> str:

@@ -12,6 +12,7 @@ from ...algebra.gaussian import Gaussian
 from ...model.contract import Model
 from ...model.observation import Observation
 from ...model.timeline import Gap
+from ...problem.black_boxes import failure, watched
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
 from ...runtime.keys import key_for
@@ -24,8 +25,12 @@ _long_run = eqx.filter_jit(SurrogateSource.long_run)
 def climate(problem: Problem, steps: int | None) -> Gaussian:
     """The mean and covariance of a free run. Its seed is fixed, as it describes the model, not a method."""
     source = SurrogateSource.of(problem, "climatology", steps)
-    run = np.asarray(_long_run(source, key_for(0, "climate"), problem.model))
-    if not np.isfinite(run).all():
+    # Every method that uses it linearises the observation, and must say so before this long run.
+    problem.require_derivatives("This method", where=("observe",))
+    run, fault = watched(problem.model, lambda: _long_run(source, key_for(0, "climate"), problem.model))
+    if fault:
+        raise failure(fault.described(f"in the free run that gives {problem.name}'s climate"), fault)
+    if not np.isfinite(run := np.asarray(run)).all():
         raise problem.blow_up("The free run of ", source.t + source.steps * source.dt)
     return Gaussian(jnp.asarray(run.mean(axis=0)), jnp.atleast_2d(np.cov(run.T)))
 

@@ -26,6 +26,7 @@ Field = Callable[[Array], Array]
 
 class Closure(GaussianFilter):
     def prepare(self, problem: Problem) -> Self:
+        problem.require_derivatives(type(self).__name__)
         if not isinstance(problem.model, SDE):
             raise InputError(
                 f"{type(self).__name__} needs a drift and a diffusion, and {problem.name} is not a "

@@ -28,6 +28,7 @@ class ConditionalGaussian(EKF):
 
     def prepare(self, problem: Problem) -> Self:
         name = type(self).__name__
+        problem.require_derivatives(name)
         if not problem.aligned.delay:
             raise InputError(
                 f"{name} needs `observe_next`, and {problem.name} has none. Use Kalman() or EKF()."

@@ -102,6 +102,7 @@ class Kalman(EKF):
     """The exact filter for a linear-Gaussian model. It refuses any other."""
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_derivatives(type(self).__name__)
         refusal = f"Kalman needs a linear-Gaussian model, and {problem.name} is not one. "
         if not problem.is_linear:
             raise InputError(refusal + "Use EKF() or UKF() for a Gaussian approximation, or Particle().")

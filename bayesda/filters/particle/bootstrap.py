@@ -14,6 +14,7 @@ from ...model.contract import Model
 from ...model.fields import Positive, is_concrete
 from ...model.observation import Observation
 from ...model.timeline import Gap
+from ...problem.black_boxes import has_black_box
 from ...problem.problem import Problem
 from ...programs.readings import sample_initial
 from ...runtime.errors import InputError
@@ -67,6 +68,13 @@ def rejuvenate[Cloud](key: Array, cloud: Cloud, log_weights: Array, axis: int = 
     return lax.cond(weights.effective_size(log_weights) < count / 2, resampled, lambda: (cloud, log_weights))
 
 
+def _to_run(model: Model, state: Particles) -> Array:
+    """A black box passes over NaN, and so over the particles with no weight."""
+    if not has_black_box(model):
+        return state.members
+    return jnp.where(state.log_weights[:, None] > -jnp.inf, state.members, jnp.nan)
+
+
 class Particle(Filter):
     """The bootstrap particle filter, which reads every site exactly.
 
@@ -87,15 +95,15 @@ class Particle(Filter):
 
     def forecast(self, key: Array, model: Model, state: Particles, gap: Gap) -> Particles:
         resample_key, key = jax.random.split(key)
-        members, log_weights = self._renewed(resample_key, state)
-        members = forecast_members(key, model, members, gap)
+        state = self._renewed(resample_key, state)
+        members, log_weights = forecast_members(key, model, _to_run(model, state), gap), state.log_weights
         alive = jnp.isfinite(members).all(axis=1)
         return Particles(jnp.where(alive[:, None], members, 0.0), jnp.where(alive, log_weights, -jnp.inf))
 
     def update(
         self, key: Array, model: Model, state: Particles, observation: Observation
     ) -> tuple[Particles, Array]:
-        log_likelihoods = jax.vmap(lambda x: observation.log_prob(model, x))(state.members)
+        log_likelihoods = jax.vmap(lambda x: observation.log_prob(model, x))(_to_run(model, state))
         log_weights, evidence = weights.reweight(state.log_weights, log_likelihoods)
         return Particles(state.members, log_weights), evidence
 

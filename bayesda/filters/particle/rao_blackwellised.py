@@ -73,6 +73,7 @@ class RaoBlackwellised(Filter):
     _split: Split = Split((), (), ())
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_derivatives(type(self).__name__)
         if problem.conditional_split is None and problem.model.conditioning_sites:
             raise InputError(
                 f"{problem.name}'s observations are wrapped, and so not Gaussian. Use Particle()."

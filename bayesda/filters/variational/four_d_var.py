@@ -33,6 +33,7 @@ class FourDVar(Filter):
     _is_sequential: ClassVar[bool] = False
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_derivatives(type(self).__name__)
         problem.require_moments(self)
         laplace.require_room(Window.of(problem.model, problem.record, step_noise=False), "FourDVar")
         return self
@@ -62,6 +63,7 @@ class WeakFourDVar(Filter):
     _is_sequential: ClassVar[bool] = False
 
     def prepare(self, problem: Problem) -> Self:
+        problem.require_derivatives(type(self).__name__)
         problem.require_moments(self)
         if problem.is_deterministic and not np.any(self.model_error):
             raise InputError(

@@ -1,11 +1,16 @@
 """Calling a black box on some members, and checking what it returns."""
 
+import sysconfig
+import traceback
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .closures import filled
+
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
 class Fault(NamedTuple):
@@ -176,8 +181,17 @@ def _array(value: Any, label: str, leading: tuple, shape: tuple) -> np.ndarray:
     return array.reshape(leading + shape)
 
 
+def is_installed(file: str) -> bool:
+    """Whether a source file belongs to Python or to an installed package, and so not to the user."""
+    return "site-packages" in file or "dist-packages" in file or file.startswith(_STANDARD_LIBRARY)
+
+
 def _raised(error: BaseException) -> str:
-    text = f"raised {type(error).__name__}: {error}".strip().rstrip(":")
+    frames = [own for own in traceback.extract_tb(error.__traceback__) if own.filename != __file__]
+    # The user's own line says more than the one deep in a library.
+    frames = [own for own in frames if not is_installed(own.filename)] or frames
+    place = f" in {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
+    text = f"raised {type(error).__name__}{place}: {error}".strip().rstrip(":")
     if "Tracer" in type(error).__name__:
         return f"{text.splitlines()[0]} It reached a value that JAX traces. Pass that to it as an argument"
     # A program that fails says why on its standard error.

@@ -26,11 +26,12 @@ class Watch:
 
     Attributes:
         is_strict: Whether the first failure ends all calls. Otherwise only the failed members become NaN.
+        is_idle: Whether no call is made at all, as only the shapes of the results are wanted.
         calls: How many members the black boxes were run on.
     """
 
-    def __init__(self, *, is_strict: bool = True):
-        self.is_strict, self.calls = is_strict, 0
+    def __init__(self, *, is_strict: bool = True, is_idle: bool = False):
+        self.is_strict, self.is_idle, self.calls = is_strict, is_idle, 0
         self.faults: list[Fault] = []
         self._interruption: BaseException | None = None
         self._check_in: Callable[[], None] = lambda: None
@@ -42,7 +43,7 @@ class Watch:
 
     @property
     def has_ended(self) -> bool:
-        return self._interruption is not None or (self.is_strict and bool(self.faults))
+        return self.is_idle or self._interruption is not None or (self.is_strict and bool(self.faults))
 
     def run[Result](self, compute: Callable[[], Result]) -> Result:
         """`compute` must wait for its arrays. It gets a thread, so that Ctrl-C lands outside compiled code."""

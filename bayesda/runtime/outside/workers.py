@@ -14,7 +14,6 @@ import pickle
 import socket
 import subprocess
 import sys
-import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +21,7 @@ from multiprocessing.connection import Connection, wait
 
 import numpy as np
 
-from .calls import Call, Fault, Members
+from .calls import Call, Fault, Members, is_installed
 
 type Answer = tuple[list[np.ndarray], list[Fault]]
 
@@ -99,14 +98,8 @@ def parcel(call: Call) -> bytes | None:
 def _is_users(name: str, module: object) -> bool:
     about = getattr(module, "__dict__", {})
     file = about.get("__file__") or ""
-    is_installed = "site-packages" in file or "dist-packages" in file or file.startswith(_standard_library())
     is_source = file.endswith(".py") and about.get("__name__") == name
-    return is_source and not is_installed and name.partition(".")[0] not in ("bayesda", "__main__")
-
-
-@functools.cache
-def _standard_library() -> str:
-    return sysconfig.get_path("stdlib")
+    return is_source and not is_installed(file) and name.partition(".")[0] not in ("bayesda", "__main__")
 
 
 @functools.cache
