@@ -1,11 +1,13 @@
 """The table's rows: the work, its inputs, the peers with their targets, and how answers must agree."""
 
 import functools
+import subprocess
 from collections.abc import Callable
 from typing import NamedTuple
 
 import arviz as az
 import numpy as np
+from environments import python_of
 from sides import ours
 
 import bayesda as bda
@@ -55,6 +57,12 @@ def dense_tracking():
 
 def lorenz96(model=ours.Lorenz96):
     return simulated(model(), 0.05 * np.arange(2001))
+
+
+def lorenz96_with_dapper():
+    """Our side imports DAPPER's model from DAPPER's own environment."""
+    command = [python_of("dapper"), "-c", "import sysconfig; print(sysconfig.get_path('purelib'))"]
+    return lorenz96() | {"packages": subprocess.check_output(command, text=True).strip()}
 
 
 @functools.cache
@@ -127,6 +135,12 @@ CASES = {
         "EnKF, 40 members", lorenz96, same_skill, [Peer("cuthbert", "by_cuthbert", "jax", 1.5), dapper(6)]
     ),
     "etkf": Case("ETKF, 40 members", lorenz96, same_skill, [dapper(4)]),
+    "black_box": Case(
+        "The same, with DAPPER's `step` as a black box",
+        lorenz96_with_dapper,
+        same_skill,
+        [dapper(1)._replace(case="etkf")],
+    ),
     "letkf": Case("LETKF, 7 members", lorenz96, same_skill, [dapper(20)], repeats=3),
     "bootstrap": Case(
         "Bootstrap filter, 10,000 particles",

@@ -247,7 +247,8 @@ def _gold_standard(plan: ReferenceMethod, gradient_seconds: float, state_seconds
     if isinstance(plan, BlackBoxReference):
         count = plan.populations.expected_runs
         text = f"{plan.caveat}It is {plan}, with about {count:,} runs of the model over the record."
-        expected = f" Expect about {cost.duration(_COMPILING / 3 + count * state_seconds)}, and more if it must repeat."
+        duration = cost.duration(_COMPILING / 3 + count * state_seconds)
+        expected = f" Expect about {duration}, and more if it must repeat."
         return Finding("gold standard", "ok", text + expected * (state_seconds > 0 and not plan.caveat))
     runs = plan.filters
     seconds = cost.trial(runs[0], plan.problem, max(len(runs) / cores(), 1))[0] if runs else 0.0

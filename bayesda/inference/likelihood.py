@@ -38,8 +38,8 @@ _WITH_NO_GRADIENT = (
     "parameters exactly if no hidden site is discrete."
 )
 BY_VALUES = (
-    "Compare values of the parameters by bayesda.log_likelihood with UKF(), ETKF() or Particle(), which needs none, or "
-    "put them in the state."
+    "Put the parameters in the state, or compare their values by bayesda.log_likelihood with UKF(), ETKF() "
+    "or Particle()."
 )
 
 

@@ -48,7 +48,7 @@ class GoldStandard(Settings):
     Attributes:
         reference: What filters are scored against: the "kalman" filter, "particles" (Rao-Blackwellised if
             the model allows), "guided" sampling at 20 times, "mcmc" at the window's last time, or "none" to
-            score against the truth alone. A model with a black box has only "particles", with or without noise.
+            score against the truth alone. A black box has only "particles", with or without noise.
         sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out. For
             Gaussian noise: "collapsed-hmc"; "pcn" about the prior; "laplace-pcn", "importance" or "hmc" about
             the Laplace approximation. "guided" is HMC with feedback on the noise, for a long chaotic record.

@@ -1,6 +1,7 @@
 """bayesda, through its public API, with models as a user would write them."""
 
 import os
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +101,18 @@ ekf = _on_lorenz96(filters.EKF(covariance_inflation=10**0.05))
 enkf = _on_lorenz96(filters.EnKF(40, inflation=1.06))
 etkf = _on_lorenz96(filters.ETKF(40, inflation=1.02, rotate=True))
 letkf = _on_lorenz96(filters.LETKF(7, inflation=1.04, rotate=True, localisation=4 * 1.82))
+
+
+def black_box(times, y, packages, **_):
+    sys.path.append(str(packages))
+    from dapper.mods.Lorenz96 import step
+
+    class Theirs(Lorenz96):
+        def step(self, x, t, dt):
+            return bda.external(step, x, t, dt, vectorised=True)
+
+    method = filters.ETKF(40, inflation=1.02, rotate=True)
+    return _filtering(Theirs(), times, np.vstack([np.nan * y[0], y[1:]]), method)
 
 
 def bootstrap(times, y, **_):

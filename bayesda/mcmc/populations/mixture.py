@@ -1,4 +1,4 @@
-"""A Gaussian mixture that follows a cloud of particles, and Metropolis proposals that are reversible for it."""
+"""A Gaussian mixture that follows a cloud of particles, and proposals that are reversible for it."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class Mixture(NamedTuple):
         return logsumexp(self._terms(points), axis=0)
 
     def proposed(self, rng: np.random.Generator, points: np.ndarray, step: float) -> np.ndarray:
-        """A step of one is an independent draw. A shorter one is Crank-Nicolson's, within the point's part."""
+        """A step of one is an independent draw. A shorter one is Crank-Nicolson's, in the point's part."""
         terms = self._terms(points) if step < 1 else self.log_weights[:, None].repeat(len(points), axis=1)
         parts, moved = (terms + rng.gumbel(size=terms.shape)).argmax(axis=0), rng.normal(size=points.shape)
         for part, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):

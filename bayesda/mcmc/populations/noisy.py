@@ -1,8 +1,8 @@
 """Particle filters that keep light modes alive, for a model with noise in `step`.
 
-A bootstrap filter loses a mode once its weight is under one particle's, though later data may favour it. These
-give part of their particles to wherever the weight is thin, and to unusually large noise. The weights undo
-both, so the estimates stay exact as the particles grow in number.
+A bootstrap filter loses a mode once its weight is under one particle's, though later data may favour it.
+These give part of their particles to wherever the weight is thin, and to unusually large noise. The weights
+undo both, so the estimates stay exact as the particles grow in number.
 """
 
 from collections.abc import Callable

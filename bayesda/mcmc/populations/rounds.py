@@ -159,7 +159,7 @@ class Populations(NamedTuple):
 
     def _remedy(self, ended_by: str) -> str:
         other = "add a little noise to `step`, " * self.problem.is_deterministic
-        return f"Raise {ended_by}, shorten the record, {other}or write the model in JAX, so that gradients can guide."
+        return f"Raise {ended_by}, shorten the record, {other}or write the model in JAX for a guide."
 
     def _description(self, sizes: np.ndarray, spent: list[Population]) -> str:
         low, high = sizes.min(), sizes.max()

@@ -94,7 +94,7 @@ class Simulator:
     def cross(
         self, states: np.ndarray, position: int, widths: Any = 1.0
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        """The states at this time, with the noise multiplied by `widths`; its squared length; and its size."""
+        """The states at this time, with the noise times `widths`; its squared length; and its size."""
         gap, shape = jax.tree.map(lambda leaf: np.asarray(leaf[position]), self._gaps), states.shape[:2]
         inputs = (self.seeds(()), states.reshape(-1, states.shape[2]), (widths * np.ones(shape)).ravel(), gap)
         when = f"between times {gap.t:g} and {gap.t + gap.dt:g}"

@@ -17,7 +17,9 @@ from .summary import Summary, effective_share, normalised, resampled
 
 _LEAST_SHARE = 0.4
 # Moves go on until the particles keep this much of where they began.
-_FORGOTTEN, _MOST_SWEEPS, _MOST_STAGES = 0.2, 30, 100
+_FORGOTTEN, _MOST_SWEEPS = 0.2, 30
+# For one variable, which they narrow by twelve powers of ten. More need the root of their number times that.
+_MOST_STAGES = 25
 # Moves that leave this much have stuck.
 _STUCK = 0.8
 # If more of the proposals than this fail, the posterior may reach into the states where they do.
@@ -147,7 +149,7 @@ class Tempering:
     def _take(self, position: int) -> bool:
         """Bring in the latest observations. False if the particles could not follow."""
         heat = 0.0
-        for _ in range(_MOST_STAGES):
+        for _ in range(round(_MOST_STAGES * np.sqrt(max(self._simulator.sources.size, 1)))):
             rise = self._rise(1 - heat)
             self._log_weights, total = normalised(self._log_weights + self._power * rise * self._cloud.latest)
             self._evidence = self._evidence + total

@@ -46,7 +46,7 @@ class Watch:
         return self.is_idle or self._interruption is not None or (self.is_strict and bool(self.faults))
 
     def run[Result](self, compute: Callable[[], Result]) -> Result:
-        """`compute` must wait for its arrays. It gets a thread, so that Ctrl-C lands outside compiled code."""
+        """`compute` must wait for its arrays. It gets a thread, to keep Ctrl-C out of compiled code."""
 
         def in_turn(_: None) -> Result:
             global _current
@@ -92,6 +92,8 @@ class Watch:
 
     def _called(self, call: Call, members: Members) -> tuple[list[np.ndarray], list[Fault]]:
         if call.workers == 1 or len(members.arrays[0]) == 1:
+            # Each verb begins with a trial on one state, and the function may have changed since the last.
+            workers.verified.discard(call.name)
             return call.on(members, self.is_strict, self._check_in)
         if id(call) not in self._parcels:
             self._parcels[id(call)] = (call, workers.parcel(call))

@@ -7,7 +7,6 @@ fork would hang in JAX, and they never import the user's script, which so needs 
 import atexit
 import contextlib
 import functools
-import hashlib
 import logging
 import os
 import pickle
@@ -30,7 +29,8 @@ _log = logging.getLogger(__name__)
 _TURNS = 4
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _pool: list["_Worker"] = []
-_verified: set[bytes] = set()
+# A compiled library that was set up in this process is not set up in the workers, so one result is compared.
+verified: set[str] = set()
 
 
 class _Worker:
@@ -70,8 +70,8 @@ class _Worker:
 
 @atexit.register
 def close_all() -> None:
-    for worker in list(_pool):
-        worker.close()
+    while _pool:
+        _pool[-1].close()
 
 
 def parcel(call: Call) -> bytes | None:
@@ -132,15 +132,17 @@ def spread(
             result[shares[index]] = value
         for fault in failed:
             faults.append(fault._replace(members=range(start + fault.members[0], start + fault.members.stop)))
-    if parcel is not None and not faults and (mark := hashlib.sha256(parcel).digest()) not in _verified:
-        here = call.on(members.at(slice(1)), True)[0]
+    if parcel is not None and not faults and call.name not in verified:
+        # A vectorised solver may choose its steps for all its members together.
+        rows = shares[0] if call.is_vectorised else shares[0][:1]
+        here = call.on(members.at(rows), True, check_in)[0]
         if not all(
-            np.allclose(a, b[:1], 1e-8, 1e-12 * abs(b[0]).max(initial=0))
+            np.allclose(a, b[rows], 1e-8, 1e-12 * abs(b[rows]).max(initial=0))
             for a, b in zip(here, results, strict=True)
         ):
             close_all()
             return _failed(call, count, _DIFFERS)
-        _verified.add(mark)
+        verified.add(call.name)
     return results, sorted(faults, key=lambda fault: fault.members.start)
 
 
