@@ -27,10 +27,10 @@ def climate(problem: Problem, steps: int | None) -> Gaussian:
     source = SurrogateSource.of(problem, "climatology", steps)
     # Every method that uses it linearises the observation, and must say so before this long run.
     problem.require_derivatives("This method", where=("observe",))
-    run, fault = watched(problem.model, lambda: _long_run(source, key_for(0, "climate"), problem.model))
+    states, fault = watched(problem.model, lambda: _long_run(source, key_for(0, "climate"), problem.model))
     if fault:
         raise failure(fault.described(f"in the free run that gives {problem.name}'s climate"), fault)
-    if not np.isfinite(run := np.asarray(run)).all():
+    if not np.isfinite(run := np.asarray(states)).all():
         raise problem.blow_up("The free run of ", source.t + source.steps * source.dt)
     return Gaussian(jnp.asarray(run.mean(axis=0)), jnp.atleast_2d(np.cov(run.T)))
 

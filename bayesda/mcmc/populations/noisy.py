@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from .simulator import Simulator
 from .summary import Summary, effective_share, normalised, resampled
@@ -16,6 +17,8 @@ from .summary import Summary, effective_share, normalised, resampled
 # Cells along each of the cloud's leading axes, for one, two and three axes.
 _CELLS = (32, 12, 6)
 _WIDE_SHARE = 1 / 3
+# How much of the data's pull is remembered at the next time, and the largest state for which it is found.
+_MEMORY, _MOST_PULLED = 0.9, 200
 
 
 class Spread(NamedTuple):
@@ -41,11 +44,11 @@ def run(
     rng, runs = simulator.rng, len(summary.mean)
     past, evidence = list[tuple[np.ndarray, tuple]](), np.zeros(runs)
     log_weights = np.full((runs, sizes[0]), -np.log(sizes[0]))
-    states = np.zeros((runs, sizes[0], 0))
+    states, pull = np.zeros((runs, sizes[0], 0)), np.zeros(simulator.problem.state_size)
     for position, size in enumerate(sizes.tolist()):
         parents = np.arange(runs)[:, None], np.arange(size)[None].repeat(runs, axis=0)
         if position:
-            chances = _chances(states, log_weights, spread)
+            chances = _chances(states, log_weights, spread, pull)
             if size != states.shape[1] or effective_share(chances) < 0.5:
                 parents = resampled(rng, chances, size)
                 states, log_weights = states[parents], (log_weights - chances)[parents] - np.log(size)
@@ -69,9 +72,11 @@ def run(
         else:
             lines = np.broadcast_to(np.arange(size), known.shape)
             summary.add(position, states, known, lines, summary.picks(rng, known))
-        log_weights, total = normalised(log_weights + terms)
+        before, (log_weights, total) = log_weights, normalised(log_weights + terms)
         if not np.isfinite(evidence := evidence + total).all():
             return
+        if 1 < len(pull) <= _MOST_PULLED:
+            pull = _MEMORY * pull + _pull(states, before, log_weights)
         advance(1)
     rows, picks = np.arange(runs)[:, None], summary.picks(rng, known)
     lines = np.broadcast_to(np.arange(sizes[-1]), known.shape)
@@ -80,16 +85,32 @@ def run(
         lines = parents[1][rows, lines]
 
 
-def _chances(states: np.ndarray, log_weights: np.ndarray, spread: Spread) -> np.ndarray:
-    """The log of each particle's chance to be resampled."""
+def _pull(states: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The slope of the log likelihood across the cloud, from how far its weights moved the mean."""
+    is_alive = before > -np.inf
+    points, (first, second) = states[is_alive], (softmax(own[is_alive]) for own in (before, after))
+    anomalies = points - first @ points
+    scale = np.sqrt(first @ anomalies**2) + np.finfo(float).tiny
+    scaled = anomalies / scale
+    if not np.isfinite(covariance := scaled.T * first @ scaled).all():
+        return np.zeros(len(scale))
+    return np.linalg.lstsq(covariance, second @ scaled, rcond=1e-10)[0] / scale
+
+
+def _chances(states: np.ndarray, log_weights: np.ndarray, spread: Spread, pull: np.ndarray) -> np.ndarray:
+    """The log of each particle's chance to be resampled.
+
+    Regions are cut along the cloud's leading axes, and also along the data's recent pull, which points to a
+    mode that they favour even where the cloud is narrow.
+    """
     weights = np.exp(log_weights)
-    is_alive, flattened = weights > 0, np.full(weights.shape, -np.inf)
-    cells = _cells(states[is_alive])
-    masses = np.bincount(cells, weights[is_alive])
-    flattened[is_alive] = log_weights[is_alive] - (1 - spread.power) * np.log(masses[cells])
-    return np.logaddexp(
-        np.log(1 - spread.share) + log_weights, np.log(spread.share) + normalised(flattened)[0]
-    )
+    is_alive, parts = weights > 0, [np.log(1 - spread.share) + log_weights]
+    views = [states[is_alive], *[states[is_alive] @ pull[:, None]] * bool(pull.any())]
+    for cells in map(_cells, views):
+        flattened, masses = np.full(weights.shape, -np.inf), np.bincount(cells, weights[is_alive])
+        flattened[is_alive] = log_weights[is_alive] - (1 - spread.power) * np.log(masses[cells])
+        parts.append(np.log(spread.share / len(views)) + normalised(flattened)[0])
+    return np.logaddexp.reduce(parts)
 
 
 def _cells(points: np.ndarray) -> np.ndarray:

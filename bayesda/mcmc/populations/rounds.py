@@ -85,7 +85,7 @@ class Populations(NamedTuple):
         pair = [self._population(wanted, sizes[kind], kind, 0) for kind in (0, 1)]
         pace, spent, attempt = (execution.now() - began) / sizes.sum(), list(pair), 0
         checks, ended_by = list[Check](), "max_particles"
-        while not (verdict := judged(*pair, self.smoothing)).passed and repeatable.passed:
+        while not (verdict := judged(pair[0], pair[1], self.smoothing)).passed and repeatable.passed:
             grown = self._grown(sizes, verdict)
             kinds = np.flatnonzero((grown > sizes).any(axis=1)).tolist()
             if not kinds or not failure_check(spent).passed:

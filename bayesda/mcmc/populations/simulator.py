@@ -41,13 +41,13 @@ class Sources(NamedTuple):
 
 
 @eqx.filter_jit
-def _initial(model: Model, noise: Array, seeds: Array) -> Array:
+def _initial(model: Model, noise: Any, seeds: Any) -> Array:
     sources = Sources.of(model.initial)
     return jax.vmap(lambda z, seed: sources.state(jax.random.key(seed), z, model.initial))(noise, seeds)
 
 
 @eqx.filter_jit
-def _cross(model: Model, seed: Array, states: Array, widths: Array, gap: Gap) -> tuple[Array, Array, Array]:
+def _cross(model: Model, seed: Any, states: Any, widths: Any, gap: Gap) -> tuple[Array, Array, Array]:
     sources = Sources.of(model.step, states[0], gap.t, gap.dt)
 
     def step(carry: tuple, t: Array, dt: Array, index: Array | int) -> tuple:
@@ -60,7 +60,7 @@ def _cross(model: Model, seed: Array, states: Array, widths: Array, gap: Gap) ->
 
 
 @eqx.filter_jit
-def _log_likelihoods(model: Model, states: Array, observation: Observation) -> Array:
+def _log_likelihoods(model: Model, states: Any, observation: Observation) -> Array:
     return jax.vmap(lambda x: observation.log_prob(model, x))(states)
 
 
