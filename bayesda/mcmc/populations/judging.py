@@ -118,9 +118,13 @@ def _margin(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def search_check(main: Population, search: Population) -> Check:
     """Particles that take the observations in turn lose a mode that only the later ones favour."""
     surplus = float(search.summary.evidence[0, -1] - _log_mean(main.summary.evidence)[-1])
-    found = f"its log evidence is {surplus:+.1f} from theirs" if np.isfinite(surplus) else "it found nothing"
+    found = f"its log evidence is {surplus:+.1f} from theirs"
+    if not np.isfinite(surplus):
+        return Check(
+            "Search", False, "its moves stuck", "finished", "Raise particles, or shorten the record."
+        )
     remedy = "The particles lost a mode that later data favour. Look for early outliers."
-    return Check("Search", not surplus > _REFUTING_NATS, found, f"at most {_REFUTING_NATS:+.0f}", remedy)
+    return Check("Search", surplus <= _REFUTING_NATS, found, f"at most {_REFUTING_NATS:+.0f}", remedy)
 
 
 def failure_check(spent: list[Population]) -> Check:
