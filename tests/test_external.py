@@ -424,7 +424,7 @@ def scaled_with_process(x):
 
 def test_workers_are_processes_that_see_the_latest_globals(monkeypatch):
     # The first member is also run here, and must give the same.
-    x = np.column_stack([np.arange(8.0), np.arange(8) > 0])
+    x = np.column_stack([np.arange(16.0), np.arange(16) > 0])
     for rate in (2.0, 3.0):
         monkeypatch.setitem(globals(), "RATE", rate)
         result = np.asarray(mapped(scaled_with_process, x, workers=2))

@@ -142,7 +142,7 @@ def failure_check(spent: list[Population]) -> Check:
 
 
 def repeatability_check(simulator: Callable[[], Simulator]) -> Check:
-    """Noise that a black box draws for itself is no part of the model, whose posterior is then not defined."""
+    """Noise that a black box draws for itself is no part of the model, and would spoil the moves."""
 
     def trial(own: Simulator) -> np.ndarray:
         states = own.initial(own.rng.normal(size=(1, 1, own.sources.size)), own.seeds((1, 1)))
