@@ -37,6 +37,7 @@ from .model.state.layout import unpack as unpack
 from .problem.free_run import free_run as free_run
 from .problem.simulation import simulate as simulate
 from .programs.external import external as external
+from .report.diagnosis import diagnose as diagnose
 from .runtime.errors import InputError as InputError
 
 __version__: str

@@ -257,20 +257,28 @@ def report(
 ) -> None:
     """Rebuild the report from stored results."""
     with _reporting_bad_input(), contextlib.ExitStack() as stack:
+        import xarray as xr
+
         from .comparing.comparison import Comparison, load
         from .comparing.reference import Reference
         from .experiments.sweeping import write_report
+        from .report.diagnosis import Diagnosis, diagnose
         from .runtime.locks import holding
 
         stack.enter_context(holding(folder if folder.is_dir() else None))
         result = load(folder)
         path = folder / "report.html" if folder.is_dir() else folder.with_suffix(".html")
-        if isinstance(result, Reference) and not animation:
+        if isinstance(result, xr.DataTree):
+            result = diagnose(result)
+        if isinstance(result, Reference | Diagnosis) and not animation:
             _console().print(repr(result), soft_wrap=True)
             # A comparison's report may well have the same stem.
             page = folder if folder.is_dir() else path.with_stem(f"{path.stem}-report")
             page = result.report(page, overwrite=True)
-            return _point_to(page, has_failed=bool(result.certificate.failures))
+            has_failed = (
+                not result.passed if isinstance(result, Diagnosis) else bool(result.certificate.failures)
+            )
+            return _point_to(page, has_failed=has_failed)
         if animation:
             if not isinstance(result, Comparison):
                 raise InputError("Only a comparison keeps a flow to animate. Give the folder of a run.")

@@ -14,12 +14,14 @@ from bayesda.mcmc.certificate import Certificate
 from bayesda.model.observation import Observation
 from bayesda.model.timeline import Gap
 from bayesda.problem.problem import Problem
+from bayesda.report.diagnosis import Diagnosis
 
 MODULES = (bda, bda.filters, bda.metrics, bda.models)
 # Users are handed these and never make them, so only the listed members are public.
 HANDED = {
     Certificate: "description checks certified failures",
     Review: "findings calibration passed",
+    Diagnosis: "checks passed summary report",
     Gap: "t dt count fold",
     Observation: "t y seen moments log_prob",
     Gain: "residuals seen noise_factor increments shrink",

@@ -118,8 +118,10 @@ class Comparison(Results):
 
 
 def load(path: str | Path) -> Any:
-    """Open a stored file, or its folder: a `Comparison`, a `Reference`, or a sweep's Dataset."""
+    """Open a stored file or its folder: a `Comparison`, a `Reference`, a posterior or a sweep's Dataset."""
     stored = results.load(path)
+    if results.is_posterior(stored):
+        return stored
     if results.is_sweep(stored):
         return stored.to_dataset()
     if "log_likelihood" in stored.children:

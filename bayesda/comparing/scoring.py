@@ -66,11 +66,8 @@ def reference_and_comparison(given: Any) -> tuple[Reference, Comparison | None]:
     if isinstance(stored, Comparison):
         return stored.reference, stored
     if not isinstance(stored, Reference):
-        what = (
-            f"{given} holds a sweep, which keeps none"
-            if stored is not given
-            else f"got {type(given).__name__}"
-        )
+        held = "a sweep, which keeps none" if isinstance(stored, xr.Dataset) else "draws alone"
+        what = f"{given} holds {held}" if stored is not given else f"got {type(given).__name__}"
         raise InputError(
             f"reference must come from bayesda.reference or a comparison, or be the path of one; {what}."
         )

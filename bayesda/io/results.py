@@ -67,6 +67,11 @@ def is_sweep(results: xr.DataTree) -> bool:
     return results.attrs.get("kind") == "sweep"
 
 
+def is_posterior(results: xr.DataTree) -> bool:
+    """Whether it is a plain ArviZ tree, as `posterior` gives."""
+    return "posterior" in results.children and "format_version" not in results.attrs
+
+
 def _is_damaged(path: Path) -> bool:
     if (intact := is_intact(path)) is not None:
         return not intact
@@ -100,6 +105,8 @@ def load(path: str | Path) -> xr.DataTree:
     except Exception as error:  # The engine raises many kinds of error on a damaged file.
         raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). {remedy}") from error
     version = results.attrs.get("format_version")
+    if is_posterior(results):
+        return results
     if not isinstance(version, int | np.integer) or not (
         {"scores", "scope"} & {*results.children} or is_sweep(results)
     ):

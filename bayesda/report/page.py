@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 
 from ..runtime.execution import progress
 from ..scoring.scatter import COLUMNS
@@ -84,7 +85,7 @@ def _contents(results: Results, names: list[str]) -> dict[str, Any]:
         "certificate": results.certificate,
         "description": attrs.get("description", ""),
         "figures": figures,
-        "arviz": _arviz_rows(results) if "trace" in names else None,
+        "arviz": summary_rows(arviz_summary(results)) if "trace" in names else None,
         "settings": json.dumps(json.loads(attrs["settings"]), indent=2, ensure_ascii=False),
         "versions": json.loads(attrs["versions"]),
     }
@@ -136,8 +137,7 @@ def _pair_rows(comparison: Results) -> list[list[str]]:
     ]
 
 
-def _arviz_rows(comparison: Results) -> tuple[list[str], list[list[str]]]:
-    table = arviz_summary(comparison)
+def summary_rows(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
     rows = [
         [
             str(name),

@@ -16,6 +16,7 @@ from .style import COLOURS, INK, POSTERIOR, plain, remark, shown_variables, time
 
 _PLOTTED, _LISTED, _PARTS = 5, 12, 10
 _LOG_DENSITY = "log density"
+RANK_LABELS = ("fractional rank", "excess of the ECDF over uniform")
 _LIMIT: Any = {"color": "#b2182b", "linestyle": "--", "linewidth": 0.8}
 
 
@@ -34,13 +35,16 @@ def _varies(draws: np.ndarray) -> bool:
 
 
 def arviz_summary(results: Results) -> pd.DataFrame:
+    return summary_table(_monitored(results, _LISTED))
+
+
+def summary_table(quantities: dict[str, np.ndarray]) -> pd.DataFrame:
     import arviz as az
 
+    if not quantities:
+        return pd.DataFrame()
     # A tree cannot hold a slash in a name.
-    columns = {
-        name.replace("/", "∕"): (("chain", "draw"), draws)
-        for name, draws in _monitored(results, _LISTED).items()
-    }
+    columns = {name.replace("/", "∕"): (("chain", "draw"), draws) for name, draws in quantities.items()}
     with np.errstate(all="ignore"):
         return az.summary(
             xr.DataTree.from_dict({"posterior": xr.Dataset(columns)}), ci_prob=0.95, round_to="none"
@@ -68,36 +72,41 @@ def _chain_colour(chain: int) -> str:
 
 def trace(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
     for ax, draws in _panels(sheet, variables, "draw", "value"):
-        for chain, values in enumerate(draws):
-            ax.plot(values, color=_chain_colour(chain), linewidth=0.4, alpha=0.7)
-        ax.margins(x=0)
+        draw_trace(ax, draws)
+
+
+def draw_trace(ax: Axes, draws: np.ndarray) -> None:
+    for chain, values in enumerate(draws):
+        ax.plot(values, color=_chain_colour(chain), linewidth=0.4, alpha=0.7)
+    ax.margins(x=0)
 
 
 def rank(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    for ax, draws in _panels(sheet, variables, *RANK_LABELS, sharey=True):
+        draw_ranks(ax, draws)
+
+
+def draw_ranks(ax: Axes, draws: np.ndarray) -> None:
     from arviz_stats.base import array_stats
 
-    for ax, draws in _panels(
-        sheet, variables, "fractional rank", "excess of the ECDF over uniform", sharey=True
-    ):
-        if not _varies(draws):
-            remark(ax, "the draws do not vary")
-            continue
+    if not _varies(draws):
+        remark(ax, "the draws do not vary")
+        return
+    with np.errstate(all="ignore"):
+        size = np.fmin(array_stats.ess(draws), array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
+    # Chains that do not mix have a tiny effective size, and enough draws must be left to show it.
+    step = np.clip(np.ceil(draws.size / np.nan_to_num(size, nan=1.0)), 1, max(draws.shape[1] // 25, 1))
+    thinned = draws[:, :: int(step)]
+    ranks = scipy.stats.rankdata(thinned).reshape(thinned.shape) / (thinned.size + 1)
+    x = np.linspace(0, 1, min(ranks.shape[1], 200) + 1)
+    for chain, own in enumerate(np.sort(ranks)):
+        ax.plot(x, np.searchsorted(own, x, "right") / len(own) - x, color=_chain_colour(chain), linewidth=0.9)
+    ax.axhline(0, color=INK, linewidth=0.5)
+    # The ranks of two chains mirror each other, and the test then always gives one.
+    if len(ranks) > 2:
         with np.errstate(all="ignore"):
-            size = np.fmin(array_stats.ess(draws), array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
-        # Chains that do not mix have a tiny effective size, and enough draws must be left to show it.
-        step = np.clip(np.ceil(draws.size / np.nan_to_num(size, nan=1.0)), 1, max(draws.shape[1] // 25, 1))
-        thinned = draws[:, :: int(step)]
-        ranks = scipy.stats.rankdata(thinned).reshape(thinned.shape) / (thinned.size + 1)
-        x = np.linspace(0, 1, min(ranks.shape[1], 200) + 1)
-        for chain, own in enumerate(np.sort(ranks)):
-            ax.plot(
-                x, np.searchsorted(own, x, "right") / len(own) - x, color=_chain_colour(chain), linewidth=0.9
-            )
-        ax.axhline(0, color=INK, linewidth=0.5)
-        if len(ranks) > 1:
-            with np.errstate(all="ignore"):
-                p = float(array_stats.mchain_uniformity_test(ranks)[0])
-            ax.set_title(f"{ax.get_title()}, " + ("p < 0.01" if p < 0.01 else f"p = {p:.2f}"))
+            p = float(array_stats.mchain_uniformity_test(ranks)[0])
+        ax.set_title(f"{ax.get_title()}, " + ("p < 0.01" if p < 0.01 else f"p = {p:.2f}"))
 
 
 def ess(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
