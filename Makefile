@@ -51,6 +51,9 @@ notebooks: | $(UV)
 bench: | $(UV)
 	$(UV) run --locked python benchmarks/suite.py
 	$(UV) run --locked python benchmarks/growth.py
+	$(UV) run --locked python benchmarks/gridded.py parts
+	$(UV) run --locked python benchmarks/gridded.py grid
+	$(UV) run --locked python benchmarks/points.py
 	$(UV) run --locked python benchmarks/tracers.py
 	$(UV) run --locked python benchmarks/outside.py
 	$(UV) run --locked python benchmarks/guided.py nuts

@@ -105,7 +105,8 @@ def predictive_groups(
     """With the innovations, they stand in for the scores against a truth. Tracers have the hold-out test."""
     if not can_redraw(problem.model):
         return {}
-    groups = prior_groups(seed, problem.model, problem.record, data) if problem.state_size < LARGE else {}
+    is_cheap = problem.state_size < LARGE and not any(problem.black_boxes)
+    groups = prior_groups(seed, problem.model, problem.record, data) if is_cheap else {}
     if posterior is not None:
         window = problem.record.first(posterior.sampler.times[-1] + 1)
         given_draws = posterior_groups(seed, problem.model, window, data, posterior.draws)

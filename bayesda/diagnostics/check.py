@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from .. import filters
 from ..filters import Filter, driver
-from ..filters.ensemble.localisation import checked_coordinates
+from ..filters.ensemble.positions import checked_positions
 from ..inference.smoothing import require_smoother
 from ..io.read import as_data
 from ..mcmc.populations.judging import repeatability_check
@@ -226,7 +226,8 @@ def _applicable(problem: Problem) -> Finding:
             driver.prepared(method, problem) if any(problem.black_boxes) else method.prepare(problem)
             names.append(name)
     with contextlib.suppress(InputError):
-        names += ["LETKF"] * (checked_coordinates(problem, filters.LETKF()).obs is not None)
+        checked_positions(problem, filters.LETKF())
+        names.append("LETKF")
     return Finding("methods", "ok", f"These apply, among others: {', '.join(names)}.")
 
 

@@ -14,7 +14,7 @@ from ..algebra.linalg import LARGE
 from ..filters import ExactMoments
 from ..filters.blockwise import require_blocks
 from ..filters.ensemble.base import forecast_members
-from ..filters.ensemble.localisation import checked_coordinates
+from ..filters.ensemble.positions import checked_positions
 from ..filters.quantities import quantity_names
 from ..model.contract import SDE, Model, coefficients
 from ..model.timeline import Gap, substep_counts
@@ -51,7 +51,7 @@ def declarations(problem: Problem, x: np.ndarray, gap: float) -> Iterator[Findin
         require_blocks(problem, model)
         yield _agreement("`block`", "the whole `step`", np.asarray(_off_the_whole(model, x, t, dt)), problem)
     if model.coordinates is not None and problem.has_independent_noise:
-        checked_coordinates(problem, model)
+        checked_positions(problem, model)
         yield Finding("structure", "ok", "The coordinates fit the state and the observations.")
 
 

@@ -12,9 +12,7 @@ from scipy.spatial import KDTree
 from ...model.series import Series
 from ...model.state.coordinates import Space
 from ...problem.problem import Problem
-from .positions import Positions, checked_positions
-
-checked_coordinates = checked_positions
+from .positions import Positions
 
 # Finding one neighbour takes as long as this many multiplications in an analysis.
 _SEARCH_COST = 200
