@@ -1,7 +1,6 @@
 """`diagnose`: a verdict on the draws of any ArviZ tree, and one page that shows why."""
 
 import functools
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -161,7 +160,7 @@ def diagnose(tree: xr.DataTree | str | Path, *, variables: Sequence[str] | None 
     Returns:
         A `Diagnosis`, which prints as its verdict, shows as a table in a notebook, and writes a `report`.
     """
-    if isinstance(tree, str | os.PathLike):
+    if isinstance(tree, str | Path):
         tree = results.load(tree)
     if not isinstance(tree, xr.DataTree):
         raise InputError(

@@ -41,15 +41,13 @@ class Patches(NamedTuple):
     def of(state: np.ndarray, members: int) -> "Patches":
         is_global = np.isnan(state).any(axis=1)
         columns = _columns(state, np.flatnonzero(~is_global))
-        room = max(_TILE_NUMBERS // members**2, 1)
-        size = -(-len(columns) // -(-len(columns) // min(_PATCH, 4 * room)))
-        patches = np.array(
-            [np.resize(own, size) for own in _split(state[columns[:, 0]], np.arange(len(columns)), size)]
-        )
-        tiles = -(-len(patches) // max(room // size, 1))
-        points = columns[
-            patches[np.arange(tiles * -(-len(patches) // tiles)).reshape(tiles, -1) % len(patches)]
-        ]
+        tiles = -(-len(columns) // max(_TILE_NUMBERS // members**2, 4))
+        room = -(-len(columns) // tiles)
+        # Of the sizes that are about right, the one that leaves the fewest repeats in a tile.
+        size = min(range(min(_PATCH, room), min(_PATCH, room) // 2, -1), key=lambda size: -room % size)
+        split = _split(state[columns[:, 0]], np.arange(len(columns)), size)
+        patches, each = np.array([np.resize(own, size) for own in split]), -(-room // size)
+        points = columns[np.resize(patches, (-(-len(patches) // each), each, size))]
         order = np.unique(np.append(points, np.flatnonzero(is_global)), return_index=True)[1]
         return Patches(points, state[points[..., 0]], np.flatnonzero(is_global), order)
 
@@ -113,7 +111,7 @@ class LETKF(EnsembleFilter):
             """For each place of a patch, the tapered sums over the observations."""
             Y, innovation = (observed, residual) if listed is None else (observed[listed], residual[listed])
             weights = localiser.weights(places, obs, listed)
-            return jnp.einsum("po,om,on->pmn", weights, Y, Y), weights @ (Y * innovation[:, None])
+            return jnp.einsum("pom,on->pmn", weights[..., None] * Y, Y), weights @ (Y * innovation[:, None])
 
         def analysed(points: Array, places: Array, listed: Array | None) -> Array:
             """One tile's points, as (point, member), less the forecast mean."""
