@@ -20,7 +20,7 @@ import bayesda as bda
 
 
 class Ocean(bda.Model):
-    size: int = 16
+    size: int = 32
     noise: float = 0.15
 
     def patches(self, name):
@@ -87,13 +87,13 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else tempfile.mkdtemp())
     folder.mkdir(parents=True, exist_ok=True)
     model = Ocean()
-    data = twin_data(model, schedule(model.size, 20, 24), folder)
+    data = twin_data(model, schedule(model.size, 30, 60), folder)
     methods = {
         "LETKF": bda.filters.LETKF(20, localisation=5.0, inflation=1.03),
         "ETKF": bda.filters.ETKF(20, inflation=1.03),
     }
-    # This model is linear, so the Kalman filter is its reference. MCMC checks that on the first two times.
-    comparison = bda.compare(model, data, methods, gold_standard=bda.GoldStandard(window=2), repeats=2)
+    # A reference for 2,048 variables would take long, so the filters are scored against the truth.
+    comparison = bda.compare(model, data, methods, gold_standard=bda.GoldStandard(reference="none"))
     print(comparison)
     print(bda.unpack(comparison.estimates["LETKF"]["mean"]))
     print("The report is", comparison.report(folder, overwrite=True))

@@ -65,7 +65,7 @@ def test_a_stored_estimate_carries_on_and_forecasts_with_its_last_inputs(tmp_pat
     later = bda.forecast(Lake(), first, [14.0, 16.0], Kalman(), inputs=DATA)
     assert_allclose(later["mean"][:, 0], by_hand()[0, 2] + np.array([2, 3]))
     assert_allclose(later["y_variance"][:, 0], by_hand()[1, 2] + np.array([1, 3]) + SD[3:] ** 2)
-    with pytest.raises(bda.InputError, match="Unknown input 'rain'"):
+    with pytest.raises(bda.InputError, match="input 'rain', which the estimate holds only up to"):
         bda.forecast(Lake(), first, [14.0], Kalman())
 
 

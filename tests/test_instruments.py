@@ -115,12 +115,22 @@ def test_gaussian_sites_are_one_linear_observation():
         (["y0", "y1", "y2"], None),
         (["Wind U (m/s)", "wind_v", "y1"], (1, 2, 0)),
         (["u", "Y1", "v"], (1, 0, 2)),
-        (["window", "wind2", "wind1"], None),
+        (["window", "wind10", "wind_9"], (0, 2, 1)),
+        (["window", "wind 10m", "wind 2m"], None),
         (["wind[1]", "level", "wind[0]"], (2, 0, 1)),
     ],
 )
 def test_columns_go_by_name_where_they_can_and_else_in_turn(columns, expected):
     assert matched_columns([Part("y1", ()), Part("wind", (2,))], None, columns) == expected
+
+
+def test_a_site_that_finds_too_few_of_its_columns_says_so(caplog):
+    assert matched_columns([Part("wind", (2,)), Part("tide", ())], None, ["wnid_2", "tide", "wind_1"]) == (
+        0,
+        2,
+        1,
+    )
+    assert "'wind_1' bears the name of the site 'wind'" in caplog.text
 
 
 @given(st.permutations(range(5)))

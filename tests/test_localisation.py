@@ -13,9 +13,11 @@ from jax.scipy.signal import convolve2d
 from numpy.testing import assert_allclose
 
 import bayesda as bda
-from bayesda.filters import EAKF, LETKF, Kalman
+from bayesda.filters import EAKF, EKF, LETKF, Kalman
 from bayesda.filters.ensemble import localisation
+from bayesda.model.data import Record
 from bayesda.models import Lorenz96
+from bayesda.problem.problem import Problem
 
 ROWS, COLUMNS, MEMBERS, SLOTS = 7, 12, 6, 15
 GRID = np.stack(np.meshgrid(30.0 * np.arange(COLUMNS) - 165, 25.0 * np.arange(ROWS) - 75), axis=-1)
@@ -159,6 +161,29 @@ def test_positions_that_do_not_fit_are_refused():
     ):
         with pytest.raises(bda.InputError, match=message):
             bda.assimilate(Fields(space=space), data.assign(position=changed), method)
+
+
+def test_observations_that_reach_nothing_are_warned_of(caplog):
+    method, data = LETKF(MEMBERS, localisation=22.0), record()
+    method.prepare(Problem(Fields(), Record.of(data)))
+    assert not caplog.text
+    method.prepare(Problem(Fields(), Record.of(data.assign(position=data["position"] + 1000))))
+    assert "No observation lies within twice the localisation, 44," in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [[0, 1] * 4, [0, 1, 1, 0] * 2])
+def test_a_slot_is_a_series_only_if_it_stays_in_place(order):
+    table = pd.DataFrame(
+        {"t": 0.05 * np.arange(4).repeat(2), "site": order, "value": np.multiply(order, 3.0)}
+    )
+    data = bda.read_points(table, time="t", position="site", value="value", error=1.0)
+    options = {"leads": 1, "gold_standard": bda.GoldStandard(reference="none")}
+    comparison = bda.compare(AtSites(size=6), data, {"ekf": EKF()}, **options)
+    is_fixed = order[2] == 0
+    assert_allclose(comparison.group("leads")["persistence"], 0 if is_fixed else np.nan)
+    assert comparison.tables["innovations"]["autocorrelation"].notna().all() == is_fixed
+    assert {"leads", "innovations", "predictive"} <= comparison.figures().keys()
 
 
 class SeaSurface(bda.Model):

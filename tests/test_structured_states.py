@@ -257,6 +257,18 @@ def test_a_gaussian_filter_reads_a_count_as_a_real_number():
         bda.assimilate(Moody(), data, filters.EKF())
 
 
+def test_a_run_is_not_carried_on_with_its_parts_in_another_order(data):
+    class Turned(Parts):
+        def initial(self):
+            return dict(reversed(super().initial().items()))
+
+        def drift(self, x, t):
+            return x
+
+    with pytest.raises(bda.InputError, match=r"has 'h\[0,0\]' where that of estimate has 'wind'"):
+        bda.forecast(Turned(), bda.assimilate(Parts(), data, filters.EKF()), [2.0], filters.EKF())
+
+
 def test_a_named_tuple_may_still_be_stepped_as_a_vector():
     class Released(Sheet):
         def initial(self):

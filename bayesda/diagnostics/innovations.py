@@ -18,7 +18,7 @@ from ..io.read import as_data
 from ..model.contract import Model, require_known
 from ..model.data import Record, clock_attributes
 from ..model.inputs.reading import undefined
-from ..model.instruments import instrument_masks, site_coordinate
+from ..model.instruments import has_slots, instrument_masks, site_coordinate
 from ..model.observation import draw_observations, observation_site
 from ..problem.problem import Problem
 from ..runtime.execution import progress
@@ -56,14 +56,17 @@ def of_prepared(prepared: driver.Prepared, data: xr.Dataset, seed: int) -> xr.Da
     variables["log_likelihood"] = ("time", track.log_likelihood)
     times = ("time", data["time"].to_numpy(), clock_attributes(data))
     coords = {"time": times, "obs": data["obs"].to_numpy()} | site_coordinate(prepared.problem.obs_sites)
-    return xr.Dataset(variables, coords | ({"field": data["field"].variable} if "field" in data else {}))
+    coords |= {"field": data["field"].variable} if "field" in data else {}
+    return xr.Dataset(variables, coords, {"slots": 1} if has_slots(data) else {})
 
 
 def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
     """For each method, and for each site if there are several. Ranks also suit counts and heavy tails."""
     if len(masks := instrument_masks(checks)) < 2:
-        return _summary(checks["pit"])
-    tables = {name: _summary(checks["pit"].where(mask)) for name, mask in masks.items()}
+        return _summary(checks["pit"], "slots" in checks.attrs)
+    tables = {
+        name: _summary(checks["pit"].where(mask), "slots" in checks.attrs) for name, mask in masks.items()
+    }
     methods = checks["method"].to_numpy()
     return (
         pd.concat(tables, names=["site"])
@@ -72,11 +75,11 @@ def innovation_table(checks: xr.Dataset) -> pd.DataFrame:
     )
 
 
-def _summary(pit: xr.DataArray) -> pd.DataFrame:
+def _summary(pit: xr.DataArray, is_in_slots: bool) -> pd.DataFrame:
     pit, axes = pit.reset_coords(drop=True), ("time", "obs")
     scores = xr.apply_ufunc(ndtri, pit)
     # The sums run over the same pairs, which bounds the correlation also when there are gaps.
-    earlier = scores.shift(time=1).where(scores.notnull())
+    earlier = scores.shift(time=1).where(scores.notnull() & (not is_in_slots))
     later = scores.where(earlier.notnull())
     scale = np.sqrt((earlier**2).sum(axes) * (later**2).sum(axes))
     columns = {

@@ -17,6 +17,7 @@ from ..inference.predicting import predicted, require_prediction
 from ..io.read import as_data
 from ..model.contract import Model, require_known
 from ..model.data import Record
+from ..model.instruments import has_slots
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import parallel_map, progress
@@ -36,9 +37,9 @@ def forecast_skill(
     Returns:
         Over (method, lead): `log_score` and `rmse_obs` against the observations; `spread`; and, if there is
         a truth, `rmse`, `coverage` and `crps`. `persistence(lead)` is the `rmse_obs` of repeating the last
-        observation, and `lead_time` is the mean time ahead. Every lead is scored from the same starts.
-        Pick a method with `.sel({"method": name})`: the keyword `method=` is xarray's own,
-        and picks nothing.
+        observation, which is NaN for moving ones, and `lead_time` is the mean time ahead. Every lead is
+        scored from the same starts. Pick a method with `.sel({"method": name})`: the keyword `method=` is
+        xarray's own, and picks nothing.
     """
     require_known(model, "forecast with")
     data = as_data(data)
@@ -96,6 +97,7 @@ def skill_by_lead(
 
     table = np.array(parallel_map(scores, prepared.values()))
     last = pd.DataFrame(y).ffill().to_numpy()[starts]
+    last = np.full_like(last, np.nan) if has_slots(data) else last
     misses = ((y[end] - last) ** 2 for end in ends.T)
     variables: dict[str, Any] = {
         name: (("method", "lead"), table[..., i]) for i, name in enumerate(_MEASURES)

@@ -52,7 +52,7 @@ def declarations(problem: Problem, x: np.ndarray, gap: float) -> Iterator[Findin
         yield _agreement("`block`", "the whole `step`", np.asarray(_off_the_whole(model, x, t, dt)), problem)
     if model.coordinates is not None and problem.has_independent_noise:
         checked_positions(problem, model)
-        yield Finding("structure", "ok", "The coordinates fit the state and the observations.")
+        yield Finding("structure", "ok", "The coordinates have the sizes of the state and the observations.")
 
 
 def _agreement(declared: str, other: str, excess: np.ndarray, problem: Problem) -> Finding:

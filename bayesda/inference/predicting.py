@@ -18,7 +18,7 @@ from ..filters.ensemble.base import EnsembleFilter
 from ..model.contract import Model, require_known
 from ..model.data import clock_attributes, inputs_of, time_axis, with_inputs
 from ..model.inputs.history import can_redraw
-from ..model.inputs.reading import undefined
+from ..model.inputs.reading import MissingInputError, undefined
 from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
@@ -143,7 +143,15 @@ def forecast(
                 time=data["time"].to_numpy()
             )
     data = with_inputs(data, blank)
-    names = _observed_names(model, estimate, data)
+    try:
+        names = _observed_names(model, estimate, data)
+    except MissingInputError as error:
+        if error.name not in last_inputs(estimate):
+            raise
+        raise InputError(
+            f"{type(model).__name__} reads the input {error.name!r}, which the estimate holds only up to "
+            f"its last time. Give its later values as inputs={{{error.name!r}: values}}."
+        ) from None
     nothing = np.full((data.sizes["time"], len(names)), np.nan)
     data = data.assign(y=(("time", "obs"), nothing)).assign_coords(obs=names)
     prepared, later = resumed(model, data, method, estimate, "estimate", smoothing=True)

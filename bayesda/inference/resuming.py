@@ -71,7 +71,7 @@ def resumed(
             "Pass only later ones."
         )
     before, now = (part["obs"].to_numpy().tolist() for part in (start, data))
-    if len(now) == len(before) and any(a != b and a in before for a, b in zip(now, before, strict=True)):
+    if _is_reordered(now, before):
         raise InputError(
             f"{label} observed {before}, and the data have {now}. Put their columns in the same order."
         )
@@ -79,9 +79,23 @@ def resumed(
     mean, variance = (start[name].transpose("time", "state").to_numpy()[-1] for name in ("mean", "variance"))
     problem = Problem(model, _joined(start, record, label), start=Gaussian(mean, mean.size * variance))
     method, problem = driver.prepare(problem, method, data, smoothing=smoothing)
+    if _is_reordered(problem.state_names, names := start["state"].to_numpy().tolist()):
+        now, before = next(
+            pair for pair in zip(problem.state_names, names, strict=True) if pair[0] != pair[1]
+        )
+        raise InputError(
+            f"{problem.name}'s state has {now!r} where that of {label} has {before!r}. Have `initial` give "
+            "the variables in the same order."
+        )
     schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
     state = _restored(start, method, problem.model, label)
     return Prepared(method, problem), (jax.tree.map(lambda leaf: leaf[1:], schedule), state)
+
+
+def _is_reordered(now: list, before: list) -> bool:
+    """New names may stand for the old ones in turn, but an old name must keep its place."""
+    known = set(before)
+    return len(now) == len(before) and any(a != b and a in known for a, b in zip(now, before, strict=True))
 
 
 def require_start(start: Any, method: Filter, label: str) -> None:

@@ -110,6 +110,10 @@ def load(path: str | Path) -> xr.DataTree:
     if not isinstance(version, int | np.integer) or not (
         {"scores", "scope"} & {*results.children} or is_sweep(results)
     ):
+        if "method" in results.attrs and "mean" in results:
+            raise InputError(
+                f"{path} is not a bayesda result but one estimate. Open it with xarray.load_dataset."
+            )
         raise InputError(f"{path} is not a bayesda result. Give a saved reference, or a run's {FILE_NAME}.")
     if version > FORMAT_VERSION:
         raise InputError(

@@ -1,5 +1,6 @@
 """Several sites in `observe`: their joint law, and the columns of the data that belong to each."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,8 @@ from ..programs.sites import Site
 from ..runtime.errors import InputError
 from .inputs.reading import labels_of
 from .state.structure import Part
+
+_log = logging.getLogger(__name__)
 
 
 class Instruments:
@@ -82,8 +85,11 @@ def site_coordinate(sites: list[str]) -> dict[str, Any]:
 
 
 def has_slots(data: xr.Dataset) -> bool:
-    """Whether the components are slots for moving observations, so that one over time is no series."""
-    return "position" in data and "obs" in data["position"].dims and data.sizes["obs"] > 1
+    """Whether a component may be another instrument at each time, so that it is no series."""
+    if "position" not in data or "obs" not in data["position"].dims:
+        return False
+    seen = (data[name].where(data["y"].notnull()) for name in ("position", "field") if name in data)
+    return any(bool((own.fillna(-np.inf).max("time") > own.fillna(np.inf).min("time")).any()) for own in seen)
 
 
 def instrument_masks(result: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -109,8 +115,8 @@ def matched_columns(
 ) -> tuple[int, ...] | None:
     """For each column its component, or None if they are in order.
 
-    A site takes the columns that bear its name, if there are as many as it needs. The other sites take the
-    other columns in turn.
+    A site takes the columns that bear its name, if there are as many as it needs, and in the order of any
+    numbers that end those names. The other sites take the other columns in turn.
     """
     count = sum(site.size for site in sites)
     if len(sites) == 1 or len(columns) != count or list(columns) == [f"y{i}" for i in range(count)]:
@@ -121,7 +127,7 @@ def matched_columns(
     owners = [
         max((site.name for site in sites if _bears(name, site.name)), key=len, default=None) for name in names
     ]
-    start = 0
+    start, named = 0, set[str]()
     for site in sites:
         wanted = own[start : start + site.size]
         if all(names.count(name) == own.count(name) == 1 for name in wanted):
@@ -130,11 +136,28 @@ def matched_columns(
             places = [
                 place for place, owner in enumerate(owners) if owner == site.name and names[place] not in own
             ]
+            numbers = [re.fullmatch(r"[ _.]?\[?(\d+)]?", names[place][len(site.name) :]) for place in places]
+            if all(numbers):
+                places = [place for _, place in sorted(zip(map(_number, numbers), places, strict=True))]
         if len(places) == site.size and (found[places] < 0).all():
             found[places] = start + np.arange(site.size)
+            named.add(site.name)
         start += site.size
     found[found < 0] = np.setdiff1d(np.arange(count), found)
+    takers = np.repeat([site.name for site in sites], [site.size for site in sites])[found]
+    for column, owner, taker in zip(columns, owners, takers, strict=True):
+        if declared is None and owner is not None and owner not in named:
+            _log.warning(
+                "The column %r bears the name of the site %r, which does not find one for each component. So "
+                "it goes by its position, to %r. Check the columns' names.",
+                *(column, owner, str(taker)),
+            )
+            break
     return None if (found == np.arange(count)).all() else tuple(found.tolist())
+
+
+def _number(match: Any) -> int:
+    return int(match[1])
 
 
 def _bears(column: str, site: str) -> bool:

@@ -54,6 +54,12 @@ class _Observations(dist.Distribution):
 
 
 def require_components(model: Programs, expected: int, record: Record) -> None:
+    slots = [f"{name} {own.shape[1:]}" for name, own in record.inputs.items() if "obs" in own.dims]
+    if record.y.shape[1] != expected and slots:
+        raise InputError(
+            f"{type(model).__name__} observes {expected} component(s), and the data have {record.y.shape[1]} "
+            f"slots. Predict one value for each slot, from inputs shaped {', '.join(slots)}."
+        )
     if record.y.shape[1] != expected:
         raise InputError(
             f"{type(model).__name__} observes {expected} component(s), so y must have shape "
@@ -61,11 +67,9 @@ def require_components(model: Programs, expected: int, record: Record) -> None:
         )
 
 
-def in_column_order[M: Programs](model: M, sites: list[Part], record: Record) -> M:
-    """The model, with the components of its sites matched to the record's columns."""
-    if (columns := matched_columns(sites, model.obs_names, record.names)) is None:
-        return model
-    return with_record_inputs(bound(model, columns=columns), record)
+def in_column_order[M: Programs](model: M, columns: tuple[int, ...] | None, record: Record) -> M:
+    """The model, with its components in the order that `matched_columns` found."""
+    return model if columns is None else with_record_inputs(bound(model, columns=columns), record)
 
 
 def _require_plain(program: Program, *args: Array) -> None:
@@ -102,7 +106,7 @@ def joint_program(model: Programs, data: xr.Dataset, observed: bool) -> Array:
         sites = [Part(site.name, site.shape) for site in observation_sites(model, path[0], times[0])]
         require_components(model, sum(site.size for site in sites), record)
         require_independent(model, path[0], times[0])
-        model = in_column_order(model, sites, record)
+        model = in_column_order(model, matched_columns(sites, model.obs_names, record.names), record)
         require_values(model, record, x.size)
     site = observation_site(model, path[0], times[0])
     law = _Observations(model, path, times, site.size)

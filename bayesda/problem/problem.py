@@ -18,7 +18,7 @@ from ..model.data import Clock, Record
 from ..model.inputs.history import aligned, following
 from ..model.inputs.reading import with_record_inputs
 from ..model.inputs.time_series import require_covered
-from ..model.instruments import component_names
+from ..model.instruments import component_names, matched_columns
 from ..model.joint import in_column_order, require_components
 from ..model.missing_inputs import require_values
 from ..model.priors import at_prior_quantile, unknowns
@@ -39,6 +39,11 @@ from .validation import check_data, check_programs
 _log = logging.getLogger(__name__)
 # One product of two such matrices takes about a minute of a core.
 MAX_DENSE = 10_000
+_MISNAMED = "Check that name against the model's fields, and against the parts that `initial` returns."
+_UNTRACEABLE = (
+    "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`), or call other code "
+    "through bayesda.external."
+)
 
 
 def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tuple[Model, Record]:
@@ -120,8 +125,9 @@ class Problem:
         except Exception as error:  # Whatever a user's program raises is bad input here.
             summary = str(error).strip().splitlines()[0] if str(error).strip() else ""
             raise InputError(
-                f"{self.name}'s programs failed on a trial step with {type(error).__name__}: {summary} "
-                "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`)."
+                f"{self.name}'s programs failed on a trial step with {type(error).__name__}: "
+                f"{summary.rstrip('.')}. "
+                + (_MISNAMED if isinstance(error, KeyError | AttributeError) else _UNTRACEABLE)
             ) from error
         if fault:
             raise failure(
@@ -131,12 +137,15 @@ class Problem:
         # The whole observation comes last, as one site.
         self.sites, self._instruments = probe.sites, [Part(own.name, own.shape) for own in probe.instruments]
         self.state_size, self.obs_size = probe.initial.size, probe.sites[-1].size
-        structure = probe.structure.value
+        structure, columns = (
+            probe.structure.value,
+            matched_columns(self._instruments, model.obs_names, record.names),
+        )
         self.given, self.model = (
-            in_column_order(bound(own, structure=structure), self._instruments, record)
+            in_column_order(bound(own, structure=structure), columns, record)
             for own in (with_code(given, model._code), model)
         )
-        if (columns := binding_of(self.model).columns) is not None:
+        if columns is not None:
             probe = probe._replace(observed=probe.observed[list(columns)])
         self.parts = structure.parts if structure else (Part(BARE, (self.state_size,)),)
         self._plain_layout = Layout(self.parts, self._declared_names(), structure is None)

@@ -1,5 +1,6 @@
 """Localisation: the taper of Gaspari and Cohn (1999), and lists of what lies within its reach."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...model.state.coordinates import Space
 from ...problem.problem import Problem
 from .positions import Positions
 
+_log = logging.getLogger(__name__)
 # Finding one neighbour takes as long as this many multiplications in an analysis.
 _SEARCH_COST = 200
 _MOST_LISTED = 2**26
@@ -60,6 +62,7 @@ class Localiser(eqx.Module):
         kept, ways = np.unique(rows, return_inverse=True)
         obs, times = where.obs[kept], problem.record.times
         is_global = np.isnan(where.obs).any(axis=2) & ~np.isnan(problem.aligned.y)
+        _warn_if_out_of_reach(where, obs, 2 * half_width)
         uses = cost * len(times) / len(kept)
         lists = (
             None
@@ -80,17 +83,36 @@ class Localiser(eqx.Module):
         return weights if listed is None else weights * (listed >= 0)
 
 
+def _warn_if_out_of_reach(where: Positions, obs: np.ndarray, reach: float) -> None:
+    points, state = (own[~np.isnan(own).any(axis=-1)] for own in (obs, where.state))
+    tree, some = KDTree(state, boxsize=_box(where.space)), points[:: max(len(points) // 1000, 1)]
+    if len(points) and all(
+        np.isinf(tree.query(own, distance_upper_bound=reach)[0]).all() for own in (some, points)
+    ):
+        _log.warning(
+            "No observation lies within twice the localisation, %g, of any variable, so none will correct "
+            "the fields. Check the positions' units and their order: longitude goes before latitude.",
+            reach,
+        )
+
+
+def _box(space: Space) -> np.ndarray | None:
+    """To a tree, a period of zero means none."""
+    return None if space.period is None else np.where(np.isinf(space.period), 0.0, space.period)
+
+
 def _lists(
     space: Space, pairs: list[tuple[np.ndarray, np.ndarray]], reach: Any, uses: float
 ) -> np.ndarray | None:
     """None if they would not fit in memory, or would take longer to find than their `uses` save."""
-    # To the tree, a period of zero means none.
-    period = None if space.period is None else np.where(np.isinf(space.period), 0.0, space.period)
     (count, _), total, most = pairs[0][0].shape, len(pairs[0][1]), 1
     searches = []
     for centres, points in pairs:
         is_placed = ~np.isnan(points).any(axis=1)
-        tree, rows = KDTree(points[is_placed], boxsize=period), np.flatnonzero(~np.isnan(centres).any(axis=1))
+        tree, rows = (
+            KDTree(points[is_placed], boxsize=_box(space)),
+            np.flatnonzero(~np.isnan(centres).any(axis=1)),
+        )
         reaches = np.broadcast_to(reach, count)[rows]
         most = max(most, tree.query_ball_point(centres[rows], reaches, return_length=True).max(initial=0))
         if most * _SEARCH_COST > (total - most) * uses or len(pairs) * count * most > _MOST_LISTED:

@@ -15,6 +15,12 @@ from ..data import Record
 from ..series import Series
 
 
+class MissingInputError(InputError):
+    """The data lack the input of this `name`."""
+
+    name: str
+
+
 def with_record_inputs[M](model: M, record: Record, fill: int = 0) -> M:
     """Missing values take a stand-in, so that masked terms stay finite. `Problem` checks that none matters.
 
@@ -42,10 +48,12 @@ def read_input(model: Any, name: str, t: Array | float, hold: bool, equals: str 
     inputs, owner = binding_of(model).inputs, type(model).__name__
     if name not in inputs:
         known = [own for own in inputs if "/" not in own]
-        raise InputError(
+        error = MissingInputError(
             f"{owner} reads an input that is missing. {unknown_name('input', name, known)} Give it as "
             "`inputs` to bayesda.read, observations, simulate or forecast."
         )
+        error.name = name
+        raise error
     series = inputs[name]
     if series.labels and not hold:
         raise InputError(f"The input {name!r} holds labels, which no line can join. Leave out hold=False.")
