@@ -378,12 +378,17 @@ def test_misuse_is_named(call, words):
         call()
 
 
-def test_ctrl_c_ends_the_calls_quietly(capfd):
+def test_ctrl_c_ends_the_calls_quietly(capfd, request):
+    # A process started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     def interrupt(x):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         with contextlib.suppress(BaseException):
-            while True:
+            for _ in range(6000):
                 watch._current._check_in()
+                time.sleep(0.01)
         return x
 
     SOLVER.reset(interrupt)
