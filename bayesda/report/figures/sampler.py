@@ -102,8 +102,7 @@ def draw_ranks(ax: Axes, draws: np.ndarray) -> None:
     for chain, own in enumerate(np.sort(ranks)):
         ax.plot(x, np.searchsorted(own, x, "right") / len(own) - x, color=_chain_colour(chain), linewidth=0.9)
     ax.axhline(0, color=INK, linewidth=0.5)
-    # The ranks of two chains mirror each other, and the test then always gives one.
-    if len(ranks) > 2:
+    if len(ranks) > 1:
         with np.errstate(all="ignore"):
             p = float(array_stats.mchain_uniformity_test(ranks)[0])
         ax.set_title(f"{ax.get_title()}, " + ("p < 0.01" if p < 0.01 else f"p = {p:.2f}"))
