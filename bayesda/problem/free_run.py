@@ -59,7 +59,7 @@ def free_run(
     settings = (program_digest(model, problem.obs_size), model.max_dt, float(interval), dropped, kept, seed)
     name = digest(repr(settings).encode())
     run, is_opaque = (
-        functools.partial(_run, key, problem.given, problem, dropped),
+        lambda: _run(key, problem.given, problem, dropped),
         has_black_box(problem.given),
     )
     if is_opaque or (states := _latest.get(name)) is None:
