@@ -132,6 +132,11 @@ def test_a_missing_input_is_an_error(model, data, message):
         bda.assimilate(model, data, EKF())
 
 
+def test_a_wrapped_model_reads_the_inputs_too():
+    estimate = bda.assimilate(bda.AddedNoise(model=Lake(), noise=1e-9), DATA, EKF())
+    assert_allclose(estimate["mean"][:, 0], by_hand()[0])
+
+
 def test_a_climate_cannot_be_run_past_the_inputs():
     with pytest.raises(bda.InputError, match="input 'rain' .* only over the record"):
         bda.assimilate(Lake(), DATA, Climatology())

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 
+from ..programs.reach import is_outside
 from .series import Series
 
 
@@ -45,13 +46,15 @@ def bound[M](model: M, **changes: Any) -> M:
 
 
 def with_binding[M](model: M, binding: Binding) -> M:
-    """A model that it holds in a field, as `AddedNoise` does, gets the inputs too."""
+    """A user's model that it holds in a field, as `AddedNoise` does, gets the data's inputs too."""
     own: Any = copy.copy(model)
     is_empty = not binding.names and binding.structure is None and binding.columns is None
     object.__setattr__(own, "_binding", None if is_empty else binding)
+    inputs = {name: series for name, series in binding.inputs.items() if "/" not in name}
     for name, inner in vars(model).items():
-        if hasattr(inner, "_binding") and (binding.names or inner._binding):
-            object.__setattr__(own, name, with_binding(inner, Binding(binding.names, binding.series)))
+        # Ours read no input, and may be stacks of models whose every array is indexed.
+        if hasattr(inner, "_binding") and (inputs or inner._binding) and is_outside(type(inner)):
+            object.__setattr__(own, name, with_binding(inner, Binding(tuple(inputs), tuple(inputs.values()))))
     return own
 
 
