@@ -323,7 +323,9 @@ def test_real_drifters_from_erddap(shared_file):
 
 
 def test_real_drifters_with_repeated_rows(shared_file):
-    frame = pd.read_csv(path := shared_file("baltic_drifters_raw.csv")).iloc[:, :5]
+    frame = pd.read_csv(
+        path := shared_file("baltic_drifters_raw.csv"), converters={"U_speed_mps": float}
+    ).iloc[:, :5]
     frame = frame.set_axis(["id", "time", "lat", "lon", "speed"], axis=1).drop_duplicates()
     frame["time"] = pd.to_datetime(frame["time"], format="%d-%b-%Y %H:%M:%S")
     data = bda.read_points(path, position=["Longitude", "Latitude"], value="U_speed_mps", field="D_number")
