@@ -25,7 +25,7 @@ def require_values(model: Any, record: Record, size: int) -> None:
     for name, variable in record.inputs.items():
         if not (gaps := is_missing(variable)).any():
             continue
-        if name in driving_inputs(model, size):
+        if _drives(model, name, size):
             needed = gaps.any(axis=1)
         elif not _reads(model, name, lambda own: [Run(zeros, own.observe, x, t)]):
             continue
@@ -43,11 +43,14 @@ def require_values(model: Any, record: Record, size: int) -> None:
 
 def driving_inputs(model: Any, size: int) -> list[str]:
     """The inputs of the data on which the state depends."""
+    return [name for name in binding_of(model).names if "/" not in name and _drives(model, name, size)]
 
+
+def _drives(model: Any, name: str, size: int) -> bool:
     def runs(own: Any) -> list[Run]:
         return [Run(zeros, own.initial), Run(zeros, own.step, jnp.zeros(size), jnp.zeros(()), jnp.ones(()))]
 
-    return [name for name in binding_of(model).names if "/" not in name and _reads(model, name, runs)]
+    return _reads(model, name, runs)
 
 
 def _reads(model: Any, name: str, runs: Callable[[Any], list[Run]]) -> bool:
