@@ -15,7 +15,7 @@ from ..algebra.linalg import LARGE, cholesky, diagonal
 from ..filters.base import Filter
 from ..filters.driver import Cycle, Outputs
 from ..filters.ensemble.base import EnsembleFilter
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import clock_attributes, inputs_of, time_axis, with_inputs
 from ..model.inputs.history import can_redraw
 from ..model.inputs.reading import MissingInputError, undefined
@@ -131,7 +131,7 @@ def forecast(
         An estimate at those times, with the coordinate `lead_time` in the model's unit, and the predicted
         observations `y_mean` and `y_variance` over (time, obs).
     """
-    require_known(model, "forecast with")
+    require_model(model)
     require_start(estimate, method, "estimate")
     data = time_axis(times)
     if clock_attributes(data):

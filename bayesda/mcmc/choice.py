@@ -8,6 +8,7 @@ from ..guides.search import SMALL_STATE, Search
 from ..inference.likelihood import BY_VALUES
 from ..model.priors import unknowns
 from ..runtime.errors import InputError
+from .backend import Backend
 from .peak import find_peak
 from .pilot import is_missed, tame_times
 from .request import Request, discrete_site
@@ -16,7 +17,7 @@ from .samplers.guided import GuidedHMC, rivals
 from .samplers.hmc import CollapsedHMC, SplitHMC
 from .samplers.nuts import CollapsedNUTS, NoUTurn
 from .samplers.pcn import PCN, Importance, LaplacePCN
-from .settings import changed
+from .settings import PARTICLE_SETTINGS, changed
 
 # By their names in GoldStandard.
 SAMPLERS: dict[str, type[Sampler]] = {
@@ -79,7 +80,12 @@ class MCMC(NamedTuple):
         name = "a Laplace sampler" if self.name == "auto" else self.name
         return f"{name} on the first {self.request.window} times"
 
-    def sampler(self) -> Sampler:
+    @property
+    def unused(self) -> tuple[str, ...]:
+        """The settings that this sampler has no use for."""
+        return PARTICLE_SETTINGS
+
+    def sampler(self, backend: Backend | None = None) -> Sampler:
         """Do the sampler's long set-up. One that the user did not name may get a fallback."""
         request = self.request
         if self._falls_back_to_nuts:

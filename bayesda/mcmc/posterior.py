@@ -29,7 +29,7 @@ from .remedies import remedy
 from .replicates import DRAWS_PER_REPLICATE, Replicates
 from .request import Request
 from .samplers.base import Draws, Sampler
-from .settings import PARTICLE_SETTINGS, GoldStandard, seconds_allowed, settings_or_default
+from .settings import GoldStandard, seconds_allowed, settings_or_default
 
 
 class Posterior(NamedTuple):
@@ -123,9 +123,9 @@ def posterior(
 def _prepared(request: Request, backend: Backend) -> Callable[[], Posterior]:
     """Refuse what cannot be done, and return the long work."""
     problem, settings, seed, window = request[:4]
-    if not any(problem.black_boxes) or unknowns(problem.given):
-        settings.refuse_unused(PARTICLE_SETTINGS, "posterior runs MCMC alone")
+    if not any(problem.black_boxes) or unknowns(problem.given) or settings.sampler == "particle-mcmc":
         mcmc = MCMC.prepare(request)
+        settings.refuse_unused(mcmc.unused, "posterior runs MCMC alone")
         return lambda: run_sampler(mcmc, backend, range(problem.state_size), every_time=True)
     populations = Populations.prepare(
         problem, dataclasses.replace(settings, window=None), seed, smoothing=True
@@ -167,7 +167,7 @@ def run_sampler(mcmc: MCMC, backend: Backend, variables: Sequence[int], *, every
         arrays = [*columns.values(), draws.path[:, :, positions].take(variables, axis=-1)]
         return np.concatenate([array.reshape(*leading, array[0, 0].size) for array in arrays], axis=-1), names
 
-    outcome = sample_until_certified(mcmc.sampler(), settings, backend, monitored, request.is_patient)
+    outcome = sample_until_certified(mcmc.sampler(backend), settings, backend, monitored, request.is_patient)
     sampler, draws, checks, ended_by = outcome
     chains, count = draws.path.shape[:2]
     text = f"{sampler.name}, on the first {request.window} times, with {chains} chains of {count} draws."

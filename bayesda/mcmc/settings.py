@@ -68,7 +68,16 @@ class GoldStandard(Settings):
     _: dataclasses.KW_ONLY
     reference: Literal["auto", "kalman", "particles", "mcmc", "none", "guided"] = "auto"
     sampler: Literal[
-        "auto", "nuts", "collapsed-nuts", "collapsed-hmc", "pcn", "laplace-pcn", "importance", "hmc", "guided"
+        "auto",
+        "nuts",
+        "collapsed-nuts",
+        "collapsed-hmc",
+        "pcn",
+        "laplace-pcn",
+        "importance",
+        "hmc",
+        "guided",
+        "particle-mcmc",
     ] = "auto"
     window: Count | None = None
     chains: Count = 4
