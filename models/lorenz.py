@@ -176,6 +176,11 @@ def _settle_start(model: Lorenz63 | Lorenz96, size: int) -> None:
     object.__setattr__(model, "initial_mean", start)
 
 
+def _centre(value: Any) -> Any:
+    """A normal prior stands for its mean, which needs no arithmetic and so is the same on any machine."""
+    return value.loc if type(value) is dist.Normal else value
+
+
 def _spun_up(model: Lorenz63 | Lorenz96, duration: float) -> Array:
     """The end of a noise-free run from the model's initial mean, the same to the last bit on any machine.
 
@@ -185,13 +190,14 @@ def _spun_up(model: Lorenz63 | Lorenz96, duration: float) -> Array:
     name = type(model).__name__
     if isinstance(duration, bool) or not isinstance(duration, numbers.Real) or not 0 <= duration < math.inf:
         raise InputError(f"spin_up must be a finite time that is not negative, got {duration!r}.")
-    for field in (*model._parameters, "initial_mean"):
-        if not is_known(getattr(model, field)):
+    values = {field: _centre(getattr(model, field)) for field in model._parameters}
+    for field, value in (values | {"initial_mean": model.initial_mean}).items():
+        if not is_known(value):
             raise InputError(
-                f"A spin-up needs a value for {name}.{field}, not a prior or a traced number. Spin up a "
-                f"model with a typical value, as in initial_mean={name}().on_attractor().initial_mean."
+                f"A spin-up needs a value or a normal prior for {name}.{field}. Spin up a model with a "
+                f"typical value, as in initial_mean={name}().on_attractor().initial_mean."
             )
-    parameters = [np.asarray(getattr(model, field)) for field in model._parameters]
+    parameters = list(map(np.asarray, values.values()))
     tendency = functools.partial(model._tendency, np, *parameters)
     x: Any = np.asarray(model._default_mean() if model.initial_mean is None else model.initial_mean)
     # With no `max_dt` the model steps from one observation to the next, and there are none here.

@@ -140,7 +140,7 @@ def test_each_estimator_has_an_honest_error_or_declines(spread, least_found):
         return sign * spread**2 / 2 + spread * random.normal(size=size)
 
     for estimator in (
-        lambda: evidence.from_runs(spread * random.normal(size=(8, 100)) / 10 - spread**2 / 200),
+        lambda: evidence.running(spread * random.normal(size=(8, 100)) / 10 - spread**2 / 200)[-1],
         lambda: evidence.by_importance(log_weights(2000)),
         lambda: evidence.by_bridge(log_weights(2000), log_weights((4, 500), sign=1)),
     ):

@@ -3,6 +3,18 @@
 import numpy as np
 
 MAX_PARETO_K = 0.7
+# The ratio of the largest weight to that of a typical draw from the target.
+_OUTSTANDING = 3.0
+
+
+def has_heavy_tail(log_weights: np.ndarray) -> bool:
+    """Weights that level off at a bound can show a large k too, so the largest must also stand out."""
+    if not np.isfinite(top := log_weights.max(initial=-np.inf)):
+        return True
+    weights = np.exp(log_weights - top)
+    return bool(
+        weights.sum() > _OUTSTANDING * (weights**2).sum() and not smoothed(log_weights)[1] < MAX_PARETO_K
+    )
 
 
 def smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

@@ -52,7 +52,8 @@ def compare(
     """Score methods by their distance from the posterior: compute a `reference`, run them, and `score` them.
 
     Args:
-        model: A model with every parameter known. It defines the posterior.
+        model: It defines the posterior. Fields that hold priors join the state under their names, so that
+            each filter learns them, and is scored on them too.
         data: From `observations`, `read` or `simulate`.
         methods: By name, each a filter, or an estimate as `score` takes it. A filter that diverges is marked
             so, and the others go on.
@@ -87,6 +88,8 @@ def compare(
             raise InputError(f"{option} has no use here, as the reference is given. Leave it out.")
     ready = Methods.of(model, data, methods, smoothing)
     problem, filters = ready.problem, ready.filters
+    if priors is not None and problem.parameters:
+        raise InputError("priors= goes with a fitted model, and this one has priors itself. Leave it out.")
     if leads is not None:
         ready.require_leads(leads, earlier)
     given = {name: methods[name] for name in filters}

@@ -13,11 +13,12 @@ from ..mcmc.backend import Backend
 from ..mcmc.posterior import arviz_groups, certificate_attributes
 from ..mcmc.replicates import Replicates
 from ..mcmc.settings import GoldStandard, seconds_allowed, settings_or_default
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record
 from ..problem.problem import Problem
 from ..problem.witness import witness
 from ..references.base import ReferenceMethod, Scope, snapshots_among
+from ..references.chains import as_sampled
 from ..references.choice import choose
 from ..runtime.execution import progress, time_limit
 from ..runtime.locks import holds
@@ -46,7 +47,7 @@ def reference(
     """Compute the posterior once, to score any number of methods against it.
 
     Args:
-        model: A model with every parameter known. It defines the posterior.
+        model: It defines the posterior. Fields that hold priors join the state under their names.
         data: From `observations`, `read` or `simulate`.
         seed: The seed of the particles and the chains.
         variables: The names to score; `u` stands for `u_re` and `u_im`. By default, those of the model's
@@ -60,7 +61,7 @@ def reference(
     Returns:
         A `Reference`. If it is not `certified`, its `certificate` has the cause and the remedy.
     """
-    require_known(model, "compute a reference for")
+    require_model(model)
     data, settings = as_data(data), settings_or_default(gold_standard)
     problem = Problem(model, Record.of(data))
     plan = choose(problem, settings, seed, smoothing)
@@ -69,6 +70,17 @@ def reference(
     result = request.computed(checkpoint, client)
     result.certificate.announce()
     return result
+
+
+def _without_coordinates(groups: dict[str, xr.Dataset], problem: Problem) -> dict[str, xr.Dataset]:
+    """A reference's state may hold the parameters' free coordinates after their values."""
+    hidden = problem.state_names[problem.own_size + len(problem.parameters) :]
+    return {
+        path: own.isel(state=~own["state"].isin(hidden).to_numpy())
+        if hidden and "state" in own.coords
+        else own
+        for path, own in groups.items()
+    }
 
 
 class Request(NamedTuple):
@@ -105,11 +117,12 @@ class Request(NamedTuple):
         groups = {} if replicates is None else reference_groups(replicates, data, plan.problem.state_names)
         groups["scope"] = self._scope_given(groups["reference"], replicates) if replicates else self.scope()
         groups |= model_groups(problem, data, groups["scope"])
+        sampled, posterior = as_sampled(plan.problem, posterior) if posterior else (plan.problem, None)
         with progress("Model checks", None):
             groups["witness"] = witness(problem, groups.get("reference"))
-            groups |= {} if has_truth else predictive_groups(plan.problem, data, seed, posterior)
+            groups |= {} if has_truth else predictive_groups(sampled, data, seed, posterior)
         if posterior is not None:
-            groups |= arviz_groups(posterior, data, plan.problem) | {"observed_data": data[["y"]]}
+            groups |= arviz_groups(posterior, data, sampled) | {"observed_data": data[["y"]]}
         attributes = results.attributes(
             problem.name, {"model": model, "gold_standard": settings, "seed": seed}
         )
@@ -117,7 +130,9 @@ class Request(NamedTuple):
         attributes |= {"smoothing": 1} if plan.smoothing else {}
         attributes |= {"reference_model": plan.problem.name} if plan.caveat else {}
         attributes["notes"] = " ".join([data.attrs.get("notes", ""), *cautions]).strip()
-        return Reference(results.tree(labelled(groups, problem), attributes))
+        return Reference(
+            results.tree(labelled(_without_coordinates(groups, plan.problem), problem), attributes)
+        )
 
     def _positions(self) -> Scope:
         known = self.plan.problem.state_names

@@ -17,6 +17,7 @@ from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
 from ..model.flow import Flow, grid, velocity_basis
 from ..model.inputs.history import can_redraw
 from ..model.instruments import site_coordinate
+from ..model.state.parameters import carried_by
 from ..problem.problem import Problem
 from ..runtime.execution import parallel_map, progress
 from .reference import Reference
@@ -37,6 +38,8 @@ def model_groups(problem: Problem, data: xr.Dataset, scope: xr.Dataset) -> dict[
         found["climate"] = climate
     if "truth" in data and (derived := quantity_names(model, problem.state_size)):
         path = data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
+        if carried := carried_by(model):
+            path = np.hstack([path[:, : -carried.size], jax.vmap(carried.free)(path[:, -carried.size :])])
         values = np.asarray(jax.jit(jax.vmap(lambda x: quantity_values(model, x)))(path))
         found["quantities"] = xr.Dataset(
             {"truth": (("time", "quantity"), values)}, {"time": data["time"], "quantity": derived}
@@ -53,15 +56,15 @@ def _flow_group(problem: Problem, names: list[str]) -> dict[str, xr.Dataset]:
     """The gridded velocity that each scored variable stands for, if it is linear and steady."""
     if not isinstance(flow := problem.model, Flow):
         return {}
+    # Traced, a trial state's parameters need not be valid.
+    velocity = jax.jit(flow.velocity) if problem.parameters else flow.velocity
     points, (first, last) = grid(flow, _FLOW_GRID), problem.record.times[[0, -1]]
     scored = np.flatnonzero(is_scored := np.isin(problem.state_names, names))
     names = [problem.state_names[index] for index in scored]
     basis = np.asarray(velocity_basis(flow, problem.state_size, scored, points, first))
     offset, probe = np.zeros(problem.state_size), is_scored * np.cos(np.arange(problem.state_size))
     background, moved = (
-        np.reshape(
-            flow.velocity(jnp.asarray(x), jnp.asarray(points.reshape(-1, 2)), jnp.asarray(t)), points.shape
-        )
+        np.reshape(velocity(jnp.asarray(x), jnp.asarray(points.reshape(-1, 2)), jnp.asarray(t)), points.shape)
         for x, t in ((offset, first), (probe, last))
     )
     if not np.allclose(moved, background + basis @ probe[scored], rtol=0, atol=1e-9 * abs(moved).max()):

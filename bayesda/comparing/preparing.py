@@ -13,7 +13,7 @@ from ..filters.driver import Prepared
 from ..inference.smoothing import require_smoother
 from ..io import results
 from ..mcmc.settings import GoldStandard
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record
 from ..problem.problem import Problem
 from ..references.choice import choose
@@ -40,7 +40,7 @@ class Methods(NamedTuple):
 
     @staticmethod
     def of(model: Model, data: xr.Dataset, methods: Mapping[str, Any], smoothing: bool) -> "Methods":
-        require_known(model, "compare filters on")
+        require_model(model)
         problem = Problem(model, Record.of(data))
         kinds = xr.Dataset | xr.DataArray | np.ndarray | str | os.PathLike | list | tuple
         estimates = {name: own for name, own in methods.items() if isinstance(own, kinds)}

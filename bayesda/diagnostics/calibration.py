@@ -15,7 +15,7 @@ import scipy.stats
 import xarray as xr
 from jax import Array
 
-from ..mcmc.choice import MCMC
+from ..mcmc.choice import BY_PARTICLES, MCMC
 from ..mcmc.remedies import has_step_length, one_of
 from ..mcmc.request import Request
 from ..mcmc.settings import GoldStandard, checked_minutes
@@ -76,9 +76,8 @@ def calibrate(
 def _calibrate(model: Model, axis: xr.Dataset, repeats: int, seed: int, sampler: Any) -> xr.Dataset:
     blank, keys = Record.unobserved(axis), jax.random.split(key_for(seed, "calibrate"), repeats)
     problem = Problem.with_unknowns(model, blank, has_data=False)
-    if not callable(sampler):
-        remedy = "Pass sampler=bayesda.posterior, which needs none if every parameter is known."
-        problem.require_derivatives(f"The sampler {sampler!r} of calibrate", remedy)
+    if sampler not in ("auto", BY_PARTICLES) and not callable(sampler):
+        problem.require_derivatives(f"The sampler {sampler!r}", "Leave sampler out.")
     model, numbers = problem.given, blank.times
     values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
     if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():

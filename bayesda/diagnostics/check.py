@@ -2,7 +2,8 @@
 
 import collections
 import contextlib
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 
 import equinox as eqx
 import jax
@@ -35,6 +36,7 @@ from ..references.base import ReferenceMethod
 from ..references.black_box import BlackBoxReference
 from ..references.choice import choose
 from ..references.guided import GuidedReference
+from ..references.joint import JointReference
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import cores, progress
 from ..runtime.keys import key_for
@@ -74,6 +76,21 @@ def check(
         data, methods, seed, smoothing, gold_standard: As for `compare`. The methods are tried and timed.
         calibrate: Also run `calibrate` with this many data sets, on the first ten times.
     """
+    return reviewed(model, data, methods, seed, smoothing, gold_standard, calibrate, is_fitted=False)
+
+
+def reviewed(
+    model: Model,
+    data: xr.Dataset,
+    methods: Mapping[str, Filter] | None,
+    seed: int,
+    smoothing: bool,
+    gold_standard: GoldStandard | None,
+    calibrate: int | None,
+    *,
+    is_fitted: bool,
+) -> Review:
+    """`is_fitted` says that any unknown parameters will be given values before the methods run."""
     require_model(model)
     if methods:
         driver.require_named(methods)
@@ -88,6 +105,17 @@ def check(
             yield
         except InputError as error:
             findings.append(Finding(topic, "failed", str(error)))
+
+    def jointly(topic: str, find: Callable[[Problem], Finding]) -> None:
+        """What cannot carry the unknown parameters may still serve once they have been fitted."""
+        with testing(topic):
+            refusal = ""
+            if unknowns(model) and not is_fitted:
+                try:
+                    return findings.append(find(Problem(model, record)))
+                except InputError as error:
+                    refusal = f"With the parameters unknown: {error}"
+            findings.extend([find(problem), *[Finding(topic, "warning", refusal)] * bool(refusal)])
 
     with testing("shapes"):
         problem = Problem.with_unknowns(model, record)
@@ -119,13 +147,9 @@ def check(
             )
     findings.append(_applicable(problem))
     for name, method in (methods or {}).items():
-        with testing(f"method {name}"):
-            prepared = driver.prepare(problem, method, data, smoothing=smoothing)
-            findings.append(_tried(name, *prepared, smoothing))
-    with testing("gold standard"):
-        findings.append(
-            _gold_standard(choose(problem, settings, seed, smoothing), gradient_seconds, state_seconds)
-        )
+        jointly(f"method {name}", functools.partial(_tried, name, method, data, smoothing))
+    seconds = (gradient_seconds, state_seconds)
+    jointly("gold standard", lambda own: _gold_standard(choose(own, settings, seed, smoothing), *seconds))
     if calibrate is not None:
         with testing("calibration"):
             minutes = settings.max_minutes if seconds_allowed(settings) < np.inf else None
@@ -231,7 +255,8 @@ def _applicable(problem: Problem) -> Finding:
     return Finding("methods", "ok", f"These apply, among others: {', '.join(names)}.")
 
 
-def _tried(name: str, method: Filter, problem: Problem, smoothing: bool) -> Finding:
+def _tried(name: str, method: Filter, data: xr.Dataset, smoothing: bool, problem: Problem) -> Finding:
+    method, problem = driver.prepare(problem, method, data, smoothing=smoothing)
     if smoothing:
         require_smoother(method, problem)
     if not method._is_sequential:
@@ -251,6 +276,9 @@ def _gold_standard(plan: ReferenceMethod, gradient_seconds: float, state_seconds
         duration = cost.duration(_COMPILING / 3 + count * state_seconds)
         expected = f" Expect about {duration}, and more if it must repeat."
         return Finding("gold standard", "ok", text + expected * (state_seconds > 0 and not plan.caveat))
+    if isinstance(plan, JointReference):
+        text = f"{plan.caveat}It is {plan}. Its cost is not known until a pilot has tuned it."
+        return Finding("gold standard", "ok", text)
     runs = plan.filters
     seconds = cost.trial(runs[0], plan.problem, max(len(runs) / cores(), 1))[0] if runs else 0.0
     if plan.checked_times:

@@ -15,7 +15,7 @@ from ..filters import Filter, driver
 from ..filters.driver import Cycle, Outputs
 from ..inference.predicting import prediction, prior_of, require_prediction, state_draws
 from ..io.read import as_data
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record, clock_attributes
 from ..model.inputs.reading import undefined
 from ..model.instruments import has_slots, instrument_masks, site_coordinate
@@ -36,7 +36,7 @@ def innovations(model: Model, data: xr.Dataset, method: Filter, seed: int = 0) -
         also for counts and heavy tails. `log_likelihood(time)` is the filter's. If `observe` has several
         sites, the coordinate `site` gives that of each component.
     """
-    require_known(model, "check")
+    require_model(model)
     data = as_data(data)
     prepared = driver.prepare(Problem(model, Record.of(data)), method, data)
     require_prediction(*prepared)

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from ..filters import Filter, driver
 from ..filters.driver import Cycle, Outputs, Prepared, Schedule
+from ..filters.learning.own_units import in_own_units
 from ..inference.predicting import predicted, require_prediction
 from ..io.read import as_data
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record
 from ..model.instruments import has_slots
 from ..problem.problem import Problem
@@ -41,7 +42,7 @@ def forecast_skill(
         scored from the same starts. Pick a method with `.sel({"method": name})`: the keyword `method=` is
         xarray's own, and picks nothing.
     """
-    require_known(model, "forecast with")
+    require_model(model)
     data = as_data(data)
     prepared = driver.prepare_each(problem := Problem(model, Record.of(data)), methods, data)
     require_leads(prepared, leads)
@@ -131,6 +132,7 @@ class _Ahead(eqx.Module):
             state = method.forecast(forecast_key, model, state, now.gap)
             log_score = method.update(update_key, model, state, now.observation)[1]
             y_mean = predicted(draw_key, model, state, now.observation).mean
-            return state, (state.mean, state.variance, y_mean, log_score)
+            shown = in_own_units(model, state)
+            return state, (shown.mean, shown.variance, y_mean, log_score)
 
         return lax.scan(step, cycle.state, jnp.arange(1, self.leads + 1))[1]

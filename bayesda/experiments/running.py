@@ -9,7 +9,7 @@ import jax
 from ..comparing.compare import compare
 from ..comparing.comparison import Comparison
 from ..comparing.preparing import Methods
-from ..diagnostics.check import check
+from ..diagnostics.check import reviewed
 from ..diagnostics.finding import Review
 from ..diagnostics.hold_out import TooFewTracersError, hold_out
 from ..io.results import FILE_NAME
@@ -42,8 +42,9 @@ def use_compilation_cache() -> None:
 
 def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = None) -> Comparison:
     if isinstance(experiment.data, SimulatedData):
-        model = at_prior_quantile(build_model(experiment.model), 0.5)
-        blank, methods = blank_data(experiment.data, model), build_methods(experiment, model)
+        typical = at_prior_quantile(model := build_model(experiment.model), 0.5)
+        model = typical if experiment.fit else model
+        blank, methods = blank_data(experiment.data, typical), build_methods(experiment, model)
         if methods or not experiment.methods:
             # Refuse what can be refused before a long simulation.
             settings, smoothing = build_gold_standard(experiment, model), bool(experiment.smoothing)
@@ -51,7 +52,7 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
             ready.request(experiment.seed, settings, experiment.variables, None)
     model, data, methods, times, prior_model = set_up(experiment)
     held_out, notes = None, []
-    if fitted := {name: getattr(model, name) for name in unknowns(prior_model)}:
+    if fitted := {name: getattr(model, name) for name in unknowns(prior_model) if experiment.fit}:
         notes.append(f"Fitted through the likelihood of {experiment.fit}: {listed(fitted)}.")
     if experiment.hold_out is not None:
         try:
@@ -82,16 +83,10 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
 def review(experiment: Experiment, calibrate: int | None) -> Review:
     """What `bayesda check` finds."""
     model, data = model_and_data(experiment)
-    typical = at_prior_quantile(model, 0.5)
-    return check(
-        model,
-        data,
-        build_methods(experiment, typical, data),
-        experiment.seed,
-        smoothing=bool(experiment.smoothing),
-        gold_standard=build_gold_standard(experiment, typical, data),
-        calibrate=calibrate,
-    )
+    own = at_prior_quantile(model, 0.5) if experiment.fit else model
+    methods, settings = build_methods(experiment, own, data), build_gold_standard(experiment, own, data)
+    options = (experiment.seed, bool(experiment.smoothing), settings, calibrate)
+    return reviewed(model, data, methods, *options, is_fitted=bool(experiment.fit))
 
 
 def require_no_results(folder: Path) -> None:

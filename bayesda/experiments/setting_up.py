@@ -18,7 +18,7 @@ from ..model.contract import Model
 from ..model.data import inputs_of, model_times, observations, time_axis, with_inputs
 from ..model.priors import parameter_program, unknowns, with_values
 from ..problem.problem import Problem
-from ..problem.simulation import simulate
+from ..problem.simulation import simulate, with_true_parameters
 from ..programs.readings import sample
 from ..runtime.errors import InputError, unknown_name
 from ..runtime.keys import key_for
@@ -54,11 +54,8 @@ def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
     for key in ("fit", "hold_out"):
         if (name := getattr(experiment, key)) is not None and name not in experiment.methods:
             raise InputError(unknown_name(f"method for {key}", name, experiment.methods))
-    if unknowns(model) and experiment.fit is None:
-        raise InputError(
-            f"The model has priors for {', '.join(unknowns(model))}. Give them values, or name the method to "
-            'fit them with, as in fit = "ekf".'
-        )
+    if experiment.score_parameters is not None and unknowns(model) and experiment.fit is None:
+        raise InputError("score_parameters goes with fit. Without that, the parameters are always scored.")
     if experiment.score_parameters and not unknowns(model):
         raise InputError("score_parameters has no use, as no field of the model has a prior. Remove it.")
     if isinstance(source, SimulatedData):
@@ -67,6 +64,7 @@ def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
         truth, initial = drawn.returned.twin_experiment(experiment.seed)
         data = simulate(truth, source.times(), experiment.seed, initial=initial, inputs=_inputs(source))
         model = with_values(truth, unknowns(model))
+        data = data if experiment.fit else with_true_parameters(data, model, drawn.values)
         if drawn.values:
             note = f"The truth was drawn from the priors: {listed(drawn.values)}."
             data.attrs["notes"] = f"{data.attrs.get('notes', '')} {note}".strip()

@@ -27,11 +27,14 @@ class Filter(Settings):
 
     Attributes:
         model: A model for the filter to use in place of the data's own, to study model error.
+        parameter_walk: Lets unknown parameters drift by a random walk with this deviation per √time, in their
+            unconstrained coordinates. It is one number, or a dictionary with one for some of their names.
         is_oracle: Whether it reads more of simulated data than the observations. Reports say so.
     """
 
     _: dataclasses.KW_ONLY
     model: Model | None = None
+    parameter_walk: Any = None
     _code: str | None = None
     is_oracle: ClassVar[bool] = False
     _holds_covariance: ClassVar[bool] = False

@@ -13,8 +13,9 @@ import numpyro
 import xarray as xr
 from jax import Array, lax
 
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.observation import Observation
+from ..model.state.parameters import carried_by
 from ..model.timeline import Gap
 from ..problem.black_boxes import has_black_box, watched
 from ..problem.identity import identified, with_code
@@ -29,6 +30,8 @@ from ..runtime.keys import key_for
 from ..runtime.unstable import is_tracer
 from . import precision
 from .base import Filter
+from .learning.own_units import in_own_units, own_points
+from .learning.remedies import problem_for
 from .quantities import quantity_statistics
 from .tracks import Cycle, Failure, Outputs, Schedule, Track
 
@@ -69,7 +72,7 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
     if not smoothing:
         refuse_smoothing_lag(method)
     if method.model is not None:
-        require_known(method.model, "filter")
+        require_model(method.model)
     record = method.record(problem, data)
     if method.model is not None or record is not problem.record:
         problem = Problem(problem.model if method.model is None else method.model, record)
@@ -77,6 +80,23 @@ def prepare(problem: Problem, method: Filter, data: xr.Dataset, *, smoothing: bo
 
 
 def ready(method: Filter, problem: Problem) -> Prepared:
+    problem = problem_for(method, problem)
+    if (carried := carried_by(problem.model)) is None:
+        return _ready(method, problem)
+    try:
+        own = _ready(method, problem)
+    except InputError as error:
+        names = ", ".join(carried.priors)
+        error.args = (f"{error} Here the state also holds the unknown {names}, which a fit would remove.",)
+        raise
+    if carried.discrete and "ess" not in _state_attributes(own.method, own.problem.model):
+        raise InputError(
+            f"{type(method).__name__} would move {carried.discrete[0]} between its values. Use Particle()."
+        )
+    return own
+
+
+def _ready(method: Filter, problem: Problem) -> Prepared:
     """A method that carries no draws of the state reads the state's integer parts as real numbers."""
     with differentiating(type(method).__name__):
         is_real = problem.has_integer_parts and not _carries_draws(method.prepare(problem), problem.model)
@@ -94,11 +114,15 @@ def ready(method: Filter, problem: Problem) -> Prepared:
 
 
 def _carries_draws(method: Filter, model: Model) -> bool:
+    return bool({"members", "sample"} & _state_attributes(method, model))
+
+
+def _state_attributes(method: Filter, model: Model) -> set[str]:
     if not method._is_sequential:
-        return False
+        return set()
     kinds = []
     eqx.filter_eval_shape(lambda: kinds.append(initial_state(jax.random.key(0), method, model)))
-    return any(name in dir(kinds[0]) for name in ("members", "sample"))
+    return set(dir(kinds[0]))
 
 
 def prepared(method: Filter, problem: Problem) -> Filter:
@@ -228,6 +252,7 @@ def _scan_record(
     def drawn(key: Array, state: Any) -> Array:
         count = outputs.draws
         points = state.sample(key, count) if hasattr(state, "sample") else state.members[:count]
+        points = own_points(model, points)
         return points if outputs.draw_columns is None else points[:, outputs.draw_columns]
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Track]:
@@ -250,7 +275,8 @@ def _scan_record(
         state = crossing[1] if schedule.delay else updated
         probe_key = jax.random.fold_in(draw_key, 1)
         cycle = Cycle(probe_key, now.position, gap, observation, *crossing, prior, updated, state)
-        mean, variance = state.mean, state.variance
+        shown = in_own_units(model, state)
+        mean, variance = shown.mean, shown.variance
         if ess is not None:
             lost = jnp.where(~diverged & (log_likelihood == -jnp.inf), -jnp.inf, lost)
         is_finite = jnp.isfinite(mean + variance).all() & jnp.isfinite(log_likelihood)
@@ -260,7 +286,7 @@ def _scan_record(
         if has_draws:
             fresh = lax.cond(slot >= 0, lambda: drawn(draw_key, state), lambda: draws[slot])
             draws = draws.at[slot].set(jnp.where(diverged & (slot >= 0), jnp.nan, fresh))
-        covariance = state.covariance(np.array(outputs.covariance)) if outputs.covariance else None
+        covariance = shown.covariance(np.array(outputs.covariance)) if outputs.covariance else None
         extras = (getattr(state, "diagnostics", None), quantity_statistics(model, state))
         probed = None if outputs.probe is None else outputs.probe(method, model, cycle)
         track = Track(mean, variance, log_likelihood, None, covariance, ess, None, *extras, probed)

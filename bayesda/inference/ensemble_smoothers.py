@@ -19,6 +19,7 @@ from ..filters import driver
 from ..filters.base import Filter
 from ..filters.driver import Cycle, Outputs, Schedule, Track
 from ..filters.ensemble.base import Ensemble, EnsembleFilter, Gain, Remembering
+from ..filters.learning.own_units import own_points
 from ..model.contract import Model
 from ..model.observation import Observation
 from ..model.timeline import Gap
@@ -100,10 +101,10 @@ class _Oldest(eqx.Module):
     kept: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, method: Filter, model: Model, cycle: Cycle) -> tuple[Array, Array, Array]:
-        return self.moments(cycle.state.past[-1])
+        return self.moments(model, cycle.state.past[-1])
 
-    def moments(self, members: Array) -> tuple[Array, Array, Array]:
-        ensemble = Ensemble(members)
+    def moments(self, model: Model, members: Array) -> tuple[Array, Array, Array]:
+        ensemble = Ensemble(own_points(model, members))
         return ensemble.mean, ensemble.variance, ensemble.covariance(np.array(self.kept, int))
 
 
@@ -113,6 +114,8 @@ def run_with_lag(
     """The filter's track and last state, and the smoothed means, variances and covariances of `kept`."""
     probe = _Oldest(kept)
     track, trail = driver.run(key, _WithPast(method=method, lag=lag), model, schedule, Outputs(probe=probe))
-    recent = jax.vmap(probe.moments)(jnp.concatenate([trail.members[None], trail.past[:-1]])[::-1])
+    recent = jax.vmap(lambda members: probe.moments(model, members))(
+        jnp.concatenate([trail.members[None], trail.past[:-1]])[::-1]
+    )
     moments = (np.concatenate([early[lag:], late]) for early, late in zip(track.probed, recent, strict=True))
     return track, trail.now, tuple(moments)

@@ -13,9 +13,11 @@ from ..filters import driver, precision
 from ..filters.base import Filter
 from ..filters.driver import Outputs, Prepared, Track
 from ..filters.failure import cause, general_hint
+from ..filters.learning.cautions import collapsed, unlearnt
+from ..filters.learning.own_units import own_moments
 from ..filters.quantities import STATISTICS, quantity_names
 from ..io.read import as_data
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record, clock_attributes
 from ..problem.problem import Problem
 from ..runtime.execution import progress
@@ -41,7 +43,7 @@ def assimilate(
     """Filter the data: estimate the state at each time from the observations up to it.
 
     Args:
-        model: A model with every parameter known.
+        model: The model. Fields that hold priors are learnt beside the state, and join it under their names.
         data: From `observations`, `read` or `simulate`.
         method: An instance from `bayesda.filters`, or your own.
         seed: The seed of a random method.
@@ -53,7 +55,7 @@ def assimilate(
         A Dataset with `mean` and `variance` over (time, state), `log_likelihood` and `diverged` over time,
         perhaps `covariance`, `ess` for weighted methods, and the method's last state as `last_*`.
     """
-    require_known(model, "filter")
+    require_model(model)
     data = as_data(data)
     if start is None:
         prepared, later = driver.prepare(Problem(model, Record.of(data)), method, data), None
@@ -82,7 +84,8 @@ def filtered(
     key = key_for(seed, "filter")
     track, last = driver.run(key, method, problem.model, schedule, outputs, state, by=run)
     hint = cause(track, key, method, problem, schedule, outputs, state)
-    return as_estimate(track, data, problem, method, outputs, hint), track, last
+    estimate = as_estimate(track, data, problem, method, outputs, hint)
+    return estimate if track.diverged.any() else _cautioned(estimate, collapsed(problem, last)), track, last
 
 
 def _at_once(
@@ -94,19 +97,30 @@ def _at_once(
     failed = np.logical_or.accumulate(~np.isfinite(mode.path).all(axis=1))
     failed |= not failed.any() and not np.isfinite(mode.cost + variance.sum())
     blank = np.nan if failed.any() else 0.0
-    track = Track(mode.path + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
+    last = Gaussian(mode.path[-1] + blank, covariance[-1] + blank)
+    mean, variance, covariance = own_moments(
+        problem.model, mode.path, variance, covariance, outputs.covariance
+    )
+    track = Track(mean + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
     estimate = as_estimate(track, data, problem, method, outputs)
     estimate["is_smoothed"] = ("time", np.arange(count) < count - 1)
     estimate.attrs["converged"] = int(mode.converged)
     estimate["diverged"][:] = failed.any()
     if not mode.converged and not failed.any():
-        estimate.attrs["warning"] = f"{mode}. Raise max_iterations, or shorten the record."
+        _cautioned(estimate, f"{mode}. Raise max_iterations, or shorten the record.")
     is_whole = len(outputs.covariance) == problem.state_size
-    return estimate, track, Gaussian(track.mean[-1], track.covariance[-1]) if is_whole else None
+    return estimate, track, last if is_whole else None
 
 
 def as_estimate(
-    track: Track, data: xr.Dataset, problem: Problem, method: Filter, outputs: Outputs, hint: str = ""
+    track: Track,
+    data: xr.Dataset,
+    problem: Problem,
+    method: Filter,
+    outputs: Outputs,
+    hint: str = "",
+    *,
+    is_smoothed: bool = False,
 ) -> xr.Dataset:
     """`hint` says why it diverged, if that is known."""
     track = jax.tree.map(handed_over, track)
@@ -134,11 +148,24 @@ def as_estimate(
     estimate = problem.layout.label(xr.Dataset(variables, coords, attrs))
     if np.any(track.strained) and not track.diverged.any():
         estimate.attrs["warning"] = precision.WARNING
+    if problem.parameters and not track.diverged.any() and not np.isnan(problem.aligned.y).all():
+        # A smoother's estimate of a constant never moves.
+        is_filtered = method._is_sequential and not is_smoothed
+        _cautioned(
+            estimate,
+            unlearnt(problem, track.mean[: None if is_filtered else 1], is_weighted=track.ess is not None),
+        )
     if track.diverged.any():
         time = estimate["time"].to_numpy()[np.argmax(track.diverged)]
         estimate.attrs["diverged_at"] = str(time) if time.dtype.kind == "M" else float(time)
         if hint := hint or general_hint(problem, method):
             estimate.attrs["hint"] = hint
+    return estimate
+
+
+def _cautioned(estimate: xr.Dataset, caution: str) -> xr.Dataset:
+    if caution:
+        estimate.attrs["warning"] = f"{estimate.attrs.get('warning', '')} {caution}".strip()
     return estimate
 
 

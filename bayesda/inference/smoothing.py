@@ -17,8 +17,9 @@ from ..filters.base import Filter
 from ..filters.driver import Cycle, Outputs, Prepared, Schedule, Track
 from ..filters.ensemble.base import EnsembleFilter
 from ..filters.failure import cause
+from ..filters.learning.own_units import own_moments, own_points
 from ..io.read import as_data
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record
 from ..problem.problem import Problem
 from ..runtime.errors import InputError, require_count
@@ -46,7 +47,7 @@ def smooth(
     forward filter's. With `draws`, the result also has that many independent `paths(draw, time, state)`,
     which are exact if the filter is.
     """
-    require_known(model, "smooth")
+    require_model(model)
     require_count("draws", draws, least=0)
     data = as_data(data)
     prepared = driver.prepare(Problem(model, Record.of(data)), method, data, smoothing=True)
@@ -88,7 +89,7 @@ def smoothed(prepared: Prepared, data: xr.Dataset, seed: int, outputs: Outputs, 
         return with_last_state(estimate, state, problem, data, seed)
     track, state = smoothed_track(method, problem, outputs.covariance, seed, draws)
     hint = cause(track, key_for(seed, "filter"), method, problem, prepared.schedule, Outputs())
-    estimate = as_estimate(track, data, problem, method, outputs, hint)
+    estimate = as_estimate(track, data, problem, method, outputs, hint, is_smoothed=True)
     estimate["diverged"][:] = track.diverged.any()
     estimate["is_smoothed"] = ("time", np.arange(len(track.mean)) < len(track.mean) - 1)
     if lag := ensemble_smoothers.fixed_lag(method, problem):
@@ -110,6 +111,7 @@ def smoothed_track(
         forward, state = _forward(key, method, model, schedule)
         swept = _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
         moments, paths = jax.device_get(swept)
+        moments, paths = own_moments(model, *moments, kept), np.asarray(own_points(model, paths))
     failed = np.array(forward.diverged)
     failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
     # A divergence at any time spoils the smoother at every time.

@@ -5,8 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..guides.search import SMALL_STATE, Search
-from ..inference.likelihood import BY_VALUES
-from ..model.priors import unknowns
 from ..runtime.errors import InputError
 from .backend import Backend
 from .peak import find_peak
@@ -16,9 +14,11 @@ from .samplers.base import Sampler
 from .samplers.guided import GuidedHMC, rivals
 from .samplers.hmc import CollapsedHMC, SplitHMC
 from .samplers.nuts import CollapsedNUTS, NoUTurn
+from .samplers.particle import ParticleMCMC
 from .samplers.pcn import PCN, Importance, LaplacePCN
 from .settings import PARTICLE_SETTINGS, changed
 
+BY_PARTICLES = "particle-mcmc"
 # By their names in GoldStandard.
 SAMPLERS: dict[str, type[Sampler]] = {
     "nuts": NoUTurn,
@@ -29,12 +29,10 @@ SAMPLERS: dict[str, type[Sampler]] = {
     "importance": Importance,
     "hmc": SplitHMC,
     "guided": GuidedHMC,
+    BY_PARTICLES: ParticleMCMC,
 }
 # From this many times on, a pilot asks whether NUTS needs a guide.
 _LONG = 12
-_BY_PARTICLES = (
-    "bayesda.posterior and bayesda.reference use particles that need none, if no sampler is named."
-)
 
 
 def _may_guide(request: Request) -> bool:
@@ -57,17 +55,17 @@ class MCMC(NamedTuple):
     @staticmethod
     def prepare(request: Request) -> "MCMC":
         """Choose as far as the model's structure allows, and refuse what that sampler cannot do."""
-        remedy = BY_VALUES if unknowns(request.problem.given) else _BY_PARTICLES
-        request.problem.require_derivatives("MCMC here", remedy)
-        if site := discrete_site(request.problem):
-            remedy = (
-                "Give the parameters values, and compare those by bayesda.log_likelihood with Particle()."
-                if unknowns(request.problem.given)
-                else "Particle() filters such a model, and bayesda.compare gives it replicated particle "
-                "filters as its gold standard, if no other reference is named."
-            )
-            raise InputError(f"MCMC here follows gradients, and {site} is discrete. {remedy}")
         name: str = request.settings.sampler
+        site, remedy = (
+            discrete_site(request.problem),
+            "Leave sampler out, and particles that need none are used.",
+        )
+        if name == "auto" and (site or any(request.problem.black_boxes)):
+            name = BY_PARTICLES
+        if name != BY_PARTICLES:
+            request.problem.require_derivatives(f"The sampler {name!r}", remedy)
+        if name != BY_PARTICLES and site:
+            raise InputError(f"The sampler {name!r} follows gradients, and {site} is discrete. {remedy}")
         if name == "auto" and (request.obstacle or not request.problem.is_deterministic):
             collapsed = "collapsed-nuts" if request.obstacle else "collapsed-hmc"
             name = "nuts" if request.split is None else collapsed
@@ -83,11 +81,14 @@ class MCMC(NamedTuple):
     @property
     def unused(self) -> tuple[str, ...]:
         """The settings that this sampler has no use for."""
-        return PARTICLE_SETTINGS
+        return ("runs",) if self.name == BY_PARTICLES else PARTICLE_SETTINGS
 
     def sampler(self, backend: Backend | None = None) -> Sampler:
         """Do the sampler's long set-up. One that the user did not name may get a fallback."""
         request = self.request
+        if self.name == BY_PARTICLES:
+            backend = backend or Backend()
+            return ParticleMCMC.build(request, backend.checkpoints, backend.prefix)
         if self._falls_back_to_nuts:
             nuts = CollapsedNUTS.build(request).because("collapsed HMC diverged or hardly mixed")
             return replace(CollapsedHMC.build(request), fallback=nuts)

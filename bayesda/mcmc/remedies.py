@@ -51,6 +51,9 @@ def remedy(check: Check, ended_by: Collection[str], shorten: str, switch_to: Cal
             return f"The Laplace approximation misses the tails. {one_of(options)}"
         case "Weighted ESS":
             return f"The weights are too uneven. {one_of(['raise draws', switch_to('hmc')])}"
+        case "Weights" | "Proposals":
+            options = [more_time, "raise particles", "narrow the priors", shorten]
+            return f"{check.remedy} {one_of(options)}"
         case "Modes":
             options = [switch_to("nuts"), "narrow the prior to one mode"]
             return f"This sampler explores one mode, and cannot jump to another. {one_of(options)}"

@@ -31,6 +31,7 @@ class Replicates(NamedTuple):
         log_evidence, log_evidence_error: log p(y) of the whole record, and its standard error. Both are NaN
             if it is unknown.
         mode: For a model with no noise, the state at each time under the mode of the record up to it.
+        running: The log evidence of the record up to each time, and its error, (time, 2), if they are known.
     """
 
     times: np.ndarray
@@ -44,6 +45,7 @@ class Replicates(NamedTuple):
     log_evidence: float = np.nan
     log_evidence_error: float = np.nan
     mode: np.ndarray | None = None
+    running: np.ndarray | None = None
 
     @property
     def size(self) -> int:
@@ -53,6 +55,10 @@ class Replicates(NamedTuple):
         if not np.isfinite(estimate + error):
             return self
         return self._replace(log_evidence=float(estimate), log_evidence_error=float(error))
+
+    def with_running(self, running: np.ndarray) -> "Replicates":
+        """With the evidence up to each time of the whole record, of which it may know only the first."""
+        return self._replace(running=running[self.times]).with_evidence(*running[-1])
 
     def pooled(self, chosen: np.ndarray | slice = slice(None)) -> Moments:
         """The moments of an equal mixture of the chosen replicates."""
@@ -82,6 +88,7 @@ class Replicates(NamedTuple):
             draws=None if self.draws is None else self.draws[:, is_kept],
             ess=None if self.ess is None else self.ess[rows],
             mode=None if self.mode is None else self.mode[rows],
+            running=None if self.running is None else self.running[rows],
         )
 
     def regrouped(self, size: int) -> "Replicates":

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import equinox as eqx
 import numpy as np
 
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.fields import Settings
 from ..runtime.errors import InputError
 
@@ -52,6 +52,7 @@ class GoldStandard(Settings):
         sampler: "nuts" on every site, or "collapsed-nuts" with the linear-Gaussian part integrated out. For
             Gaussian noise: "collapsed-hmc"; "pcn" about the prior; "laplace-pcn", "importance" or "hmc" about
             the Laplace approximation. "guided" is HMC with feedback on the noise, for a long chaotic record.
+            "particle-mcmc" needs no gradient, and is chosen for discrete sites and black boxes.
         window: How many of the first times MCMC covers. By default 25 as a check, and all as the reference.
         chains: Independent chains. The guided sampler runs eight times as many, in batches.
         warmup: Tuning steps of each chain.
@@ -60,6 +61,7 @@ class GoldStandard(Settings):
         max_minutes: If you set it, a limit on every stage of the gold standard; a result that it cuts short
             is uncertified. The default only lets no further round of MCMC start that would end later.
         particles: Particles in each run. Where they starve, that stretch is redone with four times as many.
+            With unknown parameters, it is the number in each draw's filter from which tuning starts.
         max_particles: The budget of particles in each run.
         runs: Independent particle runs, whose scatter gives the Monte Carlo errors.
         model: A stand-in whose posterior is the reference, where the model's own is out of reach.
@@ -92,7 +94,7 @@ class GoldStandard(Settings):
 
     def __check_init__(self) -> None:
         if self.model is not None:
-            require_known(self.model, "take as the gold standard")
+            require_model(self.model)
             if self.reference == "none":
                 raise InputError('GoldStandard.model has no use with reference="none". Remove it.')
         least = {"chains": (2, "R-hat compares chains"), "runs": (8, "the jackknife needs that many")}

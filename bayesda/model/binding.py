@@ -18,12 +18,14 @@ class Binding(eqx.Module):
         names, series: The inputs.
         structure: The `Structure` of the state, if the model is to take and give vectors in its place.
         columns: For each column of the data, its place among the components of `observe`, if they differ.
+        parameters: The unknown parameters that are `Carried` at the end of the state, if any are.
     """
 
     names: tuple[str, ...] = eqx.field(static=True, default=())
     series: tuple[Series, ...] = ()
     structure: Any = eqx.field(static=True, default=None)
     columns: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    parameters: Any = None
 
     @property
     def inputs(self) -> dict[str, Series]:
@@ -48,7 +50,7 @@ def bound[M](model: M, **changes: Any) -> M:
 def with_binding[M](model: M, binding: Binding) -> M:
     """A user's model that it holds in a field, as `AddedNoise` does, gets the data's inputs too."""
     own: Any = copy.copy(model)
-    is_empty = not binding.names and binding.structure is None and binding.columns is None
+    is_empty = not binding.names and binding.structure is binding.columns is binding.parameters is None
     object.__setattr__(own, "_binding", None if is_empty else binding)
     inputs = {name: series for name, series in binding.inputs.items() if "/" not in name}
     for name, inner in vars(model).items():

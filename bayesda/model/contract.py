@@ -19,9 +19,12 @@ from .inputs.history import has_whole_fixes, last_fixes
 from .inputs.reading import read_input
 from .joint import joint_program
 from .priors import parameter_program, unknowns
+from .state.augmented import FACTS, fact, with_parameters
 from .state.coordinates import Coordinates
 from .state.structure import Structure
 from .state.vectors import ADAPTED, on_vectors
+
+_BOUND = ADAPTED | FACTS
 
 
 class Model(Settings):
@@ -52,13 +55,19 @@ class Model(Settings):
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
-            """A model that is bound to the structure of its state takes and gives vectors."""
+            """A model that is bound to a structure or to parameters takes and gives one vector."""
             found = super().__getattribute__(name)
-            if name not in ADAPTED or getattr(vars(self).get("_binding"), "structure", None) is None:
+            if name not in _BOUND or (binding := vars(self).get("_binding")) is None:
+                return found
+            if name in FACTS:
+                return found if binding.parameters is None else fact(self, name)
+            if binding.structure is binding.parameters is None:
                 return found
             # A hook that is not in use has no need of the user's form.
             is_unused = name != "observe" and getattr(type(self), name, 0) is vars(Model).get(name)
-            return found if is_unused or not callable(found) else on_vectors(self, name)
+            if is_unused or not callable(found):
+                return found
+            return on_vectors(self, name) if binding.parameters is None else with_parameters(self, name)
 
     def initial(self) -> Any:
         """The state at the first time in the data."""
@@ -266,5 +275,5 @@ def require_known(model: Model, action: str) -> None:
     if names := list(unknowns(model)):
         raise InputError(
             f"Cannot {action} a model with unknown parameters ({', '.join(names)}). Give them values, "
-            "estimate them with bayesda.fit, or sample them with bayesda.posterior."
+            "or estimate them with bayesda.fit."
         )

@@ -23,6 +23,7 @@ from ..model.joint import in_column_order, require_components
 from ..model.missing_inputs import require_values
 from ..model.priors import at_prior_quantile, unknowns
 from ..model.state.layout import Layout
+from ..model.state.parameters import carried_by, carrying, recarried, with_priors
 from ..model.state.structure import BARE, Part
 from ..model.timeline import Steps, substep_counts
 from ..programs.readings import ask
@@ -68,16 +69,27 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
     return model, shifted
 
 
+def _declared_names(model: Model, size: int) -> list[str] | None:
+    if (declared := model.state_names) is None:
+        return None
+    names = [str(name) for name in declared]
+    if isinstance(declared, str) or not len(names) == len(set(names)) == size:
+        raise InputError(f"{type(model).__name__}.state_names must list {size} distinct names: {declared!r}.")
+    return names
+
+
 class Problem:
     """What a method may ask about the model and the data before it runs.
 
     Attributes:
-        model: The model, with every parameter known, and its history if it has `observe_next`.
+        model: The model, with its history if it has `observe_next`. Its state carries any unknown parameters,
+            unless the problem was made `with_unknowns`.
         given: The model with any priors and no history. Both hold the record's inputs, take and give the
             state as a vector, and are marked with what their code computes.
         record: The `times`, as the model counts them, and the observations `y`.
         state_names: A name for each coordinate of the state.
         state_size: The number of coordinates.
+        own_size: That number without those of the parameters.
         obs_size: The number of components of y.
         black_boxes: The names of the functions that each program calls through `external`.
     """
@@ -97,7 +109,8 @@ class Problem:
         Its structure must hold whatever values the `unknown` fields take.
         `start` is about where a run that is carried on begins, in place of the prior.
         """
-        self._unknown, self._start = tuple(unknown), start
+        model = carrying(model)
+        self._unknown, self._start, self._carried = tuple(unknown), start, carried_by(model)
         self._has_values, self.record, self.name = has_values, record, type(model).__name__
         require_covered(model, record)
         gaps = np.diff(record.times)
@@ -114,7 +127,7 @@ class Problem:
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             # In `aligned` each observation stands at the time of the state that it depends on.
-            given = with_record_inputs(with_binding(model, Binding()), record)
+            given = with_record_inputs(with_binding(model, Binding(parameters=self._carried)), record)
             model, self.aligned = _with_history(given, record, dt, has_data)
             model = identified_model(model)
             trial = functools.partial(probes.probe, model, np.asarray(record.times[0]), np.asarray(dt))
@@ -147,8 +160,11 @@ class Problem:
         )
         if columns is not None:
             probe = probe._replace(observed=probe.observed[list(columns)])
-        self.parts = structure.parts if structure else (Part(BARE, (self.state_size,)),)
-        self._plain_layout = Layout(self.parts, self._declared_names(), structure is None)
+        carried = self._carried.state_parts if self._carried else ()
+        self.own_size = size = self.state_size - sum(part.size for part in carried)
+        parts = structure.parts if structure else (Part(BARE, (size,)),)
+        self._own_layout = Layout(parts, _declared_names(self.model, size), structure is None)
+        self._plain_layout, self.parts = self._own_layout.with_parameters(carried), parts + carried
         self.state_names, self.has_independent_noise = self._plain_layout.names, probe.has_independent_noise
         self._probe = probe
         self.is_noiseless = has_values and bool(probe.is_noiseless)
@@ -176,6 +192,24 @@ class Problem:
         problem.given, problem.model = with_code(given, code or None), with_code(problem.model, code or None)
         return problem
 
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the state's entries that are unknown parameters."""
+        return self._carried.names if self._carried else []
+
+    @functools.cached_property
+    def apart(self) -> "Problem":
+        """The same problem with the parameters out of the state, and their priors in the model's fields."""
+        return Problem.with_unknowns(with_priors(self.given), self.record) if self._carried else self
+
+    def with_values_in_state(self) -> "Problem":
+        """For a reference, which reports the parameters in their own units."""
+        if self._carried is None or self._carried.is_plain:
+            return self
+        own = Problem(recarried(self.given, has_values=True), self.record)
+        own.apart = self.apart
+        return own
+
     def with_real_parts(self) -> "Problem":
         """For a method that draws no states, and so needs the integer parts to vary smoothly."""
         structure, own = binding_of(self.model).structure.as_reals, copy.copy(self)
@@ -195,7 +229,9 @@ class Problem:
         with contextlib.suppress(ValueError, TypeError, AttributeError):
             if type(model).to_points is Model.to_points and (coordinates := model.coordinates) is not None:
                 return plain.placed(coordinates)
-        return Layout.of_names(plain.names) if plain.is_vector and plain.declared else plain
+        if not (plain.is_vector and plain.declared):
+            return plain
+        return Layout.of_names(self._own_layout.names).with_parameters(self.parts[1:])
 
     @property
     def obs_names(self) -> list[str]:
@@ -251,6 +287,9 @@ class Problem:
         """The split that the model declares through `conditioning_sites`, once it has been verified."""
         names = self.model.conditioning_sites
         names = (names,) if isinstance(names, str) else tuple(names)
+        if self._carried:
+            inner = self.apart.conditional_split or self.apart.linear_split
+            return inner and self.split_given((*names, *self._carried.sites))
         # Given the sites, a wrapped observation is still not Gaussian.
         if not names or self._probe.is_periodic or any(self.black_boxes):
             return None
@@ -369,14 +408,3 @@ class Problem:
             return True
         except (TypeError, IndexError, NotImplementedError):
             return False
-
-    def _declared_names(self) -> list[str] | None:
-        declared = self.model.state_names
-        if declared is None:
-            return None
-        names = [str(name) for name in declared]
-        if isinstance(declared, str) or not len(names) == len(set(names)) == self.state_size:
-            raise InputError(
-                f"{self.name}.state_names must list {self.state_size} distinct names: {declared!r}."
-            )
-        return names

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +12,14 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
-from ..model.contract import Model, require_known
+from ..model.contract import Model, require_model
 from ..model.data import Record, time_axis, with_inputs
 from ..model.inputs.history import following
 from ..model.inputs.reading import undefined
 from ..model.observation import draw_observation
-from ..model.priors import parameter_program
+from ..model.priors import parameter_program, unknowns
 from ..model.rollout import roll_out
+from ..model.state.parameters import parameter_entries
 from ..model.state.vectors import given_state
 from ..model.timeline import Gap, Steps
 from ..programs.readings import sample
@@ -115,7 +117,7 @@ def simulate(
     """Draw a path and its observations.
 
     Args:
-        model: A model with every parameter known.
+        model: The model. Fields that hold priors are drawn from them, and join the `truth` under their names.
         times: Increasing numbers or dates.
         seed: The seed of the draw.
         initial: The true state at the first time, in place of a draw from `model.initial`.
@@ -127,7 +129,11 @@ def simulate(
         Data with `y(time, obs)` and `truth(time, state)`. Each site's value is kept too: `initial_<site>`,
         and `step_<site>(time, substep, ...)` for the steps that lead to each time.
     """
-    require_known(model, "simulate")
+    require_model(model)
+    if unknowns(model):
+        run = sample(key_for(seed, "truth"), parameter_program(model))
+        data = simulate(run.returned, times, seed, initial=initial, time_unit=time_unit, inputs=inputs)
+        return with_true_parameters(data, model, run.values)
     data = with_inputs(time_axis(times, time_unit), inputs, None)
     problem = Problem(model, record := Record.unobserved(data), has_data=False)
     steps, numbers = problem.steps, record.times
@@ -136,8 +142,8 @@ def simulate(
     width = problem.state_size + problem.obs_size * model.observes_next
     remedy = "Shorten it, or make it in parts with initial=."
     require_memory(3 * (len(steps.t) + len(numbers)) * width, what, remedy)
-    run = functools.partial(_simulate, key_for(seed, "simulate"), problem.given, numbers, steps, given)
-    outputs, fault = watched(problem.given, run)
+    compute = functools.partial(_simulate, key_for(seed, "simulate"), problem.given, numbers, steps, given)
+    outputs, fault = watched(problem.given, compute)
     truth, y, drawn, stepped, finite, last_finite = jax.tree.map(np.array, outputs)
     if fault:
         raise _failure(problem, fault, data, truth, y, finite)
@@ -166,6 +172,17 @@ def simulate(
         dims = ("time", "substep", *_axes("step", name, value.ndim - 1))
         data[_label("step", name)] = (dims, padded[indices])
     return problem.layout.label(data.assign_coords(obs=problem.obs_names, state=problem.state_names))
+
+
+def with_true_parameters(data: xr.Dataset, model: Model, values: Mapping[str, Any]) -> xr.Dataset:
+    """Simulated data whose truth also holds these values of the model's unknown parameters."""
+    if not values:
+        return data
+    problem, truth = Problem(model, Record.of(data)), data["truth"].to_numpy()
+    entries = parameter_entries(problem.model, {name: np.asarray(own) for name, own in values.items()})
+    truth = np.hstack([truth, np.tile(entries, (len(truth), 1))])
+    data = data.drop_dims("state").assign(truth=(("time", "state"), truth))
+    return problem.layout.label(data.assign_coords(state=problem.state_names))
 
 
 def _failure(

@@ -43,6 +43,8 @@ def witness(problem: Problem, posterior: xr.Dataset | None) -> xr.Dataset:
         rows = places.clip(0, posterior.sizes["time"] - 1)
         near = posterior[["mean", "variance"]].isel(time=rows).reindex(state=problem.state_names)
         states = near["mean"].to_numpy() + np.sqrt(abs(near["variance"].to_numpy())) * _pattern(states.shape)
+        # The state carries parameters in other units than the posterior's, so `initial` draws those.
+        states[:, problem.own_size :] = np.nan
     inputs = {"position": ("trial", places), "start": (("trial", "coordinate"), states)}
     found = xr.Dataset(inputs, attrs={"declarations": json.dumps(_declarations(problem))})
     for name, parts in _results(problem, found).items():

@@ -27,5 +27,5 @@ class BlackBoxReference(ReferenceMethod):
         summary, starved, has_evidence, certificate = self.populations.sample(Wanted(*scope[:4]), count)
         replicates = summary.replicates(starved)
         if has_evidence and count == len(self.times):
-            replicates = replicates.with_evidence(*evidence.from_runs(summary.terms))
+            replicates = replicates.with_running(evidence.running(summary.terms))
         return replicates if replicates.ess.any() else None, None, certificate

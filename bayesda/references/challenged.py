@@ -29,7 +29,7 @@ _HOPELESS_ESS = 80
 # The most times to mend, and the most work, as the screen counts it.
 _MOST_MENDED, _MENDING_BUDGET = 120, 300_000
 _LEAST_WINDOW = 3
-_TOO_LARGE = "the problem is too large"
+TOO_LARGE = "the problem is too large"
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class ParticleReference(ParticleRuns):
         problem, own = self.problem, super().prepare()
         is_light = not isinstance(own.filters[0], Particle) or isinstance(own.filters[0], RaoBlackwellised)
         is_affordable = screen.is_affordable(len(problem.steps.t), problem.state_size)
-        unguided = (obstacle(problem) or "") if is_affordable else _TOO_LARGE
+        unguided = (obstacle(problem) or "") if is_affordable else TOO_LARGE
         return replace(own, unguided=unguided, is_light=is_light)
 
     def compute(self, scope: Scope, backend: Backend) -> tuple:
@@ -72,7 +72,7 @@ class ParticleReference(ParticleRuns):
         return check.beside(lambda: own._challenged(ends), scope.variables, backend, False, spare)
 
     def _unchallenged(self, scope: Scope, backend: Backend) -> tuple:
-        if self.unguided == _TOO_LARGE and not obstacle(self.problem) and self._is_hopeless(scope):
+        if self.unguided == TOO_LARGE and not obstacle(self.problem) and self._is_hopeless(scope):
             guided = self._guided(None)
             return guided.compute(guided.thinned(scope), backend)
         replicates, posterior, own = super().compute(scope, backend)

@@ -10,13 +10,14 @@ import scipy.stats
 from ..mcmc.backend import Backend
 from ..mcmc.certificate import Certificate, Check, time_check
 from ..mcmc.choice import MCMC
-from ..mcmc.posterior import Posterior, checked_window, run_sampler
+from ..mcmc.posterior import Posterior, checked_window
 from ..mcmc.remedies import one_of
 from ..mcmc.replicates import Replicates
 from ..mcmc.request import NoDensityError, Request, discrete_site
 from ..mcmc.settings import MCMC_SETTINGS, GoldStandard
 from ..problem.problem import Problem
 from ..runtime.execution import OutOfTime, is_limited, parallel_map
+from .chains import joint_posterior, sampled
 
 _WINDOW = 25
 
@@ -26,15 +27,19 @@ class MCMCCheck(NamedTuple):
 
     mcmc: MCMC | None = None
     smoothing: bool = False
+    problem: Any = None
 
     @staticmethod
     def prepare(problem: Problem, settings: GoldStandard, seed: int, smoothing: bool) -> "MCMCCheck":
-        if discrete := discrete_site(problem):
+        if (discrete := discrete_site(problem)) and not problem.parameters:
             settings.refuse_unused(MCMC_SETTINGS, f"no MCMC runs, as {discrete} is discrete")
             return NO_CHECK
-        window = checked_window(settings, problem, _WINDOW)
-        request = Request(problem, settings, seed, window, has_window=True, is_check=True)
-        return MCMCCheck(MCMC.prepare(request), smoothing)
+        # With no gradient no guide looks at the later times, so the check must.
+        window = checked_window(
+            settings, problem, len(problem.record.times) if discrete or any(problem.black_boxes) else _WINDOW
+        )
+        request = Request(sampled(problem, settings), settings, seed, window, has_window=True, is_check=True)
+        return MCMCCheck(MCMC.prepare(request), smoothing, problem)
 
     def beside(
         self,
@@ -63,7 +68,7 @@ class MCMCCheck(NamedTuple):
         if self.mcmc and posterior:
             request = self.mcmc.request
             for position in np.flatnonzero(replicates.times == request.window - 1).tolist():
-                checks += (agreement(request.problem, posterior, replicates, position),)
+                checks += (agreement(self.problem, posterior, replicates, position),)
         return replicates, posterior, Certificate(f"{own.description} {text}", own.checks + checks)
 
     def _sample(self, variables: np.ndarray, backend: Backend, is_exact: bool, is_patient: bool) -> tuple:
@@ -72,7 +77,7 @@ class MCMCCheck(NamedTuple):
             return None, "MCMC cannot check them, as the model has discrete sites.", ()
         try:
             mcmc = self.mcmc._replace(request=self.mcmc.request._replace(is_patient=is_patient))
-            posterior = run_sampler(mcmc, backend, variables.tolist(), every_time=self.smoothing)
+            posterior = joint_posterior(self.problem, mcmc, backend, variables, every_time=self.smoothing)
         except OutOfTime as cut:
             failure = time_check(cut.stage, self.mcmc.request.settings.max_minutes)
             return None, "The MCMC check gave no draws.", (failure,)

@@ -34,30 +34,36 @@ def _log_mean(log_values: np.ndarray) -> tuple[float, float]:
     return float(estimate), float(np.exp(log_values - estimate).std(ddof=1) / np.sqrt(log_values.size))
 
 
-def from_runs(terms: np.ndarray) -> tuple[float, float]:
+def running(terms: np.ndarray, *, is_rough: bool = False) -> np.ndarray:
     """From independent particle filters, each of whose likelihoods is an unbiased estimate of p(y).
 
     Args:
         terms: The log likelihood of each observation given the earlier ones, as (run, time).
+        is_rough: Whether to give it even where the runs scatter too widely for it to be `trusted`.
+
+    Returns:
+        The estimate for the record up to each time, and its error, as (time, 2).
     """
-    if not np.isfinite(terms).all():
-        return UNKNOWN
-    estimate, error = _log_mean(totals := terms.sum(axis=1))
-    # A few totals can agree by chance. The scatter of their many parts shows what to expect of them.
-    parts = np.add.reduceat(terms, np.arange(0, terms.shape[1], _PART), axis=1)
-    variance = max(totals.var(ddof=1), parts.var(axis=0, ddof=1).sum())
-    # The likelihoods are about log-normal, and a few of them seldom show that distribution's long tail.
-    with np.errstate(over="ignore"):
-        error = max(error, float(np.sqrt(np.expm1(variance) / len(terms))))
-    return (estimate, error) if error <= _MAX_RUNS_ERROR else UNKNOWN
-
-
-def roughly(totals: np.ndarray) -> tuple[float, float]:
-    """From the runs' log likelihoods, even if they scatter too widely for the result to be `trusted`."""
     with np.errstate(all="ignore"):
-        totals = np.where(np.isnan(totals), -np.inf, totals)
-        error = from_runs(totals[:, None])[1]
-        return _log_mean(totals)[0], float(np.nan_to_num(error, nan=1.01 * _MAX_RUNS_ERROR))
+        totals = np.cumsum(np.where(np.isnan(terms), -np.inf, terms), axis=1)
+        estimate, variance = logsumexp(totals, axis=0) - np.log(len(terms)), totals.var(axis=0, ddof=1)
+        if not is_rough:
+            # A few totals can agree by chance. The scatter of their many parts shows what to expect of them.
+            part = np.arange(terms.shape[1]) // _PART
+            within = (totals - np.pad(totals, [(0, 0), (1, 0)])[:, _PART * part]).var(axis=0, ddof=1)
+            variance = np.maximum(variance, within + np.append(0, within[_PART - 1 :: _PART].cumsum())[part])
+        # The likelihoods are about log-normal, and a few of them seldom show that distribution's long tail.
+        error = np.sqrt(
+            np.maximum(np.exp(totals - estimate).var(axis=0, ddof=1), np.expm1(variance)) / len(terms)
+        )
+    if is_rough:
+        return np.column_stack([estimate, np.where(error <= _MAX_RUNS_ERROR, error, 1.01 * _MAX_RUNS_ERROR)])
+    return np.where((error <= _MAX_RUNS_ERROR)[:, None], np.column_stack([estimate, error]), np.nan)
+
+
+def roughly(totals: np.ndarray) -> np.ndarray:
+    """The same from the runs' log likelihoods at one time."""
+    return running(totals[:, None], is_rough=True)[0]
 
 
 def trusted(replicates: Replicates) -> tuple[float, float]:

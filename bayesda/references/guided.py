@@ -28,6 +28,16 @@ from .particles import ParticleRuns, Runs
 USUAL_TIMES = 20
 
 
+def _unless_beaten(end: End | None, runs: Runs | None, position: int) -> tuple:
+    """The evidence of a guided run, unless plain particles show that it missed weight on the way."""
+    if not end or not end.passed:
+        return evidence.UNKNOWN
+    guided, plain = end.replicates, runs and runs.at(position)
+    if runs and plain and plain.log_evidence - guided.log_evidence > margin(plain, guided):
+        return tuple(runs.running[position]) if runs.is_fed else evidence.UNKNOWN
+    return evidence.trusted(guided)
+
+
 @dataclass(frozen=True)
 class GuidedReference(ReferenceMethod):
     """`reason` says why it was chosen, and `search` has the guides' starts if they are at hand."""
@@ -62,7 +72,9 @@ class GuidedReference(ReferenceMethod):
         found, cut = dict[int, End | None](), list[Check]()
         try:
             with progress("Guided sampling", float((scope.times + 1).sum())) as advance:
-                for position, end in ends.each(scope.times.tolist(), with_evidence=is_small):
+                for position, end in ends.each(
+                    scope.times.tolist(), with_evidence=is_small or bool(problem.parameters)
+                ):
                     found[position] = end
                     advance(position + 1)
         except OutOfTime as late:
@@ -80,6 +92,8 @@ class GuidedReference(ReferenceMethod):
         parts = [chosen[at] or end.replicates._replace(starved=failed) for at, end in done.items()]
         replicates = joined(parts)._replace(ess=None)
         is_sound = not cut and not replicates.starved.any()
+        running = np.array([_unless_beaten(end, runs, at) for at, end in done.items()])
+        replicates = replicates._replace(running=running)
         replicates = replicates.with_evidence(*self._evidence(ends, done, runs, is_sound=is_sound))
         checks = [self._times_check(scope, chosen, done), *self._gathered(done), *cut]
         if runs:
@@ -98,17 +112,12 @@ class GuidedReference(ReferenceMethod):
         return replace(plain, levels=plain.levels[:1]).runs(scope)
 
     def _evidence(self, ends: Ends, done: dict[int, End], runs: Runs | None, *, is_sound: bool) -> tuple:
-        """That of a run to the record's end, unless plain particles show that it missed weight on the way."""
+        """That of a run to the record's end."""
         end = done.get(last := len(self.times) - 1)
         if end is None and is_sound and not self.problem.is_deterministic:
             with contextlib.suppress(OutOfTime):
                 end = ends.at(last, with_evidence=True)
-        if not end or not end.passed:
-            return evidence.UNKNOWN
-        guided, plain = end.replicates, runs and runs.at(last)
-        if runs and plain and plain.log_evidence - guided.log_evidence > margin(plain, guided):
-            return evidence.trusted(runs.whole(1))
-        return evidence.trusted(guided)
+        return _unless_beaten(end, runs, last)
 
     def _description(self, done: dict[int, End], runs: Runs | None) -> str:
         counts = Counter(end.method for end in done.values())

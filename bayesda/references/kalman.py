@@ -52,7 +52,7 @@ class KalmanReference(ReferenceMethod):
         covariance = track.covariance[None] if len(scope.joint) else None
         moments = Moments(track.mean[None], track.variance[None], covariance)
         replicates = Replicates(self.times, scope.variables, scope.joint, moments, track.diverged)
-        return replicates.with_evidence(np.sum(track.log_likelihood), 0.0)
+        return replicates.with_running(np.outer(np.cumsum(track.log_likelihood), [1, 0]))
 
     def _track(self, outputs: Outputs) -> Track:
         model, count = self.problem.model, len(self.times)

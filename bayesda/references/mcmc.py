@@ -8,11 +8,12 @@ import numpy as np
 from ..mcmc.backend import Backend
 from ..mcmc.certificate import Certificate
 from ..mcmc.choice import MCMC
-from ..mcmc.posterior import checked_window, run_sampler
+from ..mcmc.posterior import checked_window
 from ..mcmc.replicates import joined
 from ..mcmc.request import Request
 from . import evidence
 from .base import ReferenceMethod, Scope
+from .chains import joint_posterior, sampled
 from .check import agreement
 
 
@@ -22,11 +23,12 @@ class MCMCReference(ReferenceMethod):
 
     def prepare(self) -> Self:
         problem, settings, smoothing = self.problem, self.settings, self.smoothing
-        settings.refuse_particles("mcmc")
         if smoothing:
             settings.refuse_unused(("window",), "smoothers are scored given all the data")
         window = checked_window(settings, problem, len(problem.record.times))
-        mcmc = MCMC.prepare(Request(problem, settings, self.seed, window, smoothing, bool(settings.window)))
+        own = sampled(problem, settings)
+        mcmc = MCMC.prepare(Request(own, settings, self.seed, window, smoothing, bool(settings.window)))
+        settings.refuse_unused(mcmc.unused, "the reference is 'mcmc', not particles")
         return replace(self, mcmc=mcmc, name=str(mcmc) + ", which scores the last of them" * (not smoothing))
 
     @property
@@ -66,7 +68,7 @@ class MCMCReference(ReferenceMethod):
         mcmc = self.mcmc._replace(request=self.mcmc.request._replace(window=window))
         if window != self.mcmc.request.window:
             backend = replace(backend, prefix=f"end{window - 1}-")
-        posterior = run_sampler(mcmc, backend, scope.variables.tolist(), every_time=self.smoothing)
+        posterior = joint_posterior(self.problem, mcmc, backend, scope.variables, every_time=self.smoothing)
         times = self.times if self.smoothing else np.array([window - 1])
         kept = np.searchsorted(posterior.sampler.times, times)
         snapshots = np.searchsorted(times, scope.snapshots) if self.smoothing else np.arange(1)

@@ -70,7 +70,14 @@ class Mending:
             whole = joined([whole, *parts])
         whole = whole._replace(starved=whole.starved | np.isin(whole.times, self.lost))
         with contextlib.suppress(OutOfTime):
-            return whole if self.lost else whole.with_evidence(*self._evidence())
+            whole = whole if self.lost else whole.with_evidence(*self._evidence())
+        # Particles that were wrong at some time have lost weight there, and their evidence with it.
+        if (
+            self.runs.is_fed
+            and whole.log_evidence == self.runs.running[-1, 0]
+            and self.replaced == self.refined
+        ):
+            return whole.with_running(self.runs.running)
         return whole
 
     def check(self) -> Check:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -85,30 +85,32 @@ def effective_sizes(tracks: Track | Moments, ess: np.ndarray, scored: np.ndarray
     return np.nan_to_num(np.minimum(by_weights, 4 * runs * ratio.min(axis=-1)), nan=0.0)
 
 
-class Runs(NamedTuple):
-    """The runs as far as they went, with the `terms` of their log likelihoods, (run, time).
+@dataclass(frozen=True)
+class Runs:
+    """The runs as far as they went.
 
     Attributes:
+        running, rough: The log evidence up to each time and its error, where trusted, and everywhere.
         is_fed: Whether they crossed the whole record with particles enough for its evidence.
         used: The numbers of particles in the stretches.
     """
 
     replicates: Replicates
-    terms: np.ndarray
+    running: np.ndarray
+    rough: np.ndarray
     is_fed: bool
     used: list[int]
 
     def whole(self, count: int) -> Replicates:
         """The first times, with the evidence of the whole record if it can be trusted."""
         replicates = self.replicates.at(np.arange(count))
-        return replicates.with_evidence(*evidence.from_runs(self.terms)) if self.is_fed else replicates
+        return replicates.with_running(self.running) if self.is_fed else replicates
 
     def at(self, position: int) -> Replicates | None:
         """One time, if they reached it, with the evidence so far. That is unbiased, however rough it is."""
         if position >= len(self.replicates.times):
             return None
-        totals = self.terms[:, : position + 1].sum(axis=1)
-        return self.replicates.at([position]).with_evidence(*evidence.roughly(totals))
+        return self.replicates.at([position]).with_evidence(*self.rough[position])
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,8 @@ class ParticleRuns(ReferenceMethod):
         moments, snapshots = Moments(whole.mean, whole.variance, whole.covariance), scope.snapshots
         parts = (moments, ess < MIN_ESS, snapshots[snapshots < len(ess)], whole.draws, ess)
         replicates = Replicates(np.arange(len(ess)), scope.variables, scope.joint, *parts)
-        return Runs(replicates, whole.log_likelihood, bool(is_fed and len(ess) == len(self.times)), used)
+        running, rough = (evidence.running(whole.log_likelihood, is_rough=own) for own in (False, True))
+        return Runs(replicates, running, rough, bool(is_fed and len(ess) == len(self.times)), used)
 
     def certified(self, runs: Runs, replicates: Replicates, scope: Scope) -> tuple[Replicates, Certificate]:
         assert replicates.ess is not None

@@ -28,7 +28,7 @@ def scored_names(
         )
     for label, own in others.items():
         is_numbered = any(each.layout.is_vector and not each.layout.declared for each in (own, problem))
-        if own.state_size != problem.state_size and is_numbered:
+        if own.own_size != problem.own_size and is_numbered:
             raise InputError(f"{label} has a state of another size. Give both models `state_names`.")
         has = set(own.state_names)
         if wanted is not None and (missing := [name for name in names if name not in has]):

@@ -53,6 +53,9 @@ def reference_groups(
         labels = dict.fromkeys(_SQUARE[1:], names[replicates.joint])
         group = group.assign(covariance=(_SQUARE, pooled.covariance)).assign_coords(labels)
         parts = parts.assign(covariance=(("replicate", *_SQUARE), each.covariance)).assign_coords(labels)
+    if replicates.running is not None:
+        group["running_log_evidence"] = ("time", replicates.running[:, 0])
+        group["running_log_evidence_error"] = ("time", replicates.running[:, 1])
     if replicates.ess is not None:
         group["ess"] = ("time", replicates.ess)
     if replicates.draws is not None:

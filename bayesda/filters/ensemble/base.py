@@ -1,7 +1,7 @@
 """What ensemble Kalman filters share: the state, the forecast, inflation, and the gain."""
 
 import dataclasses
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,12 +15,14 @@ from ...algebra.linalg import cholesky, dense, diagonal, inverse_root, mean_row,
 from ...model.contract import Model
 from ...model.fields import Positive
 from ...model.observation import Observation
+from ...model.state.parameters import carried_by
 from ...model.timeline import Gap
 from ...problem.problem import Problem
 from ...programs.readings import sample_columns, sample_initial
 from ...runtime.errors import InputError
 from ...runtime.memory import require_memory
 from ..base import Filter
+from ..learning.remedies import respread
 
 _MILD_SIGNAL = 1e3
 
@@ -151,6 +153,10 @@ class EnsembleFilter(Filter):
             that is learnt from the innovations (Miyoshi 2011). This is how far the factor is expected to
             drift in one cycle, 0.04 in that paper. The estimate records it as `covariance_inflation`.
         smoothing_lag: For `smooth`: each time is corrected by this many later ones, and no more.
+        parameter_inflation: Multiplies the anomalies of unknown parameters after each analysis, on top of
+            `inflation`.
+        least_parameter_spread: Their anomalies are then widened to at least this deviation, in unconstrained
+            coordinates (Aksoy, Zhang and Nielsen-Gammon 2006). It is one number, or some by name.
     """
 
     members: int = 40
@@ -159,6 +165,9 @@ class EnsembleFilter(Filter):
     rotate: bool = False
     adaptive_inflation: Positive | None = None
     smoothing_lag: Annotated[int, "positive"] | None = None
+    parameter_inflation: Positive | None = None
+    least_parameter_spread: Any = None
+    _least: Array | None = None
 
     def __check_init__(self) -> None:
         if self.members < 2:
@@ -170,7 +179,9 @@ class EnsembleFilter(Filter):
         if self.members < problem.obs_size:
             problem.require_observation_noise(f"{what}, fewer than the observed components,")
         require_memory(6 * self.members * (problem.state_size + problem.obs_size), what, "Use fewer.")
-        return self
+        if self.least_parameter_spread is None or (carried := carried_by(problem.model)) is None:
+            return self
+        return dataclasses.replace(self, _least=carried.amounts(self.least_parameter_spread, what))
 
     def initialise(self, key: Array, model: Model) -> Ensemble:
         learnt = None if self.adaptive_inflation is None else {"covariance_inflation": jnp.ones(())}
@@ -189,7 +200,7 @@ class EnsembleFilter(Filter):
         state = self.adapted(model, state, observation)
         gain = Gain(model, state.members, observation)
         members = self.mixed(key, self.analyse(key, state, gain), self.inflation)
-        return state._replace(members=members), gain.log_likelihood()
+        return state._replace(members=self._respread(model, members)), gain.log_likelihood()
 
     def adapted(self, model: Model, state: Ensemble, observation: Observation) -> Ensemble:
         """The forecast after any adaptive inflation, with the factor that the next cycle will use."""
@@ -204,6 +215,9 @@ class EnsembleFilter(Filter):
         mean = mean_row(members)
         anomalies = _rotated(jax.random.fold_in(key, 1), members - mean) if self.rotate else members - mean
         return mean + inflation * anomalies
+
+    def _respread(self, model: Model, members: Array) -> Array:
+        return respread(model, members, self.parameter_inflation, self._least)
 
     def _learnt(self, factor: Array, gain: Gain) -> Array:
         """A Gaussian update of the factor, given that the whitened innovation's square has a known mean."""

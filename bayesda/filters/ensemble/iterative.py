@@ -73,7 +73,7 @@ class IEnKS(EnsembleFilter):
             return weights + transform @ (transform @ descent), transform
 
         best = lax.fori_loop(0, self.iterations, iterate, (jnp.zeros(self.members), identity))
-        start = self.mixed(key, members(*best), self.inflation)
+        start = self._respread(model, self.mixed(key, members(*best), self.inflation))
         now = Ensemble(_carried(key, model, start, state.gaps))
         return Lagged(now, start, state.gaps), Gain(model, state.now.members, observation).log_likelihood()
 

@@ -10,7 +10,7 @@ from ...model.binding import binding_of
 from ...model.contract import Model
 from ...model.flow import Flow
 from ...model.inputs.history import last_fixes
-from ...model.state.coordinates import Coordinates, Space, positions, state_positions
+from ...model.state.coordinates import Coordinates, Space, positions, state_positions, with_globals
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
 
@@ -38,11 +38,12 @@ def checked_positions(problem: Problem, method: object) -> Positions:
     if not problem.has_independent_noise:
         raise InputError(f"{name} localises only independent observation noise. Use ETKF().")
     count = _point_count(problem)
-    state = (
-        state_positions(given.state, problem.parts)
-        if count is None
-        else positions(given.state, count, "state")
-    )
+    if count is None:
+        state = state_positions(given.state, problem.parts, problem.layout.parameters)
+    else:
+        state = with_globals(
+            positions(given.state, count - len(problem.parameters), "state"), len(problem.parameters)
+        )
     obs, label = _carried(problem, given, state.shape[1]), "The input 'position'"
     if obs is None:
         obs, label = _declared(problem, given, state), "coordinates.obs"

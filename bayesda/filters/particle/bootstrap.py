@@ -13,6 +13,7 @@ from ...algebra.linalg import cholesky
 from ...model.contract import Model
 from ...model.fields import Positive, is_concrete
 from ...model.observation import Observation
+from ...model.state.parameters import carried_by
 from ...model.timeline import Gap
 from ...problem.black_boxes import has_black_box
 from ...problem.problem import Problem
@@ -21,6 +22,7 @@ from ...runtime.errors import InputError
 from ...runtime.memory import require_memory
 from ..base import Filter
 from ..ensemble.base import forecast_members
+from ..learning.remedies import shrunk
 
 
 class Particles(NamedTuple):
@@ -80,9 +82,25 @@ class Particle(Filter):
 
     It resamples systematically, after the estimate is taken, when fewer than half the particles count. A
     particle that overflows, or leaves the model's domain, gets no weight.
+
+    Attributes:
+        parameter_discount: Before each forecast, moves the particles' unknown parameters by the kernel of Liu
+            and West (2001), so that copies part. That paper advises 0.95 to 0.99. It adds a bias.
     """
 
     particles: Annotated[int, "positive"] = 1000
+    _: dataclasses.KW_ONLY
+    parameter_discount: Positive | None = None
+
+    def __check_init__(self) -> None:
+        if (
+            (discount := self.parameter_discount) is not None
+            and is_concrete(discount)
+            and not 1 / 3 < discount <= 1
+        ):
+            raise InputError(
+                f"parameter_discount must be above 1/3 and at most 1, like 0.98; got {discount}."
+            )
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_observation_noise(type(self).__name__)
@@ -95,7 +113,8 @@ class Particle(Filter):
 
     def forecast(self, key: Array, model: Model, state: Particles, gap: Gap) -> Particles:
         resample_key, key = jax.random.split(key)
-        state = self._renewed(resample_key, state)
+        state, shrink_key = self._renewed(resample_key, state), jax.random.fold_in(resample_key, 1)
+        state = state._replace(members=shrunk(shrink_key, model, *state, self.parameter_discount))
         members, log_weights = forecast_members(key, model, _to_run(model, state), gap), state.log_weights
         alive = jnp.isfinite(members).all(axis=1)
         return Particles(jnp.where(alive[:, None], members, 0.0), jnp.where(alive, log_weights, -jnp.inf))
@@ -132,6 +151,8 @@ class RegularisedParticle(Particle):
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_dense_room(self)
+        if (carried := carried_by(problem.model)) and carried.discrete:
+            raise InputError(f"Its scatter would move the discrete {carried.discrete[0]}. Use Particle().")
         return super().prepare(problem)
 
     def _renewed(self, key: Array, state: Particles) -> Particles:

@@ -1,6 +1,7 @@
 """The Rao-Blackwellised particle filter (Doucet, de Freitas, Murphy and Russell 2000)."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 import equinox as eqx
@@ -59,6 +60,10 @@ class Mixture(eqx.Module):
         picked = self.resampled(pick_key, count)
         one = jax.vmap(lambda key, sampled, linear: self.split.join(sampled, draw(key, linear)), in_axes=-1)
         return one(jax.random.split(key, count), picked.sampled, picked.linear)
+
+    def with_sampled(self, change: Callable[[Array], Array]) -> "Mixture":
+        """With the sampled part of every particle, as (particle, variable), so changed."""
+        return dataclasses.replace(self, sampled=change(self.sampled.T).T)
 
     def resampled(self, key: Array, count: int) -> "Mixture":
         picks = weights.resample(key, self.log_weights, count)

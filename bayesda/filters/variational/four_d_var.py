@@ -35,6 +35,10 @@ class FourDVar(Filter):
     def prepare(self, problem: Problem) -> Self:
         problem.require_derivatives(type(self).__name__)
         problem.require_moments(self)
+        if self.parameter_walk is not None:
+            raise InputError(
+                "FourDVar leaves out all noise in a step, so it has no parameter_walk. Use WeakFourDVar()."
+            )
         laplace.require_room(Window.of(problem.model, problem.record, step_noise=False), "FourDVar")
         return self
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -89,8 +89,16 @@ class Space(eqx.Module):
         return 2 * self.radius * jnp.arcsin(jnp.minimum(straight / (2 * self.radius), 1))
 
 
-def state_positions(given: Any, parts: tuple[Part, ...]) -> np.ndarray:
-    """From `coordinates.state`, as (variable, dimension). Those of a global variable are NaN."""
+def state_positions(given: Any, parts: tuple[Part, ...], parameters: Sequence[str] = ()) -> np.ndarray:
+    """From `coordinates.state`, as (variable, dimension). Those of a global variable are NaN.
+
+    The last parts are these `parameters`, which are global unless a dictionary places them.
+    """
+    if parameters and isinstance(given, Mapping):
+        given = dict.fromkeys(parameters) | dict(given)
+    elif parameters:
+        own = state_positions(given, parts[: -len(parameters)])
+        return with_globals(own, sum(part.size for part in parts) - len(own))
     count, known = sum(part.size for part in parts), [part.name for part in parts]
     if not isinstance(given, Mapping):
         shape = np.shape(given)
@@ -110,6 +118,10 @@ def state_positions(given: Any, parts: tuple[Part, ...]) -> np.ndarray:
         )
     (width,) = dimensions
     return np.concatenate([found.get(part, np.full((part.size, width), np.nan)) for part in parts])
+
+
+def with_globals(points: np.ndarray, count: int) -> np.ndarray:
+    return np.vstack([points, np.full((count, points.shape[1]), np.nan)])
 
 
 def _on_part(given: Any, part: Part) -> np.ndarray:

@@ -28,6 +28,7 @@ class Layout:
         is_vector: Whether the model's state is a bare vector, whose entries are `x0`, `x1` and so on.
         dims, axes: For each part that lies on coordinates: its dimensions, and those coordinates in order.
         coords: Those coordinates by name, each as its dimensions and its values.
+        parameters: The names of the last parts, which are unknown parameters.
     """
 
     parts: tuple[Part, ...]
@@ -36,6 +37,7 @@ class Layout:
     dims: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     axes: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     coords: dict[str, Any] = dataclasses.field(default_factory=dict)
+    parameters: list[str] = dataclasses.field(default_factory=list)
 
     @staticmethod
     def of_names(names: Sequence[str]) -> "Layout":
@@ -52,8 +54,26 @@ class Layout:
     @functools.cached_property
     def names(self) -> list[str]:
         if not self.declared and self.is_vector:
-            return [f"{BARE}{index}" for index in range(self.parts[0].size)]
+            own = [f"{BARE}{index}" for index in range(self.parts[0].size)]
+            return own + self.parameter_names
         return self.declared or [name for part in self.parts for name in part.names]
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """One for each entry."""
+        return [name for part in self.parts if part.name in self.parameters for name in part.names]
+
+    def with_parameters(self, parts: tuple[Part, ...]) -> "Layout":
+        """With these parts after its own."""
+        taken = {*self.names, *(part.name for part in self.parts)}
+        for part in (part for part in parts if taken & {part.name, *part.names}):
+            raise InputError(
+                f"The parameter {part.name!r} would join a state that already has that name. "
+                "Rename the field, or give the model other `state_names`."
+            )
+        declared = self.declared and [*self.declared, *(name for part in parts for name in part.names)]
+        named = [part.name for part in parts]
+        return dataclasses.replace(self, parts=self.parts + parts, declared=declared, parameters=named)
 
     def groups_among(self, names: Sequence[str]) -> dict[str, list[str]]:
         """Those of these entries that each name stands for: a part, a complex variable, or one entry."""
@@ -67,7 +87,7 @@ class Layout:
 
     def placed(self, coordinates: Coordinates) -> "Layout":
         """With each part on its coordinates. One that changes along a single axis names that dimension."""
-        points = state_positions(coordinates.state, self.parts)
+        points = state_positions(coordinates.state, self.parts, self.parameters)
         is_sphere = Space.of(coordinates, points.shape[1]).radius is not None
         axes = ["lon", "lat"] if is_sphere else [*"xyz", *map("x{}".format, range(4, points.shape[1] + 1))]
         if {*axes} & {part.name for part in self.parts}:
@@ -81,7 +101,8 @@ class Layout:
 
     def label[Result: (xr.Dataset, xr.DataArray)](self, result: Result) -> Result:
         """The result, carrying this layout. Names that are their own parts say all there is."""
-        if not self.declared and all(not part.shape and part.dtype == "float" for part in self.parts):
+        is_plain = all(not part.shape and part.dtype == "float" for part in self.parts)
+        if is_plain and not self.declared and not self.parameters:
             return result
         dims = (dim for dim in _DIMENSIONS if dim in result.coords)
         return result.assign_coords(

@@ -21,9 +21,10 @@ ADAPTED = _TAKE_A_STATE | {"initial", "step", "drift", "diffusion", "to_points",
 
 def structured[M](model: M) -> M:
     """The model, bound to the structure of its state if that is more than a vector. Nothing is computed."""
-    own: Any = bound(model, structure=None)
+    plain = bound(model, structure=None)
+    own: Any = bound(plain, parameters=None)
     if (first := ask(lambda run: Structure.of(run.returned), own.initial)) is None:
-        return own
+        return plain
     failure = None
     # A count in `initial` may be only a round number, which the step cannot take as an integer.
     for start in dict.fromkeys([first, first.as_reals]):
@@ -35,7 +36,7 @@ def structured[M](model: M) -> M:
         # A named tuple of numbers is also a vector, and a step may be written for that.
         with contextlib.suppress(Exception):
             ask(lambda run: run.state, own.step, np.zeros(first.size), np.zeros(()), np.ones(()))
-            return own
+            return plain
     raise failure  # type: ignore[misc]
 
 

@@ -1,0 +1,1 @@
+"""What any filter needs to learn unknown parameters beside the state."""

@@ -1,0 +1,1 @@
+"""Sampling parameters through an unbiased estimate of their likelihood, with no gradient."""
