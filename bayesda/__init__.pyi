@@ -5,6 +5,7 @@ from .comparing.compare import compare as compare
 from .comparing.comparison import Comparison as Comparison
 from .comparing.comparison import load as load
 from .comparing.computing import reference as reference
+from .comparing.models import compare_models as compare_models
 from .comparing.reference import Reference as Reference
 from .comparing.scoring import score as score
 from .comparing.stand_ins import AddedNoise as AddedNoise

@@ -17,7 +17,7 @@ from .reference import Reference
 
 
 def require_same_data(reference: Reference, data: xr.Dataset) -> None:
-    if difference := _data_difference(reference.data, data):
+    if difference := data_difference(reference.data, data):
         raise InputError(
             f"The reference was made for other data: {difference}. Use its own, `reference.data`, or make a "
             "new reference."
@@ -51,7 +51,7 @@ def require_same_model(reference: Reference, model: Model, problem: Problem) -> 
         )
 
 
-def _data_difference(stored: xr.Dataset, data: xr.Dataset) -> str:
+def data_difference(stored: xr.Dataset, data: xr.Dataset) -> str:
     before, now = Record.of(stored), Record.of(data)
     if before.y.shape != now.y.shape:
         return "they have {} times of {} components there, and {} of {} here".format(

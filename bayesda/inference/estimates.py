@@ -99,7 +99,7 @@ def _at_once(
     blank = np.nan if failed.any() else 0.0
     last = Gaussian(mode.path[-1] + blank, covariance[-1] + blank)
     mean, variance, covariance = own_moments(
-        problem.model, mode.path, variance, covariance, outputs.covariance
+        problem.model, (mode.path, variance, covariance), outputs.covariance
     )
     track = Track(mean + blank, variance + blank, np.full(count, np.nan), failed, covariance + blank)
     estimate = as_estimate(track, data, problem, method, outputs)

@@ -111,7 +111,7 @@ def smoothed_track(
         forward, state = _forward(key, method, model, schedule)
         swept = _sweep_back(key_for(seed, "paths"), forward.probed, state, kept, draws)
         moments, paths = jax.device_get(swept)
-        moments, paths = own_moments(model, *moments, kept), np.asarray(own_points(model, paths))
+        moments, paths = own_moments(model, moments, kept), np.asarray(own_points(model, paths))
     failed = np.array(forward.diverged)
     failed = failed if failed.any() else ~np.isfinite(moments[0] + moments[1]).all(axis=1)
     # A divergence at any time spoils the smoother at every time.

@@ -85,7 +85,7 @@ class GuidedReference(ReferenceMethod):
             raise NoDensityError(NO_GUIDE)
         # Plain particles stand in only where the guide has passed, and they have found more.
         chosen = {
-            at: winner(end.replicates, runs and runs.at(at)) if end.passed else None
+            at: winner(end.replicates, runs.at(at) if runs else None) if end.passed else None
             for at, end in done.items()
         }
         failed = np.ones(1, bool)

@@ -26,7 +26,7 @@ class _Part(NamedTuple):
 
     log_total: np.ndarray
     log_squares: np.ndarray
-    moments: Moments
+    moments: Any
 
 
 class WeightedRun:

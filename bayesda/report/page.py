@@ -19,7 +19,7 @@ from .results import Results
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("bayesda.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
 )
-_OF_REFERENCE = ("maps", "posterior", "predictive", "particles", "trace", "rank", "ess", "energy")
+_OF_REFERENCE = ("maps", "learning", "posterior", "predictive", "particles", "trace", "rank", "ess", "energy")
 _GLOSSARY = {
     "kl": "KL(posterior ‖ filter) from the means and covariances, in nats",
     "signal": "its part due to the mean",

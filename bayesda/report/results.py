@@ -11,10 +11,18 @@ from ..diagnostics.leads import lead_table
 from ..diagnostics.parameters import parameter_table
 from ..io.results import estimate_group
 from ..mcmc.certificate import Certificate
+from ..model.state.layout import Layout
 from ..scoring.fields import field_table, quantity_table
+from ..scoring.learning import learning_table
 from ..scoring.tables import ranking_table, score_table
 
-TABLES = ("hold_out", "fields", "quantities", "parameters", "leads", "innovations")
+TABLES = ("hold_out", "fields", "quantities", "parameters", "learning", "leads", "innovations")
+
+
+def parameters_of(results: "Results") -> list[str]:
+    """The entries of the state that are unknown parameters."""
+    has_scope = "scope" in results.results.children
+    return Layout.carried_by(results.group("scope")).parameter_names if has_scope else []
 
 
 class Results:
@@ -44,7 +52,7 @@ class Results:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that apply of "hold_out", "fields", "quantities", "parameters", "leads" and "innovations"."""
+        """Those that apply of hold_out, fields, quantities, parameters, learning, leads and innovations."""
         groups, times, found = self.results.children, self.times, {}
         if "climate" in groups and "truth" in (data := self.group("data")):
             found["fields"] = field_table(
@@ -54,6 +62,10 @@ class Results:
             found["quantities"] = quantity_table(
                 self.group("quantities")["truth"].sel(time=times), self.estimates
             )
+        if names := parameters_of(self):
+            has_posterior = "reference" in groups and not self.group("reference")["starved"].all()
+            reference = self.group("reference") if has_posterior else None
+            found["learning"] = learning_table(reference, self.estimates, times, names)
         for name, table in (
             ("hold_out", hold_out_table),
             ("parameters", parameter_table),

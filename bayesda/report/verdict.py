@@ -20,6 +20,8 @@ _CAPTIONS = {
     "parameters": "The unknown parameters given all the data: exactly, and through each filter's likelihood. "
     "shift is the move of the mean in exact deviations, with its Monte Carlo error. kl is the joint "
     "KL(exact ‖ filter) of Gaussian fits in unconstrained coordinates.",
+    "learning": "Each method's estimate at the last scored time, in its first run. inside is the share of "
+    "the scored times at which its mean lay within two deviations of the posterior's.",
     "innovations": "Each observation's rank in its one-step prediction, as a normal score. A sound model and "
     "filter give a mean of 0, an sd of 1 and no autocorrelation, each to within about twice the error, and "
     "95% intervals with a coverage of 0.95.",
@@ -28,6 +30,7 @@ _TITLES = {
     "fields": "Skill in each field",
     "quantities": "Skill in each quantity",
     "parameters": "The unknown parameters",
+    "learning": "The parameters that the methods learn",
     "innovations": "Checks of the model against the observations",
 }
 MEANINGS = {

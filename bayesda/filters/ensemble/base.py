@@ -167,7 +167,7 @@ class EnsembleFilter(Filter):
     smoothing_lag: Annotated[int, "positive"] | None = None
     parameter_inflation: Positive | None = None
     least_parameter_spread: Any = None
-    _least: Array | None = None
+    _least: Any = None
 
     def __check_init__(self) -> None:
         if self.members < 2:

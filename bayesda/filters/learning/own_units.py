@@ -40,18 +40,16 @@ def in_own_units(model: Model, state: Any) -> Any:
     return _Cloud(members, jnp.full(len(members), 1 / len(members)), len(members) / (len(members) - 1))
 
 
-def own_moments(
-    model: Model, mean: Array, variance: Array, covariance: Array, kept: tuple[int, ...]
-) -> tuple:
-    """The same for a Gaussian at each time, of which only the covariance of the `kept` entries is known."""
+def own_moments(model: Model, moments: tuple, kept: tuple[int, ...]) -> tuple:
+    """The same for a Gaussian's mean, variance, and covariance of the `kept` entries, at each time."""
     if (carried := _transformed(model)) is None:
-        return mean, variance, covariance
+        return moments
 
     def one(mean: Array, variance: Array, covariance: Array) -> tuple:
         own = _Gaussian(carried, _Known(mean, variance, lambda _: covariance))
         return own.mean, own.variance, own.covariance(np.array(kept, int))
 
-    return jax.device_get(jax.jit(jax.vmap(one))(mean, variance, covariance))
+    return jax.device_get(jax.jit(jax.vmap(one))(*moments))
 
 
 class _Known(NamedTuple):

@@ -37,7 +37,7 @@ def problem_for(method: Any, problem: Problem) -> Problem:
     return Problem(recarried(problem.given, walk=amounts["parameter_walk"]), problem.record)
 
 
-def respread(model: Model, members: Array, inflation: Array | None, least: Array | None) -> Array:
+def respread(model: Model, members: Array, inflation: Any, least: Any) -> Array:
     """The members with their parameters' anomalies inflated, and then as far as the least spread needs."""
     if (carried := carried_by(model)) is None or (inflation is None and least is None):
         return members
@@ -48,7 +48,7 @@ def respread(model: Model, members: Array, inflation: Array | None, least: Array
     return members.at[:, -carried.size :].add((factor - 1) * (free - free.mean(axis=0)))
 
 
-def shrunk(key: Array, model: Model, members: Array, log_weights: Array, discount: Array | None) -> Array:
+def shrunk(key: Array, model: Model, members: Array, log_weights: Array, discount: Any) -> Array:
     """The kernel of Liu and West (2001), which keeps the mean and covariance of the parameters."""
     if (carried := carried_by(model)) is None or discount is None:
         return members

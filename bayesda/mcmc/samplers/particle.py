@@ -83,7 +83,7 @@ class ParticleMCMC(Sampler[State]):
         else:
             last = np.array([request.window - 1])
             tuning = tuned(_generator(request.key), likelihood, last, request.settings, failures)
-            # One that fell short is done again, as the budget may have been raised since.
+            # One that fell short is done again, as the budget may be larger by then.
             if checkpoints and tuning.reached == request.window and tuning.noise_check().passed:
                 checkpoints.save(name, _stored(tuning, failures))
         boxes = request.problem.black_boxes
@@ -104,8 +104,8 @@ class ParticleMCMC(Sampler[State]):
         while not (starts := [own for own in self._proposed(rng, count) if own.log_target > -np.inf]):
             if (count := 4 * count) > _MOST_STARTS:
                 raise NoDensityError(
-                    f"No particle could explain the data past their first {self.tuning.reached} times, for any "
-                    "parameters that were tried. Check the next observation, or give the noise tails."
+                    f"No particle could explain the data past their first {self.tuning.reached} times. "
+                    "Check the next observation, widen the priors, or give the noise tails."
                 )
         state = starts[0]._replace(chain=np.array(chain), steps=np.array(0))
         for done in range(0, self.warmup, self.chunk):

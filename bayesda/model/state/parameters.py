@@ -126,7 +126,7 @@ class Carried(eqx.Module):
         """The values as one vector."""
         return self._padded(list(self.values(free).values()))
 
-    def free(self, own: Array) -> Array:
+    def free(self, own: Any) -> Array:
         pairs = zip(self.priors.values(), places(self.parts), strict=True)
         values = ((prior, own[place].reshape(prior.shape())) for prior, place in pairs)
         return self._padded([x if _is_unbounded(p) else supports.bijection(p).inv(x) for p, x in values])

@@ -1,5 +1,6 @@
 """Each filter's mean and spread over time, on the stretch where the filters differ most."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from ...model.instruments import has_slots
 from ...runtime.errors import InputError
+from ..results import parameters_of
 from ..verdict import moment
 from .sheet import Sheet, layout_of
 from .style import INK, POSTERIOR, curve, isolated, plain, remark, shown_variables, time_label
@@ -96,10 +98,46 @@ def posterior(sheet: Sheet) -> None:
     sheet.legend(entries)
 
 
+def learning(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
+    """The unknown parameters over the whole record. A reference, which has no filters, gets one row."""
+    series = _series(
+        sheet, shown_variables(parameters_of(sheet), variables, 4, layout_of(sheet) if variables else None)
+    )
+    methods = [name for name, band in series.filters.items() if np.isfinite(band.mean).any()]
+    rows = len(methods) if series.filters else 1
+    axes = sheet.panels(rows, len(series.names), 1.5, "one of `methods` and one of `variables`", sharex=True)
+    entries: dict[str, Any] = {}
+    # The prior's width at the first times would flatten the rest.
+    whole, later = slice(None), slice(len(series.times) // 10, None)
+    for row, name in itertools.zip_longest(axes, methods):
+        for column, (ax, variable) in enumerate(zip(row, series.names, strict=True)):
+            ax.set_ylabel(
+                f"{sheet.label(name)}\n" * (column == 0) + plain(variable) if name else plain(variable)
+            )
+            if name is None:
+                _shade(ax, series, whole, column, entries)
+                _truth(ax, series, whole, column, entries)
+                continue
+            _panel(sheet, ax, series, name, whole, column, entries)
+            _frame(ax, series, later, column, name)
+            if series.posterior is not None:
+                mean, (low, _, high) = (
+                    series.filters[name].mean[:, column],
+                    series.posterior.edges(whole, column),
+                )
+                if (outside := (mean < low) | (mean > high)).any():
+                    shown = mean[outside].clip(*ax.get_ylim())
+                    marks: Any = {"color": INK, "markersize": 3, "clip_on": False}
+                    (entries["mean outside the band"],) = ax.plot(series.times[outside], shown, "x", **marks)
+    _time_axes(axes, [whole] * rows, series.times, time_label(sheet))
+    sheet.legend(entries)
+
+
 def _series(sheet: Sheet, variables: Sequence[str] | None) -> Series:
     data, groups = sheet.group("data"), sheet.results.children
     reference = sheet.group("reference") if "reference" in groups else None
-    known = sheet.variables if reference is None else reference["state"].to_numpy().tolist()
+    unscored = [name for name in parameters_of(sheet) if name not in sheet.variables]
+    known = sheet.variables + unscored if reference is None else reference["state"].to_numpy().tolist()
     is_wide = variables is None and (len(known) > 8 or "flow" in groups)
     names, times = (
         shown_variables(sheet.variables if is_wide else known, variables, 3, layout_of(sheet)),

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ...mcmc.certificate import MIN_ESS
 from ...runtime.errors import InputError, unknown_name
-from ..results import Results
+from ..results import Results, parameters_of
 from . import bands, climate, field, flow, maps, model, sampler, score, state, tracer
 from .sheet import Sheet
 from .style import SETTINGS, simplify
@@ -184,6 +184,16 @@ FIGURES = {
         "last scored time shows the smoothing posterior, beside only those methods that smooth.",
         state.histograms,
         _is_mcmc_reference,
+    ),
+    "learning": Entry(
+        "filters",
+        "The unknown parameters over time",
+        "The first few, in their own units. A cross marks a time at which a filter's mean lies outside the "
+        "posterior's band. Thin lines that close in faster than the band show a spread that is collapsing.",
+        bands.learning,
+        lambda results: (
+            bool(parameters_of(results)) and bool(results.estimates or _has(results, "reference", "mean"))
+        ),
     ),
     "posterior": Entry(
         "filters",

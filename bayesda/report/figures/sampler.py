@@ -24,10 +24,15 @@ def _monitored(results: Results, most: int, wanted: Sequence[str] | None = None)
     """Draws over (chain, draw): of the wanted variables, or of the first that vary and the log density."""
     last = results.group("posterior")["x"].isel(time=-1).transpose("state", "chain", "draw")
     draws = dict(zip(last["state"].to_numpy().tolist(), last.to_numpy(), strict=True))
+    layout, group = layout_of(results), results.group("posterior")
+    for part in (part for part in layout.parts if part.name in layout.parameters and part.name in group):
+        values = group[part.name].to_numpy().reshape(*last.shape[1:], -1)
+        draws |= zip(part.names, np.moveaxis(values, -1, 0), strict=True)
     draws[_LOG_DENSITY] = results.group("sample_stats")["lp"].to_numpy()
     if wanted is None:
-        wanted = [*(name for name in results.variables[:most] if _varies(draws[name])), _LOG_DENSITY]
-    return {name: draws[name] for name in shown_variables(list(draws), wanted, most, layout_of(results))}
+        first = sorted(results.variables, key=lambda name: name not in layout.parameter_names[: most // 2])
+        wanted = [*(name for name in first[:most] if _varies(draws[name])), _LOG_DENSITY]
+    return {name: draws[name] for name in shown_variables(list(draws), wanted, most, layout)}
 
 
 def _varies(draws: np.ndarray) -> bool:

@@ -1,0 +1,100 @@
+"""`compare_models`: choosing between models by their evidence, and by how well they predict later data."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..io.estimate_arrays import when
+from ..runtime.errors import InputError
+from ..scoring.scope import scored_times
+from .matching import data_difference
+from .reference import Reference
+from .scoring import reference_and_comparison, require_names
+
+_log = logging.getLogger(__name__)
+_LEAST_TERMS = 5
+
+
+def compare_models(references: Mapping[str, Any], *, after: Any = None) -> pd.DataFrame:
+    """Rank models of the same data by their evidence, and give each a leave-future-out score.
+
+    That score is the sum of log p(y at t | all earlier y) over the times past `after` (Bürkner, Gabry and
+    Vehtari 2020). The state and the parameters are integrated out at each time, so it needs no refitting.
+    Unlike the evidence, it hardly depends on how vague the priors are.
+
+    Args:
+        references: By name, each model's `Reference` or `Comparison`, or the path of one.
+        after: The last time that the models only learn from. By default it is near the middle of the record.
+
+    Returns:
+        One row for each model, with the highest `log_evidence` first, and `after` among its `attrs`. Each
+        `_error` is a Monte Carlo error. `log_bayes_factor` and `lfo_difference` are from the best model by
+        that measure. `lfo_difference_se` is how much the latter would vary over other records. What a
+        reference does not know is NaN.
+    """
+    require_names(references, None, 'references must map names to references, like {"ar1": reference}.')
+    found = {name: reference_and_comparison(own)[0] for name, own in references.items()}
+    first, data = next((name, own.data) for name, own in found.items())
+    for name, own in found.items():
+        if difference := data_difference(data, own.data):
+            raise InputError(
+                f"{first!r} and {name!r} were made for other data: {difference}. Use one record."
+            )
+        if stand_in := own.results.attrs.get("reference_model"):
+            raise InputError(
+                f"{name!r} has the evidence of the stand-in {stand_in}. Make one with no stand-in."
+            )
+        if not own.certified or np.isnan(own.log_evidence):
+            _log.warning(
+                "%r has no %s.", name, "evidence" if own.certified else "certificate, so distrust its row"
+            )
+    running, errors = np.stack([_running(own) for own in found.values()], axis=1)
+    has_terms = np.isfinite(running[:, :-1]).any(axis=1) & np.isfinite(running[:, -1])
+    known = np.flatnonzero(np.isfinite(running[has_terms, :-1]).all(axis=0) & has_terms.any())
+    table = pd.DataFrame({"log_evidence": running[:, -1], "log_evidence_error": errors[:, -1]}, list(found))
+    table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
+    table[["lfo", "lfo_error", "lfo_difference", "lfo_difference_se"]] = np.nan
+    if (start := _start(data, known, after)) is not None:
+        terms = np.diff(running[:, [*known[known >= start], -1]], axis=1)
+        table["lfo"], table["lfo_error"] = terms.sum(axis=1), np.hypot(errors[:, start], errors[:, -1])
+        differences = terms - terms[np.nanargmax(terms.sum(axis=1))]
+        table["lfo_difference"] = differences.sum(axis=1)
+        if (count := terms.shape[1]) >= _LEAST_TERMS:
+            table["lfo_difference_se"] = np.sqrt(count * differences.var(axis=1, ddof=1))
+    table["certified"] = [own.certified for own in found.values()]
+    table = table.sort_values("log_evidence", ascending=False, kind="stable").rename_axis("model")
+    table.attrs["after"] = None if start is None else data["time"].to_numpy()[start]
+    return table
+
+
+def _running(reference: Reference) -> np.ndarray:
+    """The evidence up to each time of the data, and its error, as (2, time)."""
+    found = np.full((2, reference.data.sizes["time"]), np.nan)
+    if "reference" in reference.results.children and "running_log_evidence" in (moments := reference.moments):
+        rows = reference.data.get_index("time").get_indexer(moments["time"])
+        found[:, rows] = moments["running_log_evidence"], moments["running_log_evidence_error"]
+    found[:, -1] = reference.log_evidence, reference.log_evidence_error
+    return found
+
+
+def _start(data: Any, known: np.ndarray, after: Any) -> int | None:
+    """The position of the last time that is not scored."""
+    count = data.sizes["time"]
+    if after is None:
+        return int(known[abs(known - (count - 1) / 2).argmin()]) if len(known) else None
+    try:
+        (start,) = scored_times(data, np.arange(count - 1), [after])
+    except (InputError, ValueError):
+        raise InputError(f"after must be one of the data's times, and not the last; got {after!r}.") from None
+    if start not in known:
+        nearest = (
+            f"Use {when(data['time'], known[abs(known - start).argmin()])}" if len(known) else "Leave it out"
+        )
+        raise InputError(
+            f"Not every reference knows its evidence up to {after}. {nearest}, or make references "
+            "whose `times` hold that one."
+        )
+    return int(start)
