@@ -13,6 +13,7 @@ from ..algebra.gaussian import Affine, Gaussian
 from ..algebra.linalg import LARGE, matmul
 from ..runtime.errors import InputError
 from . import supports
+from .counts import is_count, sample_count
 from .external import calls_in
 from .handler import Handler, Program, Reading, zeros
 from .sites import Site
@@ -106,13 +107,16 @@ class Sampled(Cursor):
 
     def __init__(self, key: Array, noise: Array):
         super().__init__(noise)
-        self._key = key
+        self._key, self._counts = key, 0
 
     def __call__(self, site: Site) -> Array:
         if site.is_gaussian:
             return site.from_noise(self.take(site.size))
-        self._key, key = jax.random.split(self._key)
         site.was_valid = supports.in_domain(site.law).all()
+        if is_count(site):
+            self._counts += 1
+            return sample_count(self._key, self._counts, site)
+        self._key, key = jax.random.split(self._key)
         return supports.tamed(site.law).sample(key)
 
 
