@@ -18,8 +18,8 @@ from jax import Array, lax
 from . import supports
 from .sites import Site
 
-_BLOCK = 128
-_TERMS = 16
+# The draws that loop together, and the terms of the inversion between two checks that all are done.
+_BLOCK, _TERMS = 128, 8
 # The mean from which rejection is used. It is valid from 10, but a term of the inversion costs very little.
 _LARGE_MEAN = 48.0
 # A binomial is within this total variation of the Poisson law with its mean, which is far below rounding.
@@ -72,6 +72,7 @@ def _uniform(seed: Array, place: Array | int) -> Array:
 
 
 def _seeds(key: Array, index: int, shape: tuple[int, ...]) -> Array:
+    """One for each entry of a site."""
     words, seed = jax.random.key_data(key).astype(jnp.uint64), jnp.zeros((), jnp.uint64)
     for place in range(0, len(words), 2):
         seed = _mixed(seed ^ (words[place] << 32 | words[place + 1]))
@@ -86,6 +87,7 @@ def _binomial(seeds: Array, n: Array, p: Array | float) -> Array:
 
 @jax.custom_batching.custom_vmap
 def _merged(seeds: Array, n: Array, p: Array) -> Array:
+    """The arrays have one shape, to which each `vmap` adds an axis."""
     # The handler turns jit off to unroll a user's loops, and these must stay loops.
     with jax.disable_jit(False):
         return _in_blocks(seeds.ravel(), n.ravel(), p.ravel()).reshape(seeds.shape)
@@ -122,8 +124,8 @@ def _inverted(seeds: Array, n: Array, p: Array) -> Array:
             count += left > 0
             mass *= (n - (k + step)) * odds * (1 / (k + step + 1))
             left -= mass
-        # Rounding can leave a remainder that the whole tail does not cover.
-        return k + _TERMS, mass, jnp.where(mass > 2.0**-70, left, 0.0), count
+        # Rounding can leave a remainder that the whole tail does not cover. Only that tail is so thin.
+        return k + _TERMS, mass, jnp.where(mass > 4.0**-_LARGE_MEAN, left, 0.0), count
 
     mass = jnp.exp(n * jnp.log1p(-p))
     start = jnp.zeros(()), mass, _uniform(seeds, 0) - mass, jnp.zeros_like(n)
