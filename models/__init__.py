@@ -1,6 +1,7 @@
 """The built-in systems."""
 
 from .advection import Advection
+from .influenza import Influenza
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz import Lorenz63, Lorenz96
 from .navier_stokes import NavierStokes
@@ -17,6 +18,7 @@ from .turbulent_tracer import TurbulentTracer
 __all__ = [
     "SPEKF",
     "Advection",
+    "Influenza",
     "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz96",
