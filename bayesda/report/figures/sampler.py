@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from ...mcmc.certificate import MIN_ESS
 from ..results import Results
-from .sheet import Sheet, layout_of
+from .sheet import Sheet, joint_draws, layout_of
 from .style import COLOURS, INK, POSTERIOR, plain, remark, shown_variables, time_label
 
 _PLOTTED, _LISTED, _PARTS = 5, 12, 10
@@ -22,12 +22,8 @@ _LIMIT: Any = {"color": "#b2182b", "linestyle": "--", "linewidth": 0.8}
 
 def _monitored(results: Results, most: int, wanted: Sequence[str] | None = None) -> dict[str, np.ndarray]:
     """Draws over (chain, draw): of the wanted variables, or of the first that vary and the log density."""
-    last = results.group("posterior")["x"].isel(time=-1).transpose("state", "chain", "draw")
+    layout, last = layout_of(results), joint_draws(results).isel(time=-1).transpose("state", "chain", "draw")
     draws = dict(zip(last["state"].to_numpy().tolist(), last.to_numpy(), strict=True))
-    layout, group = layout_of(results), results.group("posterior")
-    for part in (part for part in layout.parts if part.name in layout.parameters and part.name in group):
-        values = group[part.name].to_numpy().reshape(*last.shape[1:], -1)
-        draws |= zip(part.names, np.moveaxis(values, -1, 0), strict=True)
     draws[_LOG_DENSITY] = results.group("sample_stats")["lp"].to_numpy()
     if wanted is None:
         first = sorted(results.variables, key=lambda name: name not in layout.parameter_names[: most // 2])

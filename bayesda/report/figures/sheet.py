@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cbook import is_math_text
@@ -23,6 +24,25 @@ from . import style
 def layout_of(results: Results) -> Layout:
     """That of the scored state."""
     return Layout.carried_by(results.group("scope" if "scope" in results.results.children else "scores"))
+
+
+def joint_draws(results: Results) -> xr.DataArray:
+    """Those of MCMC at the ends of its window, with any parameters that it drew apart joined to the state."""
+    layout, group = layout_of(results), results.group("posterior")
+    path = (
+        group["x"]
+        .isel(time=np.unique([0, group.sizes["time"] - 1]))
+        .transpose("time", "chain", "draw", "state")
+    )
+    pieces = [path]
+    for part in (part for part in layout.parts if part.name in layout.parameters and part.name in group):
+        values = np.broadcast_to(
+            group[part.name].to_numpy().reshape(*path.shape[1:3], -1), (*path.shape[:3], part.size)
+        )
+        pieces.append(
+            xr.DataArray(values, path.drop_vars("state").coords, path.dims).assign_coords(state=part.names)
+        )
+    return xr.concat(pieces, "state")
 
 
 class Sheet(Selection):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ...scoring.densities import Density, gaussian_log_density, is_continuous
 from ..verdict import moment
-from .sheet import Sheet, layout_of
+from .sheet import Sheet, joint_draws, layout_of
 from .style import INK, POSTERIOR, nearest_time, plain, shown_variables
 
 _ONE = "a `time` and one of `variables`"
@@ -44,7 +44,7 @@ def densities(sheet: Sheet, variables: Sequence[str] | None = None, time: Any = 
 
 
 def histograms(sheet: Sheet, variables: Sequence[str] | None = None, time: Any = None) -> None:
-    draws = sheet.group("posterior")["x"]
+    draws = joint_draws(sheet)
     known = np.array(sheet.variables)[sheet.group("scores")["resolved"]].tolist()
     ends = np.unique(draws["time"].to_numpy()[[0, -1]])
     if variables is None:
