@@ -128,7 +128,7 @@ def _inverted(seeds: Array, n: Array, p: Array) -> Array:
         return k + _TERMS, mass, jnp.where(mass > 4.0**-_LARGE_MEAN, left, 0.0), count
 
     mass = jnp.exp(n * jnp.log1p(-p))
-    start = jnp.zeros(()), mass, _uniform(seeds, 0) - mass, jnp.zeros_like(n)
+    start: tuple[Array, ...] = jnp.zeros(()), mass, _uniform(seeds, 0) - mass, jnp.zeros_like(n)
     return jnp.minimum(lax.while_loop(lambda state: (state[2] > 0).any(), advance, start)[3], n)
 
 
