@@ -64,7 +64,7 @@ class Undeclared(SplitWalk):
     ],
 )
 def test_starved_particles_are_offered_only_what_the_model_allows(model, offered, monkeypatch):
-    def no_time(self):
+    def no_time(self, backend):
         raise OutOfTime("The warm-up")
 
     monkeypatch.setattr("bayesda.mcmc.choice.MCMC.sampler", no_time)

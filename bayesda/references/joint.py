@@ -10,7 +10,6 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ..filters import Particle
 from ..guides.search import SMALL_STATE
 from ..guides.system import obstacle
 from ..mcmc.certificate import MIN_ESS, Certificate, Check
@@ -55,7 +54,7 @@ class JointReference(ParticleReference):
         if self.smoothing:
             raise InputError("Particles give the filtering distribution. To score smoothers, use 'mcmc'.")
         likelihood = Likelihood.of(
-            apart, apart.record, settings.first_and_most("particles", FIRST_PARTICLES)[0], ()
+            apart, len(self.times), settings.first_and_most("particles", FIRST_PARTICLES)[0], ()
         )
         if likelihood.particles:
             problem.require_observation_noise("The joint reference")
@@ -72,7 +71,7 @@ class JointReference(ParticleReference):
             name=f"{settings.runs} importance samplers of the parameters, with {inner} for each draw",
             likelihood=likelihood,
             unguided=unguided,
-            is_light=not isinstance(likelihood.method, Particle),
+            is_light=likelihood.method is not None,
             check=MCMCCheck.prepare(problem, settings, self.seed, False),
         )
 
@@ -89,7 +88,7 @@ class JointReference(ParticleReference):
         wanted = np.union1d(scope.times, [*self.checked_times, len(self.times) - 1]).astype(int)
         deadline = np.inf if execution.is_limited() else execution.now() + 60 * float(settings.max_minutes)
         tuning = tuned(pilot_rng, likelihood, wanted, settings, failures)
-        likelihood = likelihood.with_particles(tuning.particles) if likelihood.particles else likelihood
+        likelihood = tuning.applied(likelihood)
         runs = [WeightedRun(rng, self.problem, scope, likelihood, tuning.proposal, failures) for rng in rngs]
         is_tuned = tuning.reached == len(self.times) and tuning.noise_check().passed
         goal = np.clip(_WORK / likelihood.work / tuning.cost, _LEAST_GOAL, _MOST_GOAL)
@@ -130,9 +129,7 @@ class JointReference(ParticleReference):
             Check("Draws", bool(starved.mean() <= MAX_STARVED), found, f"at most {MAX_STARVED:.0%}", remedy)
         ]
         checks += [tuning.noise_check()] * (not self.likelihood.is_exact)
-        checks += [tuning.failure_check(runs.failures, only_in_step=not boxes.initial + boxes.observe)] * any(
-            boxes
-        )
+        checks += [tuning.failure_check(runs.failures, observes=bool(boxes.observe))] * any(boxes)
         particles = "" if self.likelihood.is_exact else f", and each filter has {tuning.particles} particles"
         return replicates, Certificate(
             f"{self.name}. They hold {runs.draws:,} draws{particles}.", tuple(checks)
@@ -144,4 +141,4 @@ def _inner(likelihood: Likelihood) -> str:
         return "a Kalman filter"
     if likelihood.is_exact:
         return "one run of the model"
-    return "a bootstrap filter" if isinstance(likelihood.method, Particle) else "a Rao-Blackwellised filter"
+    return "a Rao-Blackwellised filter" if likelihood.method else "a particle filter"

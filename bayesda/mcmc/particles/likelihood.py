@@ -9,18 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...algebra import weights
 from ...algebra.gaussian import Gaussian, draw
-from ...filters import Filter, Particle, RaoBlackwellised, driver
+from ...filters import Filter, RaoBlackwellised, driver
 from ...filters.driver import Cycle, Outputs, Schedule
-from ...filters.ensemble.base import forecast_members
 from ...filters.gaussian.conditional_gaussian import exact_filter
-from ...filters.particle.bootstrap import Particles, rejuvenate
 from ...model.contract import Model
-from ...model.data import Record
-from ...model.observation import Observation
 from ...model.priors import with_values
-from ...model.timeline import Gap, Steps
 from ...problem.black_boxes import watched
 from ...problem.problem import Problem
 from ...programs.driving import Driven
@@ -28,10 +22,14 @@ from ...programs.readings import Run, sample_initial
 from ...runtime.compiling import jit_for_one_core, jit_for_one_use
 from ...runtime.execution import check_in, parallel_map
 from ...runtime.outside.watch import Watch
+from .filtering import Course, filtered
+from .lookahead import Lookahead
 from .space import Space
 
 # One call of the kernel has at most this many rows, this much work, and this many numbers in its result.
 _ROWS, _WORK, _NUMBERS = 128, 2**23, 2**21
+# A lookahead serves this many variables, and this many over all the steps. It learns from this many paths.
+_MOST_AHEAD, _MOST_AHEAD_NUMBERS, _LEAST_PATHS = 12, 20_000, 32
 
 
 class Evaluated(NamedTuple):
@@ -42,6 +40,7 @@ class Evaluated(NamedTuple):
         lost: At each time, the share of the particles' weight that the step to it lost by failing.
         states: Over (time, state): a path, or else a draw from the filter at each time.
         moments: Without a path: the filter's means, variances and covariances.
+        lessons: From a trial, at every step: the path less the filter's mean, and the filter's covariance.
     """
 
     values: Any
@@ -51,6 +50,7 @@ class Evaluated(NamedTuple):
     lost: Any
     states: Any
     moments: Any
+    lessons: Any
 
 
 @dataclasses.dataclass
@@ -63,52 +63,57 @@ class Failures:
 
 
 class Likelihood(eqx.Module):
-    """`joint` lists the variables whose covariance is kept. If it is None, a path is kept and no moments."""
+    """A filter for any values of the parameters.
+
+    Attributes:
+        method: A Kalman or Rao-Blackwellised filter, or None for plain `particles` with any `lookahead`.
+        joint: The variables whose covariance is kept. If it is None, a path is kept and no moments.
+        is_exact: Whether the likelihood has no noise.
+    """
 
     space: Space
     model: Model
-    method: Filter
+    method: Filter | None
     schedule: Schedule
+    course: Course
+    lookahead: Lookahead | None
+    particles: int = eqx.field(static=True)
     joint: tuple[int, ...] | None = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
     is_exact: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(problem: Problem, record: Record, particles: int, joint: tuple[int, ...] | None) -> "Likelihood":
-        """For a problem `with_unknowns`. The record is its own, or the first times of that."""
-        space, method = Space.of(problem), Filter()
-        is_known = bool(space.noise) or all(site.method == "observe" for site in problem.sites)
-        if joint is not None and problem.linear_split is not None and not is_known:
-            method, is_known = exact_filter(problem)[0], True
-        elif joint is not None and not is_known and problem.conditional_split is not None:
-            method = RaoBlackwellised(particles=particles).prepare(problem)
-        else:
-            method = _Lineages(particles=1 if is_known else particles)
-        steps = len(Steps.between(record.times, problem.model.max_dt).t) + 1
-        schedule = jax.tree.map(
-            lambda leaf: leaf[: len(record.times)], Schedule.of(problem.record, problem.model)
+    def of(problem: Problem, count: int, particles: int, joint: tuple[int, ...] | None) -> "Likelihood":
+        """For the first `count` times of a problem `with_unknowns`."""
+        space, course, size = Space.of(problem), Course.of(problem, count), problem.state_size
+        is_exact = bool(space.noise) or all(site.method == "observe" for site in problem.sites)
+        method: Filter | None = None
+        lookahead = None
+        if is_exact:
+            particles = 1
+        elif joint is not None and problem.linear_split is not None:
+            method, particles, is_exact = exact_filter(problem)[0], 0, True
+        elif joint is not None and problem.conditional_split is not None:
+            method = RaoBlackwellised().prepare(problem)
+        elif size <= _MOST_AHEAD and size * len(course.t) <= _MOST_AHEAD_NUMBERS:
+            lookahead = Lookahead.none(len(course.t), size, space.size)
+        schedule = jax.tree.map(lambda leaf: leaf[:count], Schedule.of(problem.record, problem.model))
+        return Likelihood(
+            space, problem.model, method, schedule, course, lookahead, particles, joint, size, is_exact
         )
-        return Likelihood(space, problem.model, method, schedule, joint, problem.state_size, steps, is_known)
-
-    @property
-    def particles(self) -> int:
-        return getattr(self.method, "particles", 0)
 
     @property
     def work(self) -> int:
         """Of one run, in steps of one variable of one particle."""
-        size = self.state_size
-        is_dense = not isinstance(self.method, Particle)
-        return self.steps * max(self.particles, 4) * size * (max(size**2 // 16, 2) if is_dense else 1)
+        dense = max(self.state_size**2 // 16, 2) if self.method else 1
+        return len(self.course.t) * max(self.particles, 4) * self.state_size * dense
 
     @property
     def rows(self) -> int:
-        numbers = len(self.schedule.position) * (3 * self.state_size + len(self.joint or ()) ** 2)
+        size = self.state_size
+        numbers = len(self.course.done) * (3 * size + len(self.joint or ()) ** 2)
+        numbers += len(self.course.t) * size * (size + 1) if self.lookahead else 0
         return 2 ** int(np.log2(np.clip(min(_WORK / self.work, _NUMBERS / numbers), 1, _ROWS)))
-
-    def with_particles(self, count: int) -> "Likelihood":
-        return dataclasses.replace(self, method=dataclasses.replace(self.method, particles=count))  # type: ignore[call-arg]
 
     def starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Draws from the priors, as (point, coordinate)."""
@@ -116,9 +121,12 @@ class Likelihood(eqx.Module):
         drawn = [np.asarray(_starts(self.space, own)) for own in seeds]
         return np.concatenate([np.zeros((0, self.space.size)), *drawn])[:count]
 
-    def at(self, rng: np.random.Generator, free: np.ndarray, failures: Failures) -> Evaluated:
-        """On every core. Each point gets particles of its own."""
+    def at(
+        self, rng: np.random.Generator, free: np.ndarray, failures: Failures, trial: int | None = None
+    ) -> Evaluated:
+        """On every core. A `trial` covers only that many times, and gives what a lookahead learns from."""
         seeds, rows = rng.integers(2**62, size=len(free)), self.rows
+        ending = np.asarray(self.course.done[(trial or 0) - 1]), np.asarray(trial is not None)
 
         def part(first: int) -> Evaluated:
             check_in()
@@ -127,84 +135,71 @@ class Likelihood(eqx.Module):
             # A negative seed marks a row that only pads.
             keys = np.pad(seeds[first : first + rows], (0, rows - len(own)), constant_values=-1)
             watch = Watch(is_strict=False)
-            found, fault = watched(self.model, lambda: _evaluated(self, keys, padded), watch)
+            found, fault = watched(self.model, lambda: _evaluated(self, keys, padded, *ending), watch)
             failures.calls += watch.calls
             failures.count += sum(len(each.members) for each in watch.faults)
             failures.cause = failures.cause or (fault.described("for some parameters") if fault else "")
+            found = found if trial else found._replace(lessons=None)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(own)], found)
 
         if len(free) <= rows:
             return part(0)
         return jax.tree.map(lambda *own: np.concatenate(own), *parallel_map(part, range(0, len(free), rows)))
 
-
-class _Descendants(NamedTuple):
-    now: Particles
-    parents: Array
-
-    @property
-    def mean(self) -> Array:
-        return self.now.mean
-
-    @property
-    def variance(self) -> Array:
-        return self.now.variance
-
-    def covariance(self, indices: np.ndarray) -> Array:
-        return self.now.covariance(indices)
-
-    def sample(self, key: Array, count: int) -> Array:
-        return self.now.sample(key, count)
+    def looking_ahead(self, free: np.ndarray, found: Evaluated, trial: int) -> "Likelihood":
+        """With the lookahead that a trial at these points teaches."""
+        offsets, covariances = found.lessons
+        is_sound = np.isfinite(found.totals[:, trial - 1] + covariances.sum(axis=(1, 2, 3)))
+        if is_sound.sum() < _LEAST_PATHS:
+            return self
+        is_learnt = (np.arange(len(self.course.t)) < self.course.done[trial - 1])[:, None, None]
+        fitted = Lookahead.fitted(
+            free[is_sound], offsets[is_sound], covariances[is_sound].mean(axis=0) * is_learnt
+        )
+        return dataclasses.replace(self, lookahead=fitted)
 
 
-class _Lineages(Particle):
-    """The bootstrap filter, which also remembers each particle's parent."""
-
-    def initialise(self, key: Array, model: Model) -> Any:
-        return self.started(sample_initial(key, model.initial, self.particles))
-
-    def started(self, members: Array) -> _Descendants:
-        return _Descendants(_living(members, weights.equal(self.particles)), jnp.arange(self.particles))
-
-    def forecast(self, key: Array, model: Model, state: Any, gap: Gap) -> Any:
-        resample_key, key = jax.random.split(key)
-        parents, log_weights = rejuvenate(resample_key, jnp.arange(self.particles), state.now.log_weights)
-        # A black box passes over NaN.
-        members = jnp.where(log_weights[:, None] > -jnp.inf, state.now.members[parents], jnp.nan)
-        return _Descendants(_living(forecast_members(key, model, members, gap), log_weights), parents)
-
-    def update(self, key: Array, model: Model, state: Any, observation: Observation) -> tuple[Any, Array]:
-        now, evidence = super().update(key, model, state.now, observation)
-        return state._replace(now=now), evidence
-
-
-def _living(members: Array, log_weights: Array) -> Particles:
-    alive = jnp.isfinite(members).all(axis=1)
-    return Particles(jnp.where(alive[:, None], members, 0.0), jnp.where(alive, log_weights, -jnp.inf))
-
-
-def _lost(cycle: Cycle) -> Array:
-    if not isinstance(cycle.state, _Descendants):
-        return jnp.zeros(())
-    return jnp.nan_to_num(1 - jnp.exp(cycle.after_forecast.now.log_weights).sum(), nan=1.0)
-
-
-def _ancestry(method: Filter, model: Model, cycle: Cycle) -> tuple[Array, Any]:
-    return _lost(cycle), (cycle.state.now.members, cycle.state.parents)
-
-
-def _one_draw(method: Filter, model: Model, cycle: Cycle) -> tuple[Array, Array]:
+def _one_draw(method: Filter, model: Model, cycle: Cycle) -> Array:
     if hasattr(state := cycle.state, "sample"):
-        return _lost(cycle), state.sample(cycle.key, 1)[0]
-    return _lost(cycle), draw(cycle.key, Gaussian(state.mean, state.covariance(np.arange(state.mean.size))))
+        return state.sample(cycle.key, 1)[0]
+    return draw(cycle.key, Gaussian(state.mean, state.covariance(np.arange(state.mean.size))))
 
 
-def _traced_back(key: Array, last: _Descendants, members: Array, parents: Array) -> Array:
-    def earlier(index: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        return own[1][index].astype(index.dtype), own[0][index]
+def _by_method(key: Array, own: Likelihood, model: Model) -> tuple:
+    method: Any = own.method
+    method = dataclasses.replace(method, particles=own.particles) if own.particles else method
+    track = driver.scan_record(key, method, model, own.schedule, Outputs(own.joint or (), probe=_one_draw))[0]
+    totals = jnp.cumsum(jnp.where(track.diverged, -jnp.inf, track.log_likelihood))
+    return totals, jnp.zeros_like(totals), track.probed, (track.mean, track.variance, track.covariance), None
 
-    chosen = weights.resample(key, last.now.log_weights, 1)[0]
-    return lax.scan(earlier, chosen, (members, parents), reverse=True)[1]
+
+def _by_particles(
+    key: Array, own: Likelihood, model: Model, first: Array, free: Array, ending: tuple
+) -> tuple:
+    (last, is_trial), course, joint = ending, own.course, np.array(own.joint or (), int)
+    guess = own.lookahead and (own.lookahead, free)
+    described = jnp.full(len(course.t), is_trial & bool(guess)).at[course.done].max(own.joint is not None)
+    columns = tuple(range(own.state_size)) if guess else own.joint or ()
+    run: Any = filtered(
+        key,
+        model,
+        course,
+        first,
+        guess,
+        described,
+        last,
+        columns,
+        keeps_path=bool(guess) or own.joint is None,
+    )
+    lessons = guess and (run.path - run.mean, run.covariance)
+    lost, run = (
+        jnp.diff(run.lost.cumsum()[course.done], prepend=0.0),
+        jax.tree.map(lambda leaf: leaf[course.done], run),
+    )
+    if own.joint is None:
+        return run.total, lost, run.path, None, lessons
+    covariance = run.covariance[:, joint][:, :, joint] if guess else run.covariance
+    return run.total, lost, run.draw, (run.mean, run.variance, covariance), lessons
 
 
 @jit_for_one_use
@@ -213,31 +208,29 @@ def _starts(space: Space, seeds: Array) -> Array:
 
 
 @jit_for_one_core
-def _evaluated(own: Likelihood, seeds: Array, free: Array) -> Evaluated:
-    def filtered(seed: Array, values: dict[str, Array], noise: Array, is_wanted: Array) -> tuple:
-        (key, path_key), model = jax.random.split(jax.random.key(seed)), with_values(own.model, values)
-        method: Any = own.method
-        start = None
-        if own.particles == 1 and own.is_exact:
-            start = method.started(
-                jnp.where(is_wanted, Run(Driven(noise), model.initial).state, jnp.nan)[None]
-            )
-        outputs = Outputs(own.joint or (), probe=_ancestry if own.joint is None else _one_draw)
-        track, last = driver.scan_record(key, method, model, own.schedule, outputs, start)
-        totals = jnp.cumsum(jnp.where(track.diverged, -jnp.inf, track.log_likelihood))
-        lost, states = jnp.nan_to_num(track.probed[0], nan=1.0), track.probed[1]
-        if own.joint is None:
-            return totals, lost, _traced_back(path_key, last, *states), None
-        return totals, lost, states, (track.mean, track.variance, track.covariance)
+def _evaluated(own: Likelihood, seeds: Array, points: Array, *ending: Array) -> Evaluated:
+    is_lone = own.is_exact and not own.method
 
     def one(inputs: tuple[Array, Array]) -> Evaluated:
-        seed, (values, noise, log_prior, log_start) = inputs[0], own.space.read(inputs[1])
-        arguments = (seed, values, noise, (seed >= 0) & jnp.isfinite(log_prior))
-        shapes = jax.eval_shape(filtered, *arguments)
-        blank = jax.tree.map(lambda shape: jnp.full(shape.shape, -jnp.inf), shapes)
-        return Evaluated(
-            values, log_prior, log_start, *lax.cond(arguments[3], lambda: filtered(*arguments), lambda: blank)
-        )
+        (seed, free), point = inputs, own.space.read(inputs[1])
+        first_key, key = jax.random.split(jax.random.key(seed))
+        is_wanted = (seed >= 0) & jnp.isfinite(point.log_prior)
+
+        def run() -> tuple:
+            model = with_values(own.model, point.values)
+            if own.method:
+                return _by_method(key, own, model)
+            if is_lone:
+                first = jnp.where(is_wanted, Run(Driven(point.noise), model.initial).state, jnp.nan)[:, None]
+            else:
+                first = sample_initial(first_key, model.initial, own.particles).T
+            return _by_particles(key, own, model, first, free, ending)
+
+        def nothing() -> tuple:
+            return jax.tree.map(lambda shape: jnp.full(shape.shape, -jnp.inf), jax.eval_shape(run))
+
+        totals, lost, *rest = run() if is_lone else lax.cond(is_wanted, run, nothing)
+        return Evaluated(point.values, point.log_prior, point.log_start, totals, lost.clip(0, 1), *rest)
 
     # A lone particle leaves nothing else to vectorise.
-    return jax.vmap(one)((seeds, free)) if own.particles == 1 else lax.map(one, (seeds, free))
+    return jax.vmap(one)((seeds, points)) if is_lone else lax.map(one, (seeds, points))

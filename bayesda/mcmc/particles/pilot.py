@@ -4,7 +4,8 @@ Each round draws from a fit to the furthest posterior that the earlier rounds re
 weighted together (Cornuet, Marin, Mira and Robert 2012). The pilot only proposes: a poor one biases nothing.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,14 +15,16 @@ from ...runtime.execution import progress
 from ...runtime.memory import total_bytes
 from ..certificate import Check
 from ..settings import GoldStandard
-from .likelihood import Failures, Likelihood
+from .likelihood import Evaluated, Failures, Likelihood
 from .proposal import Proposal
 
 _MOST_ROUNDS, _STALLED = 40, 3
 FIRST_PARTICLES, _MOST_PARTICLES = 64, 2**14
 # A variance near one in the log likelihood costs least (Doucet, Pitt, Deligiannidis and Kohn 2015).
-_NOISE, _MOST_NOISE = 1.5, 4.0
-_PAIRS, _WORST_SQUARE = 48, 12.0
+_NOISE, _MOST_NOISE = 1.2, 4.0
+PAIRS, _WORST_SQUARE = 96, 12.0
+# A lookahead is fitted again while the variance is above the first, and each fit cuts it by the second.
+_STEADY, _PROGRESS, _MOST_TRIALS = 0.7, 0.9, 5
 # About how many runs of the filter follow the pilot.
 _LATER_RUNS = 8000
 _PRIOR_SHARE, _EVEN_SHARE, _BALANCED_TIMES = 0.04, 0.1, 40
@@ -41,6 +44,7 @@ class Tuning(NamedTuple):
     """
 
     proposal: Proposal
+    lookahead: Any
     particles: int
     noise: float
     root: np.ndarray
@@ -48,6 +52,9 @@ class Tuning(NamedTuple):
     cost: float
     lost: float
     is_late: bool
+
+    def applied(self, likelihood: Likelihood) -> Likelihood:
+        return replace(likelihood, particles=self.particles, lookahead=self.lookahead)
 
     def noise_check(self) -> Check:
         found = (
@@ -59,11 +66,9 @@ class Tuning(NamedTuple):
         )
         return Check("Filter noise", self.noise < _MOST_NOISE, found, f"below {_MOST_NOISE**0.5:g}", remedy)
 
-    def failure_check(self, failures: Failures, *, only_in_step: bool) -> Check:
+    def failure_check(self, failures: Failures, *, observes: bool) -> Check:
         """A point at which a black box fails has no weight, which is right only if it deserves none."""
-        lost = max(self.lost, (not only_in_step) * failures.count / max(failures.calls, 1)) * bool(
-            failures.count
-        )
+        lost = max(self.lost, observes * failures.count / max(failures.calls, 1)) * bool(failures.count)
         found = f"the black box failed on {failures.count:,} states, with a weight of {lost:.1g}"
         remedy = f"{failures.cause} Mend it, or narrow the priors to keep the model away from such states."
         required = f"none with a weight above {_NEGLIGIBLE:g}"
@@ -71,19 +76,30 @@ class Tuning(NamedTuple):
 
 
 def most_particles(likelihood: Likelihood, settings: GoldStandard) -> int:
-    each = 8 * 8 * execution.cores() * len(likelihood.schedule.position) * likelihood.state_size
+    each = 8 * 4 * execution.cores() * len(likelihood.course.t) * likelihood.state_size
     return int(
         min(settings.max_particles or max(_MOST_PARTICLES, likelihood.particles), total_bytes() / each)
     )
 
 
-def measured_noise(
-    rng: np.random.Generator, likelihood: Likelihood, points: np.ndarray, failures: Failures
-) -> np.ndarray:
-    """The variance of the log likelihood up to each time, from two runs at each of the points."""
-    first, second = np.split(likelihood.at(rng, np.vstack([points, points]), failures).totals, 2)
-    with np.errstate(invalid="ignore"):
-        return np.fmin((first - second) ** 2 / 2, _WORST_SQUARE).mean(axis=0)
+def steadied(
+    rng: np.random.Generator, likelihood: Likelihood, points: np.ndarray, times: int, failures: Failures
+) -> tuple[Likelihood, float]:
+    """The filter with the best lookahead that a few trials give, and the variance of its log likelihood.
+
+    A trial makes two runs at each of the points, over this many of the first times.
+    """
+    points, best = np.vstack([points, points]), (likelihood, np.inf)
+    for _ in range(_MOST_TRIALS):
+        found = likelihood.at(rng, points, failures, times)
+        with np.errstate(invalid="ignore"):
+            squares = np.subtract(*np.split(found.totals[:, times - 1], 2)) ** 2 / 2
+        noise, before = float(np.fmin(squares, _WORST_SQUARE).mean()), best[1]
+        best = (likelihood, noise) if noise < before else best
+        if likelihood.lookahead is None or noise < _STEADY or noise > _PROGRESS * before:
+            break
+        likelihood = likelihood.looking_ahead(points, found, times)
+    return best
 
 
 def tuned(
@@ -109,7 +125,7 @@ class _Pilot:
         self._count, self._least = 128 * max(size + 1, 2), 20 + 10 * size
         self._most, self._noise, self._is_late = most_particles(likelihood, settings), 0.0, False
         self._deadline = execution.now() + 60 * float(settings.max_minutes)
-        self._pace = 0.0
+        self._pace, self._steady_to = 0.0, 0
 
     def run(self, wanted: np.ndarray) -> Tuning:
         fronts, newest = list[int](), self._proposal
@@ -123,9 +139,12 @@ class _Pilot:
             is_stalled = front < aim and fronts[-_STALLED:] == [front] * _STALLED
             is_done = sizes[wanted].min() >= 3 * self._least
             column = wanted[-1] if is_done else front + is_stalled
-            grew = self._enough_particles(
+            # The last measure of the noise must be over the posterior itself.
+            self._steady_to *= not is_done
+            if grew := self._steady(
                 free, _normalised(log_weights[:, column]) if is_done else weights, column
-            )
+            ):
+                self._redraw(np.argsort(log_weights[:, wanted[-1]])[-self._count // 4 :])
             fronts.append(-1 if grew else front)
             if free.shape[1]:
                 self._proposal = self._proposal.with_fit(self._rng, free, weights)
@@ -138,15 +157,14 @@ class _Pilot:
         root = np.linalg.qr(anomalies[last > 0], mode="r").T if free.shape[1] else np.zeros((0, 0))
         proposal, cost = self._balanced(free, log_weights, wanted)
         facts = (root, reached, cost, self._lost(log_weights), self._is_late)
-        return Tuning(proposal, self._likelihood.particles, self._noise, *facts)
+        return Tuning(proposal, self._likelihood.lookahead, self._likelihood.particles, self._noise, *facts)
 
     def _draw(self, proposal: Proposal) -> None:
         free = proposal.drawn(self._rng, self._likelihood, self._count)
         began, found = execution.now(), self._likelihood.at(self._rng, free, self._failures)
         # The first round with a new number of particles compiles.
         self._pace = min(self._pace or np.inf, (execution.now() - began) / len(free)) * bool(self._rounds)
-        totals = found.log_prior[:, None] + np.pad(found.totals, [(0, 0), (1, 0)])
-        self._rounds.append((free, found.log_start, totals, found.lost))
+        self._rounds.append((free, found.log_start, _log_targets(found), found.lost))
 
     def _weighted(self) -> tuple[np.ndarray, np.ndarray]:
         free, log_start, totals, _ = map(np.concatenate, zip(*self._rounds, strict=True))
@@ -164,19 +182,30 @@ class _Pilot:
         powers = (power for power in 0.7 ** np.arange(80) if _effective(power * before) >= self._least)
         return _normalised(next(powers, 1e-300) * before)
 
-    def _enough_particles(self, free: np.ndarray, weights: np.ndarray, column: int) -> bool:
-        """Raise their number until the likelihood of the first `column` times is steady. Says if it rose."""
-        before = self._likelihood.particles
-        while column and not self._likelihood.is_exact:
-            points, count = free[self._rng.choice(len(free), _PAIRS, p=weights)], self._likelihood.particles
-            self._noise = float(
-                measured_noise(self._rng, self._likelihood, points, self._failures)[column - 1]
+    def _steady(self, free: np.ndarray, weights: np.ndarray, column: int) -> bool:
+        """Improve the filter until the likelihood of the first `column` times is steady. Says if it changed."""
+        before = self._likelihood
+        while column > self._steady_to and not before.is_exact:
+            points = free[self._rng.choice(len(free), PAIRS, p=weights)]
+            self._likelihood, self._noise = steadied(
+                self._rng, self._likelihood, points, column, self._failures
             )
+            count = self._likelihood.particles
             more = min(count * 2 ** int(np.log2(max(2 * self._noise / _NOISE, 1))), self._most)
             if more <= count or not self._can_afford(_LATER_RUNS * more / count):
+                self._steady_to = column
                 break
-            self._likelihood, self._pace = self._likelihood.with_particles(more), self._pace * more / count
-        return self._likelihood.particles > before
+            self._likelihood, self._pace = (
+                replace(self._likelihood, particles=more),
+                self._pace * more / count,
+            )
+        return self._likelihood is not before
+
+    def _redraw(self, rows: np.ndarray) -> None:
+        """One lucky run of a noisier filter would outweigh all that follow, so the heaviest are run again."""
+        arrays = list(map(np.concatenate, zip(*self._rounds, strict=True)))
+        arrays[2][rows] = _log_targets(self._likelihood.at(self._rng, arrays[0][rows], self._failures))
+        self._rounds = [tuple(arrays)]
 
     def _can_afford(self, runs: float) -> bool:
         """Under a limit that the user set, work goes on until it is cut."""
@@ -215,6 +244,10 @@ class _Pilot:
         return float(
             max(_normalised(before) @ own for before, own in zip(log_weights.T, lost.T, strict=False))
         )
+
+
+def _log_targets(found: Evaluated) -> np.ndarray:
+    return found.log_prior[:, None] + np.pad(found.totals, [(0, 0), (1, 0)])
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from ...runtime.checkpoints import Checkpoints
 from ...runtime.errors import InputError
 from ..certificate import Check
 from ..particles.likelihood import Evaluated, Failures, Likelihood
-from ..particles.pilot import FIRST_PARTICLES, Tuning, measured_noise, most_particles, tuned
+from ..particles.lookahead import Lookahead
+from ..particles.pilot import FIRST_PARTICLES, PAIRS, Tuning, most_particles, steadied, tuned
 from ..particles.proposal import Proposal
 from ..request import NOTHING_TO_SAMPLE, NoDensityError, Request
 from .base import Advance, Draws, Sampler
@@ -73,7 +74,7 @@ class ParticleMCMC(Sampler[State]):
     @staticmethod
     def _likelihood(request: Request) -> Likelihood:
         first = request.settings.first_and_most("particles", FIRST_PARTICLES)[0]
-        return Likelihood.of(request.problem, request.record, first, None)
+        return Likelihood.of(request.problem, request.window, first, None)
 
     @classmethod
     def build(cls, request: Request, checkpoints: Checkpoints | None = None, prefix: str = "") -> Self:
@@ -90,12 +91,11 @@ class ParticleMCMC(Sampler[State]):
         return cls(
             request.key,
             np.arange(request.window),
-            name=_name(likelihood := likelihood.with_particles(tuning.particles)),
+            name=_name(likelihood := tuning.applied(likelihood)),
             likelihood=likelihood,
             tuning=tuning,
             most=most_particles(likelihood, request.settings),
-            failures=(tuning.failure_check(failures, only_in_step=not boxes.initial + boxes.observe),)
-            * any(boxes),
+            failures=(tuning.failure_check(failures, observes=bool(boxes.observe)),) * any(boxes),
         )
 
     def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
@@ -141,11 +141,11 @@ class ParticleMCMC(Sampler[State]):
         )
         if self.likelihood.is_exact or is_spent or not all(check.passed for check in self.failures):
             return None
-        likelihood, rng = self.likelihood.with_particles(count), _generator(self.key, self.attempt + 1)
+        likelihood, rng = replace(self.likelihood, particles=count), _generator(self.key, self.attempt + 1)
         tried = self._proposed(rng, 4 * self.chunk)
         odds = softmax([own.log_target - own.log_proposal for own in tried])
-        points = np.stack([tried[index].free for index in rng.choice(len(tried), self.chunk // 2, p=odds)])
-        noise = float(measured_noise(rng, likelihood, points, Failures())[-1])
+        points = np.stack([tried[index].free for index in rng.choice(len(tried), PAIRS, p=odds)])
+        likelihood, noise = steadied(rng, likelihood, points, len(self.times), Failures())
         tuning = self.tuning._replace(particles=count, noise=noise)
         return replace(
             self, likelihood=likelihood, tuning=tuning, attempt=self.attempt + 1, name=_name(likelihood)
@@ -232,11 +232,13 @@ def _agreement(free: np.ndarray, proposed: np.ndarray, weights: np.ndarray) -> C
 
 
 def _stored(tuning: Tuning, failures: Failures) -> dict[str, Any]:
-    return tuning.proposal._asdict() | dict(list(tuning._asdict().items())[1:]) | vars(failures)
+    arrays = tuning.proposal._asdict() | (tuning.lookahead._asdict() if tuning.lookahead else {})
+    return arrays | dict(list(tuning._asdict().items())[2:]) | vars(failures)
 
 
 def _restored(arrays: dict[str, np.ndarray]) -> tuple[Tuning, Failures]:
     own: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
     proposal = Proposal._make(own[name] for name in Proposal._fields)
-    tuning = Tuning._make([proposal, *(own[name] for name in Tuning._fields[1:])])
+    lookahead = Lookahead._make(own[name] for name in Lookahead._fields) if "axes" in own else None
+    tuning = Tuning._make([proposal, lookahead, *(own[name] for name in Tuning._fields[2:])])
     return tuning, Failures(own["calls"], own["count"], own["cause"])
