@@ -9,25 +9,27 @@ import logging
 import os
 import platform
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
-from rich import box
-from rich.console import Console
 from rich.table import Table
 
 from .experiments import catalogue
+from .experiments.printing import (
+    BAD_INPUT,
+    INTERRUPTED,
+    NOT_CERTIFIED,  # noqa: F401  Callers compare exit statuses with it.
+    conclude,
+    conclude_posterior,
+    conclude_sweep,
+    point_to,
+    terminal,
+    text_table,
+)
 from .runtime.errors import InputError
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from .comparing.comparison import Comparison
-
-BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
-_SHOWN_ROWS = 20
 _M_MXFAST, _M_ARENA_MAX = 1, -8
 
 app = typer.Typer(
@@ -48,15 +50,9 @@ Out = Annotated[
     Path | None, typer.Option(help="The folder for the results; a new one in results/ by default.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in that folder.")]
+Seed = Annotated[int | None, typer.Option(help="The seed, in place of the experiment's.")]
 Workers = Annotated[int | None, typer.Option(help="Start a local Dask cluster of this many workers.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join this Dask cluster.")]
-
-
-def _console(*, stderr: bool = False) -> Console:
-    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
-    # A pipe has no width, and a wrapped table there would lose digits.
-    console.width = console.width if console.is_terminal else 200
-    return console
 
 
 @contextlib.contextmanager
@@ -79,10 +75,10 @@ def _reporting_bad_input() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        _console(stderr=True).print(f"Error: {error}", style="red", soft_wrap=True)
+        terminal(stderr=True).print(f"Error: {error}", style="red", soft_wrap=True)
         raise typer.Exit(BAD_INPUT) from None
     except KeyboardInterrupt:
-        _console(stderr=True).print("Interrupted. Run the same command again to resume.")
+        terminal(stderr=True).print("Interrupted. Run the same command again to resume.")
         raise typer.Exit(INTERRUPTED) from None
 
 
@@ -94,7 +90,7 @@ def list_experiments() -> None:
     table = Table(box=None, show_header=False, pad_edge=False)
     for name, path in catalogue.installed().items():
         table.add_row(name, tomllib.loads(path.read_text(encoding="utf-8")).get("title", ""))
-    _console().print(table)
+    terminal().print(table)
 
 
 @app.command()
@@ -112,7 +108,7 @@ def run(
     name: Name,
     data: Data = None,
     changes: Changes = None,
-    seed: Annotated[int | None, typer.Option(help="The seed, in place of the experiment's.")] = None,
+    seed: Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     out: Out = None,
@@ -131,7 +127,42 @@ def run(
         outcome = folders.run_into(
             out, path.stem, experiment, overwrite=overwrite, workers=workers, scheduler=scheduler
         )
-    _conclude(*outcome)
+    conclude(*outcome)
+
+
+@app.command()
+def posterior(
+    name: Name,
+    data: Data = None,
+    changes: Changes = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    pointwise: Annotated[str | None, typer.Option(help='The likelihood by "time" or by "component".')] = None,
+    ahead: Annotated[int | None, typer.Option(metavar="N", help="Also forecast the next N times.")] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="Also forecast these times or dates.")
+    ] = None,
+) -> None:
+    """Sample an experiment's path and unknown parameters, and forecast from them. It needs no methods."""
+    with _reporting_bad_input():
+        from .experiments import folders, running, sampling, settings
+
+        if ahead is not None and at is not None:
+            raise InputError("--ahead and --at each say when to forecast. Give one of them.")
+        times = None if at is None else settings.parse_change(f"at={at}", "--at")[1]
+        flags = {"seed": seed, "pointwise": pointwise, "forecast.ahead": ahead, "forecast.times": times}
+        given = _settings(changes, data) | {key: value for key, value in flags.items() if value is not None}
+        experiment = settings.load(path := catalogue.locate(name), given)
+        if unused := sampling.unused_settings(experiment):
+            terminal().print(f"Not used, as only `run` scores methods: {', '.join(unused)}.", soft_wrap=True)
+        running.use_compilation_cache()
+        outcome = folders.posterior_into(
+            out, path.stem, experiment, overwrite=overwrite, workers=workers, scheduler=scheduler
+        )
+    conclude_posterior(*outcome)
 
 
 @app.command()
@@ -163,7 +194,7 @@ def score(
         from .experiments import folders
 
         outcome = folders.score_into(out, reference, files, overwrite=overwrite)
-    _conclude(*outcome)
+    conclude(*outcome)
 
 
 @app.command()
@@ -185,7 +216,7 @@ def check(
     table, styles = Table(box=None, show_header=False, pad_edge=False), {"failed": "red", "warning": "yellow"}
     for finding in review.findings:
         table.add_row(*finding, style=styles.get(finding.outcome))
-    _console().print(table)
+    terminal().print(table)
     if not review.passed:
         raise typer.Exit(BAD_INPUT)
 
@@ -216,12 +247,16 @@ def sweep(
         if len(grid) < len(vary or ()):
             raise InputError("--vary names a setting twice. List all its values at once, as KEY=A,B,C.")
         fixed = ({"gold_standard": {"reference": "none"}} if truth_only else {}) | _settings(changes, data)
+        for_posterior = {
+            key: own[0] for key, own in grid.items() if own and key.startswith(settings.OF_POSTERIOR)
+        }
+        settings.load(catalogue.locate(name), fixed | for_posterior).require_comparison("sweep")
         folder = out or Path("results") / f"{catalogue.locate(name).stem}-sweep"
         running.use_compilation_cache()
         result = sweeping.sweep(
             name, grid, seeds, settings=fixed, out=folder, workers=workers, scheduler=scheduler
         )
-    _conclude_sweep(result, folder / "report.html")
+    conclude_sweep(result, folder / "report.html")
 
 
 @app.command()
@@ -242,14 +277,14 @@ def reproduce(
         with holding(folder):
             claims, doubts = study.reproduce(source, folder, quick)
     shown = claims.reset_index().iloc[:, :4]
-    _console().print(_table(list(shown.columns), shown.to_numpy().tolist()))
-    _point_to(folder / "report.html", doubts)
+    terminal().print(text_table(list(shown.columns), shown.to_numpy().tolist()))
+    point_to(folder / "report.html", doubts)
 
 
 @app.command()
 def report(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep, or a saved reference.")
+        Path, typer.Argument(metavar="DIR", help="A folder of results, a saved reference, or an ArviZ file.")
     ],
     animation: Annotated[
         bool, typer.Option("--animation", help="Also write a GIF of a flow and its tracers.")
@@ -261,83 +296,45 @@ def report(
 
         from .comparing.comparison import Comparison, load
         from .comparing.reference import Reference
+        from .experiments.sampling import Sampled
         from .experiments.sweeping import write_report
-        from .report.diagnosis import Diagnosis, diagnose
+        from .report.diagnosis import Diagnosis, diagnose, write_page
         from .runtime.locks import holding
 
         stack.enter_context(holding(folder if folder.is_dir() else None))
         result = load(folder)
         path = folder / "report.html" if folder.is_dir() else folder.with_suffix(".html")
+        if (
+            isinstance(result, xr.DataTree)
+            and "data" in result.children
+            and folder.is_dir()
+            and not animation
+        ):
+            sampled = Sampled.beside(result, folder)
+            return conclude_posterior(sampled, write_page(result, path, sampled.forecast))
         if isinstance(result, xr.DataTree):
             result = diagnose(result)
         if isinstance(result, Reference | Diagnosis) and not animation:
-            _console().print(repr(result), soft_wrap=True)
+            terminal().print(repr(result), soft_wrap=True)
             # A comparison's report may well have the same stem.
             page = folder if folder.is_dir() else path.with_stem(f"{path.stem}-report")
             page = result.report(page, overwrite=True)
             has_failed = (
                 not result.passed if isinstance(result, Diagnosis) else bool(result.certificate.failures)
             )
-            return _point_to(page, has_failed=has_failed)
+            return point_to(page, has_failed=has_failed)
         if animation:
             if not isinstance(result, Comparison):
                 raise InputError("Only a comparison keeps a flow to animate. Give the folder of a run.")
             film = result.animate(path.with_suffix(".gif"), overwrite=True)
-            _console().print(f"Animation: {film}", soft_wrap=True)
+            terminal().print(f"Animation: {film}", soft_wrap=True)
         if isinstance(result, Comparison):
-            _conclude(result, result.report(path, overwrite=True))
+            conclude(result, result.report(path, overwrite=True))
         else:
-            _conclude_sweep(result, write_report(result, path))
+            conclude_sweep(result, write_report(result, path))
 
 
 def _settings(changes: list[str] | None, data: Path | None) -> dict[str, Any]:
     from .experiments.settings import parse_change
 
     return ({} if data is None else {"data.path": data}) | dict(map(parse_change, changes or ()))
-
-
-def _table(header: list[str], rows: list[list[str]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for index, column in enumerate(header):
-        table.add_column(column, justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    return table
-
-
-def _conclude_sweep(result: "xr.Dataset", report: Path) -> None:
-    from .report.sweep_page import medians
-    from .scoring.sweeps import main_scores, shortfalls
-
-    console = _console()
-    for score in main_scores(result)[:1]:
-        console.print(
-            f"{score}: median [quartiles] over the seeds, for the first {_SHOWN_ROWS} settings at most"
-        )
-        console.print(_table(*medians(result, score, _SHOWN_ROWS)))
-    _point_to(report, shortfalls(result))
-
-
-def _conclude(comparison: "Comparison", report: Path) -> None:
-    from .report import verdict
-
-    table = _table(*verdict.brief_table(comparison))
-    console, certificate = _console(), comparison.certificate
-    if held_out := verdict.held_out(comparison):
-        console.print(held_out[0], style="bold")
-        console.print(_table(*held_out[1:]))
-    console.print(verdict.headline(comparison), style="bold")
-    console.print(table, *verdict.notes(comparison), sep="\n")
-    for _, caption, header, rows in verdict.skill_tables(comparison):
-        console.print(caption, _table(header, rows), sep="\n")
-    console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
-    _point_to(report, has_failed=bool(certificate.failures))
-
-
-def _point_to(report: Path, doubts: Sequence[str] = (), *, has_failed: bool = False) -> None:
-    """End a command. A doubt, or a failed certificate that it has shown already, sets the exit status."""
-    for line in doubts:
-        _console().print(line, style="red", soft_wrap=True)
-    _console().print(f"Report: {report}", soft_wrap=True)
-    if doubts or has_failed:
-        raise typer.Exit(NOT_CERTIFIED)

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,6 +15,7 @@ from typer.testing import CliRunner
 
 import bayesda as bda
 from bayesda.cli import app
+from bayesda.diagnostics.convergence import rank_test
 
 
 def independent(seed=0, chains=4, **others):
@@ -112,3 +114,13 @@ def test_our_posterior_is_saved_loaded_and_diagnosed(tmp_path):
     assert CliRunner().invoke(app, ["report", str(tmp_path / "posterior.nc")]).exit_code == 0
     assert (tmp_path / "posterior-report.html").read_text().count("<img") == 5
     assert not bda.diagnose(loaded.isel(draw=slice(20))).passed
+
+
+@pytest.mark.parametrize("chains", [2, 4])
+def test_the_rank_test_is_uniform_for_equal_chains_and_small_for_unequal_ones(chains):
+    rng = np.random.default_rng(0)
+    found = [rank_test(rng.normal(size=(chains, 101)))[2] for _ in range(30)]
+    assert scipy.stats.kstest(found, "uniform").pvalue > 1e-3
+    unequal = np.arange(chains)[:, None] == 0
+    assert rank_test(rng.normal(size=(chains, 1000)) * (1 + unequal))[2] < 0.01
+    assert rank_test(1.0 * (rng.random((chains, 1000)) < 0.3 + 0.3 * unequal))[2] < 0.05

@@ -1,12 +1,16 @@
 """The checks of any ArviZ tree's draws: that they are finite, that the chains mix, and that none diverged."""
 
+import itertools
+
 import numpy as np
+import scipy.stats
 import xarray as xr
 
 from ..mcmc.certificate import MIN_ESS, Certificate, Check, Mixing
 from ..runtime.errors import InputError
 
 _LEAST_DRAWS, _LEAST_BFMI = 8, 0.3
+_MOST_RANKS, _RANK_BINS, _PERMUTATIONS = 8000, 200, 999
 _LONGER = "Run longer chains, or reparameterise the model."
 
 
@@ -91,3 +95,39 @@ def _mixing(values: np.ndarray, names: np.ndarray) -> list[Check]:
         rhat._replace(remedy=rhat.remedy or _LONGER),
         ess._replace(passed=mixing.ess > least, required=f"above {least}", remedy=_LONGER),
     ]
+
+
+def rank_test(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Whether the chains of (chain, draw) have one distribution, by permuting their thinned draws.
+
+    ArviZ's own test gives p = 1 as soon as a chain's ECDF meets the uniform one exactly where its law is
+    symmetric, and with two chains that is nearly always.
+
+    Returns:
+        Fractional ranks; each chain's ECDF there, less that of all the chains; and the p-value of the sum of
+        the squares of those differences, weighted as by Anderson and Darling.
+    """
+    from arviz_stats.base import array_stats
+
+    # Ranks within each chain, or a difference between the chains would thin away its own evidence.
+    own = scipy.stats.rankdata(draws, axis=1)
+    with np.errstate(all="ignore"):
+        size = np.fmin(array_stats.ess(own), array_stats.ess(own, method="tail", prob=(0.05, 0.95)))
+    # Chains that do not mix have a tiny effective size, and enough draws must be left to show it.
+    step = np.clip(np.ceil(draws.size / np.nan_to_num(size, nan=1.0)), 1, max(draws.shape[1] // 25, 1))
+    thinned = draws[:, :: max(int(step), draws.size // _MOST_RANKS)]
+    (chains, count), rng = thinned.shape, np.random.default_rng(0)
+    bins = min(count, _RANK_BINS)
+    cells = ((scipy.stats.rankdata(thinned) - 0.5) / thinned.size * bins).astype(int)
+    pooled = np.bincount(cells, minlength=bins).cumsum() / thinned.size
+    offsets = np.arange(chains).repeat(count) * bins
+
+    def excess(cells: np.ndarray) -> np.ndarray:
+        counts = np.bincount(offsets + cells, minlength=chains * bins).reshape(chains, bins)
+        return counts.cumsum(axis=1) / count - pooled
+
+    weights = np.diff(pooled, prepend=0) / np.maximum(pooled * (1 - pooled), 1 / thinned.size)
+    orders = itertools.chain([cells], (rng.permutation(cells) for _ in range(_PERMUTATIONS)))
+    distances = np.array([(excess(order) ** 2 * weights).sum() for order in orders])
+    p = float((distances >= distances[0] * (1 - 1e-12)).mean())
+    return np.linspace(0, 1, bins + 1), np.pad(excess(cells), [(0, 0), (1, 0)]), p

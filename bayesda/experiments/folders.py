@@ -7,12 +7,15 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import xarray as xr
 
 from ..comparing.comparison import Comparison, load
 from ..comparing.scoring import score
 from ..runtime.errors import ExistingResultsError, InputError
 from ..runtime.locks import FolderInUseError, holding
-from . import cluster, running
+from . import cluster, running, sampling
 from .running import CHECKPOINT, REPORT
 from .settings import Experiment
 
@@ -31,8 +34,10 @@ def run_into(
     Returns:
         The comparison, and the path of its report.
     """
+    experiment.require_comparison("run")
     identity = {"experiment": experiment.to_toml(), "sources": _sources(experiment)}
     with _claimed(wanted, name, identity, overwrite) as (folder, comparison):
+        has_posterior = _holds_posterior(folder)
         if comparison is None:
             with cluster.connect(workers, scheduler, [experiment]) as client:
                 comparison = running.run(experiment, folder / CHECKPOINT, client)
@@ -40,7 +45,45 @@ def run_into(
             running.write(comparison, folder, overwrite)
         else:
             running.finish(comparison, folder)
+        _discard_posterior(folder, has_posterior)
     return comparison, folder / REPORT
+
+
+def posterior_into(
+    wanted: Path | None,
+    name: str,
+    experiment: Experiment,
+    *,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> tuple[sampling.Sampled, Path]:
+    """Sample into the wanted folder, or the first free one of results/NAME-posterior, ...
+
+    Returns:
+        The posterior and its forecast, and the path of their page.
+    """
+    identity = {"experiment": experiment.to_toml(), "sources": _sources(experiment)}
+    with _claimed(wanted, f"{name}-posterior", identity, overwrite, xr.DataTree) as (folder, stored):
+        with cluster.connect(workers, scheduler, [experiment]) as client:
+            sampled = sampling.sample(experiment, folder / CHECKPOINT, client, stored)
+        sampled.tree.attrs |= identity
+        sampling.write(sampled, folder)
+    return sampled, folder / REPORT
+
+
+def _holds_posterior(folder: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return any((folder / own).exists() for own in sampling.OWN_FILES) and isinstance(
+            load(folder), xr.DataTree
+        )
+    return False
+
+
+def _discard_posterior(folder: Path, has_posterior: bool) -> None:
+    """The other files of a posterior that has been replaced. Otherwise files of those names are a user's."""
+    for name in sampling.OWN_FILES if has_posterior else ():
+        (folder / name).unlink(missing_ok=True)
 
 
 def score_into(
@@ -48,8 +91,9 @@ def score_into(
 ) -> tuple[Comparison, Path]:
     """Score the files, into the wanted folder or the first free one of results/NAME-score, ..."""
     with _claimed(wanted, f"{reference.resolve().stem}-score", None, overwrite) as (folder, _):
-        comparison = score(reference, files)
+        comparison, has_posterior = score(reference, files), _holds_posterior(folder)
         running.write(comparison, folder, overwrite)
+        _discard_posterior(folder, has_posterior)
     return comparison, folder / REPORT
 
 
@@ -64,15 +108,15 @@ def _sources(experiment: Experiment) -> str:
 
 @contextlib.contextmanager
 def _claimed(
-    wanted: Path | None, name: str, identity: dict[str, str] | None, overwrite: bool
-) -> Iterator[tuple[Path, Comparison | None]]:
+    wanted: Path | None, name: str, identity: dict[str, str] | None, overwrite: bool, kind: type = Comparison
+) -> Iterator[tuple[Path, Any]]:
     """The folder, held against other runs, and the numbers of this same run if they are there already."""
     numbered = (Path("results") / (name if n == 1 else f"{name}.{n}") for n in itertools.count(1))
     for folder in numbered if wanted is None else [wanted]:
         with contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(holding(folder))
-                stored = None if overwrite else _unfinished(folder, identity)
+                stored = None if overwrite else _unfinished(folder, identity, kind)
             except (FolderInUseError, ExistingResultsError):
                 if wanted is not None or overwrite:
                     raise
@@ -86,12 +130,17 @@ def _claimed(
             return
 
 
-def _unfinished(folder: Path, identity: dict[str, str] | None) -> Comparison | None:
+def _unfinished(folder: Path, identity: dict[str, str] | None, kind: type) -> Any:
     """The numbers that this same run stored before it was stopped. Any other results are refused."""
     if identity and not (folder / REPORT).exists():
         with contextlib.suppress(InputError):
             stored = load(folder)
-            if isinstance(stored, Comparison) and identity.items() <= stored.results.attrs.items():
+            tree = stored.results if isinstance(stored, Comparison) else stored
+            if isinstance(stored, kind) and identity.items() <= tree.attrs.items():
                 return stored
     running.require_no_results(folder)
+    for name in (name for name in sampling.OWN_FILES if kind is xr.DataTree and (folder / name).exists()):
+        raise ExistingResultsError(
+            f"{folder} already holds {name}. Choose another --out, or pass --overwrite."
+        )
     return None

@@ -13,6 +13,8 @@ import tomli_w
 
 from ..runtime.errors import InputError, SettingError, unknown_name
 
+# The keys that only `bayesda posterior` uses.
+OF_POSTERIOR = ("pointwise", "forecast")
 Column = str | int
 Moment = float | str | datetime.datetime | datetime.date
 
@@ -106,6 +108,16 @@ class TrackData(_DataFile):
     max_speed: float | None = None
 
 
+class Forecast(_Section):
+    """At these `times`, or at so many `ahead`, an `interval` apart. `inputs` have a value for each."""
+
+    ahead: int | None = pydantic.Field(None, gt=0, le=10**7)
+    interval: float | None = pydantic.Field(None, gt=0, allow_inf_nan=False)
+    times: list[Moment] | None = pydantic.Field(None, min_length=1)
+    inputs: dict[str, list[Any]] | None = None
+    inputs_from: InputFile | None = None
+
+
 _KINDS: dict[str, type[_Section]] = {"points": PointData, "tracks": TrackData}
 
 
@@ -123,17 +135,31 @@ class Experiment(_Section):
     model: dict[str, Any]
     filter_model: dict[str, Any] | None = None
     data: SimulatedData | FileData | PointData | TrackData
-    methods: dict[str, dict[str, Any]]
+    methods: dict[str, dict[str, Any]] = {}
     gold_standard: dict[str, Any] | None = None
     repeats: int | None = pydantic.Field(None, gt=0)
     times: list[Moment] | None = pydantic.Field(None, min_length=1)
+    pointwise: Literal["time", "component"] | None = None
+    forecast: Forecast | None = None
+
+    def require_comparison(self, command: str) -> None:
+        """For a command that scores methods."""
+        for key in (key for key in OF_POSTERIOR if getattr(self, key) is not None):
+            raise SettingError(
+                f"The setting {key} has no use in `bayesda {command}`. Remove it, or use `bayesda posterior`."
+            )
+        if not self.methods:
+            raise InputError(
+                f"The setting methods is missing or empty, and `bayesda {command}` needs a method to score. "
+                "Add one, or use `bayesda posterior`, which needs none."
+            )
 
     def changed(self, changes: Mapping[str, Any]) -> "Experiment":
         """With new values under dotted keys, as `--set` gives them."""
         return _experiment(self.model_dump(exclude_none=True), changes)
 
     def files(self) -> set[Path]:
-        """The file of data or of inputs, and the files that classes come from."""
+        """The files of data and of inputs, and the files that classes come from."""
 
         def classes(section: Any) -> Iterator[Path]:
             for key, value in section.items() if isinstance(section, dict) else ():
@@ -144,7 +170,8 @@ class Experiment(_Section):
         path = getattr(
             self.data.inputs_from if isinstance(self.data, SimulatedData) else self.data, "path", None
         )
-        return {*classes(self.model_dump()), *([Path(path)] if path else [])}
+        later = self.forecast and self.forecast.inputs_from and self.forecast.inputs_from.path
+        return {*classes(self.model_dump()), *(Path(own) for own in (path, later) if own)}
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.model_dump(exclude_none=True))
@@ -202,6 +229,10 @@ def _experiment(settings: dict[str, Any], changes: Mapping[str, Any]) -> Experim
         if schema is SimulatedData and isinstance(inputs := section.get("inputs_from"), dict):
             _validated(InputFile, inputs, "data.inputs_from.")
         settings["data"] = _validated(schema, section, "data.")
+    if isinstance(section := settings.get("forecast"), dict):
+        if isinstance(inputs := section.get("inputs_from"), dict):
+            _validated(InputFile, inputs, "forecast.inputs_from.")
+        _validated(Forecast, section, "forecast.")
     return _validated(Experiment, settings, "")
 
 
@@ -230,6 +261,10 @@ def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
     if (key, value) == ("gold_standard.reference", "none"):
         # Its other settings go with it.
         settings["gold_standard"] = {}
+    if key in ("forecast.ahead", "forecast.times") and isinstance(settings.get("forecast"), dict):
+        # Each takes the place of the other.
+        for name in ("times",) if key == "forecast.ahead" else ("ahead", "interval"):
+            settings["forecast"].pop(name, None)
     *parents, last = key.strip().split(".")
     for depth, parent in enumerate(parents):
         if parents[:depth] == ["methods"] and parent not in settings and last != "class":

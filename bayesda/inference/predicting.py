@@ -23,8 +23,10 @@ from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
+from .carrying import forecast_draws
 from .estimates import announced, filtered, stored_coordinates
 from .resuming import last_inputs, require_start, resumed, with_last_state
+from .starts import holds_draws
 
 _DRAWS = 500
 
@@ -107,31 +109,50 @@ def prediction(method: Filter, model: Model, cycle: Cycle) -> Gaussian:
 @progress("Forecasting")
 def forecast(
     model: Model,
-    estimate: xr.Dataset,
+    estimate: Any,
     times: Any,
-    method: Filter,
+    method: Filter | None = None,
     seed: int = 0,
     *,
     covariance: bool | None = None,
     inputs: Any = None,
 ) -> xr.Dataset:
-    """Carry an estimate forward, with no further observations.
+    """Carry an estimate or a posterior forward, with no further observations.
+
+    A posterior needs no method. Each of its draws of the parameters and the last state goes on with the
+    model's own noise, so the forecast has the uncertainty of both.
 
     Args:
-        model: A model with every parameter known. It may differ from the estimate's, as for a scenario.
-        estimate: From `assimilate`, `smooth` or `forecast`.
+        model: It may differ from the estimate's, as for a scenario. A field with a prior takes a posterior's
+            draws, and a field with a value keeps it.
+        estimate: From `assimilate`, `smooth` or a filter's `forecast`. Or the tree from `posterior`, its
+            path, or a `Reference` or `Comparison` with draws of every variable at its last scored time.
         times: Later numbers or dates.
-        method: The estimate's method, or another with the same kind of state.
-        seed: The seed of a random method's forecast.
+        method: The estimate's method, or another with the same kind of state. A posterior takes none.
+        seed: The seed of a random method's forecast, or of a posterior's.
         covariance: See `assimilate`.
         inputs: The model's inputs at those times, as for `simulate`. The estimate holds those of its own last
             time. Moving observations may do without theirs, and are then not predicted.
 
     Returns:
         An estimate at those times, with the coordinate `lead_time` in the model's unit, and the predicted
-        observations `y_mean` and `y_variance` over (time, obs).
+        observations `y_mean` and `y_variance` over (time, obs). From a posterior, the unknown parameters
+        follow the model's variables in `state`, and there are the draws too: `x` over (chain, draw, time,
+        state) and `y` over (chain, draw, time, obs). `failed_draws` counts those that are NaN.
     """
     require_model(model)
+    if holds_draws(estimate):
+        if method is not None:
+            raise InputError(
+                "A posterior's draws go on with the model itself, so a method has no use. Leave it out, and "
+                "give any seed as seed=."
+            )
+        return forecast_draws(model, estimate, times, seed, covariance, inputs)
+    if method is None:
+        raise InputError(
+            "Only a posterior's tree is carried forward with no method. For an estimate, pass the filter "
+            "that made it, as in forecast(model, estimate, times, EKF())."
+        )
     require_start(estimate, method, "estimate")
     data = time_axis(times)
     if clock_attributes(data):

@@ -1,9 +1,10 @@
 """`posterior`: the smoothing distribution over a window, by MCMC."""
 
 import dataclasses
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from ..model.data import Record
 from ..model.priors import unknowns
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
-from ..runtime.execution import OutOfTime, progress, seconds_left, time_limit
+from ..runtime.execution import OutOfTime, progress, time_limit
 from ..runtime.locks import holds
 from .backend import Backend
 from .certificate import Certificate, Check, time_check
@@ -24,12 +25,15 @@ from .choice import MCMC
 from .control_variates import batch_moments, batches
 from .populations.rounds import Populations
 from .populations.summary import Wanted
-from .predictive import parameter_variables, posterior_groups, prior_groups
 from .remedies import remedy
 from .replicates import DRAWS_PER_REPLICATE, Replicates
 from .request import Request
 from .samplers.base import Draws, Sampler
 from .settings import GoldStandard, seconds_allowed, settings_or_default
+from .trees.completing import completed, data_group, require_pointwise
+from .trees.predictive import parameter_variables
+
+_log = logging.getLogger(__name__)
 
 
 class Posterior(NamedTuple):
@@ -64,6 +68,7 @@ def posterior(
     gold_standard: GoldStandard | None = None,
     checkpoint: str | Path | None = None,
     client: Any = None,
+    pointwise: Literal["time", "component"] = "time",
 ) -> xr.DataTree:
     """Sample the path and the unknown parameters, given all the observations in a window.
 
@@ -78,14 +83,18 @@ def posterior(
         gold_standard: The sampler and its budget.
         checkpoint: A folder that keeps the chains' chunks as they finish. The same call again resumes.
         client: A `dask.distributed.Client` on whose workers the chains run.
+        pointwise: Whether `log_likelihood` has a term for each "time", or for each "component" that was
+            observed, which needs independent noise. The observations and their predictions then lie along
+            one dimension, `observation`, as most of ArviZ's checks want them.
 
     Returns:
         An ArviZ DataTree. `posterior["x"]` is (chain, draw, time, state); a large deterministic model keeps
         its first and last times only. The group `moments` has the mean and variance at those two times, with
-        control variates where the sampler has them. With the whole path come `log_likelihood`, `prior`,
-        `prior_predictive` and `posterior_predictive`. The attribute `certified` is 1 or 0, and `verdict`
-        says what was run and why it failed, if it did. If `max_minutes` ran out before the chains had
-        draws, the `posterior` group has none.
+        control variates where the sampler has them. The model's deterministic sites join `posterior`. There
+        are also `log_prior`, `log_likelihood`, `prior`, `prior_predictive`, `posterior_predictive` and
+        `data`, and the attribute `notes` says what was left out. The attribute `certified` is 1 or 0, and
+        `verdict` says what was run and why it failed, if it did. If `max_minutes` ran out before the chains
+        had draws, the `posterior` group has none.
     """
     settings = settings_or_default(gold_standard)
     settings.refuse_unused(("reference",), "posterior runs MCMC alone")
@@ -98,8 +107,12 @@ def posterior(
     with time_limit(seconds_allowed(settings)):
         problem = Problem.with_unknowns(model, Record.of(data := as_data(data)))
         model, window = problem.given, checked_window(settings, problem, len(problem.record.times))
+        require_pointwise(
+            pointwise, problem, window, settings.chains * (settings.draws or Sampler.first_draws)
+        )
         backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
-        sample = _prepared(Request(problem, settings, seed, window, has_window=True), backend)
+        request = Request(problem, settings, seed, window, whole_path=pointwise != "time", has_window=True)
+        sample, notes = _prepared(request, backend), list[str]()
         try:
             result = sample()
         except OutOfTime as cut:
@@ -107,16 +120,13 @@ def posterior(
             groups = _groups_with_no_draws(model, data.isel(time=slice(window)), problem, settings.chains)
         else:
             certificate, groups = result.certificate, arviz_groups(result, data, problem)
-            record = problem.record.first(window)
-            # Checks that would run a black box again are left out.
-            is_checked = not problem.black_boxes.observe and np.isfinite(result.draws.path).all()
-            if is_checked and (checks := posterior_groups(seed, model, record, data, result.draws)):
-                # Simulating from the prior can take long.
-                has_prior = seconds_left() > 0 and not any(problem.black_boxes)
-                groups |= checks | (prior_groups(seed, model, record, data) if has_prior else {})
+            groups, notes = completed(groups, problem, data, window, result.draws, seed, pointwise)
     certificate.announce()
+    for note in notes:
+        _log.warning("%s", note)
+    groups["data"] = data_group(data)
     tree = xr.DataTree.from_dict({name: problem.layout.label(own) for name, own in groups.items()})
-    tree.attrs = certificate_attributes(certificate)
+    tree.attrs = certificate_attributes(certificate) | {"model": problem.name, "notes": " ".join(notes)}
     return tree
 
 

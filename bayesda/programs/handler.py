@@ -62,6 +62,8 @@ class Handler(numpyro.primitives.Messenger):
         sites, values: The sites in order, and each one's value by name.
         is_unrolled: Whether the program had to be inlined and unrolled.
         flattened: Each vector that the program made of an array, with that array.
+        deterministic: The value of each `numpyro.deterministic` site. It is None for one that is recorded
+            twice, or inside a transformation, from which no value may escape.
     """
 
     def __init__(self, reading: Reading):
@@ -70,6 +72,7 @@ class Handler(numpyro.primitives.Messenger):
         self.values: dict[str, Array] = {}
         self.is_unrolled = False
         self.flattened: list[tuple[Array, Any]] = []
+        self.deterministic: dict[str, Any] = {}
         self._reading, self._seen, self._trace = reading, 0, current_trace()
 
     def __enter__(self) -> None:
@@ -89,7 +92,7 @@ class Handler(numpyro.primitives.Messenger):
             except _Nested as nested:
                 name = nested.args[0]
             _require_short(name, program, *args)
-            self.is_unrolled, self._seen = True, 0
+            self.is_unrolled, self._seen, self.deterministic = True, 0, {}
             with self, jax.disable_jit():
                 return program(*args)
 
@@ -105,6 +108,9 @@ class Handler(numpyro.primitives.Messenger):
                 "NumPyro's scan and cond cannot sit inside a model's methods. Sample the noise first, "
                 "then use jax.lax.scan or jnp.where; for sub-steps, set max_dt."
             )
+        if msg["type"] == "deterministic":
+            is_plain = msg["name"] not in self.deterministic and current_trace() == self._trace
+            self.deterministic[msg["name"]] = msg["value"] if is_plain else None
         if msg["type"] != "sample":
             return
         if msg["is_observed"] or msg["scale"] is not None:

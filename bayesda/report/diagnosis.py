@@ -44,12 +44,7 @@ class Diagnosis:
 
     def report(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Write one HTML file that needs no network. A folder gets `diagnosis.html`."""
-        from .page import TEMPLATES
-
-        figures = [dict(zip(("title", "caption", "image"), own, strict=True)) for own in self._figures()]
-        page = TEMPLATES.get_template("diagnosis.jinja").render(
-            **self._verdict(), figures=figures, title="Diagnosis", settings=None, versions={}
-        )
+        page = _page(self._tree, self._verdict(), list(self._figures()), [])
         return write_text(
             Path(path) / "diagnosis.html" if Path(path).is_dir() else path, page, overwrite=overwrite
         )
@@ -93,40 +88,98 @@ class Diagnosis:
         return {name: self._draws[name] for name in (varied or finite)[:most]}
 
     def _group(self, name: str) -> xr.Dataset:
-        return self._tree[name].to_dataset() if name in self._tree.children else xr.Dataset()
+        """Observations that lie along one dimension go back to their times and components."""
+        group = self._tree[name].to_dataset() if name in self._tree.children else xr.Dataset()
+        if not all(own in group.coords and group[own].dims == ("observation",) for own in ("time", "obs")):
+            return group
+        grid = group.drop_vars("observation", errors="ignore").set_index(observation=["time", "obs"])
+        return grid.unstack("observation") if grid.get_index("observation").is_unique else group
 
     def _figures(self) -> Iterator[tuple[str, str, str]]:
-        import matplotlib as mpl
-
         from .figures import draws, sampler
         from .figures.catalogue import FIGURES
-        from .figures.style import SETTINGS, as_data_url
-
-        def entry(title: str, caption: str, draw: Any, *args: Any) -> tuple[str, str, str]:
-            with mpl.rc_context(SETTINGS):
-                return title, caption, as_data_url(draw(*args))
 
         if not (shown := self._shown(_PLOTTED)):
             return
-        yield entry(*FIGURES["trace"][1:3], draws.each, shown, sampler.draw_trace, "draw", "value")
+        yield _entry(*FIGURES["trace"][1:3], draws.each, shown, sampler.draw_trace, "draw", "value")
         halves = {name: convergence.halved(own) for name, own in shown.items()}
-        yield entry(*FIGURES["rank"][1:3], draws.each, halves, sampler.draw_ranks, *sampler.RANK_LABELS)
+        yield _entry(*FIGURES["rank"][1:3], draws.each, halves, draws.ranks, *sampler.RANK_LABELS)
         if len(shown) > 1:
             flags = self._group("sample_stats").get("diverging")
             diverging = None if flags is None else flags.transpose("chain", "draw").to_numpy().ravel() > 0
             caption = "A ridge means that only a combination is well known. Divergences gather in funnels."
-            yield entry("Pairs", caption, draws.pairs, self._shown(_PAIRED), diverging)
+            yield _entry("Pairs", caption, draws.pairs, self._shown(_PAIRED), diverging)
         prior = convergence.quantities(self._group("prior"))
         if known := {name: own for name, own in shown.items() if np.isfinite(prior.get(name, np.nan)).any()}:
             caption = "A posterior that looks like its prior has learnt little from the data."
-            yield entry("Prior and posterior", caption, draws.prior_and_posterior, prior, known)
+            yield _entry("Prior and posterior", caption, draws.prior_and_posterior, prior, known)
         observed = self._group("observed_data")
         stages = {name: self._group(name) for name in ("prior_predictive", "posterior_predictive")}
         if stages := {name: own for name, own in stages.items() if _replicated(observed, own)}:
             names = _replicated(observed, stages[max(stages, key=len)])
             stages = {name: own for name, own in stages.items() if names == _replicated(observed[names], own)}
             caption = "The bands hold 50% and 90% of the model's own data. Data with no times are sorted."
-            yield entry("Predictive checks", caption, draws.predictive, observed[names], stages)
+            yield _entry("Predictive checks", caption, draws.predictive, observed[names], stages)
+
+
+def _entry(title: str, caption: str, draw: Any, *args: Any) -> tuple[str, str, str]:
+    import matplotlib as mpl
+
+    from .figures.style import SETTINGS, as_data_url
+
+    with mpl.rc_context(SETTINGS):
+        return title, caption, as_data_url(draw(*args))
+
+
+def _page(tree: xr.DataTree, verdict: dict[str, Any], entries: list[tuple], notes: list[str]) -> str:
+    from .page import TEMPLATES
+
+    own = {name: str(tree.attrs.get(name, "")) for name in ("title", "description", "notes", "experiment")}
+    return TEMPLATES.get_template("diagnosis.jinja").render(
+        **verdict,
+        figures=[dict(zip(("title", "caption", "image"), entry, strict=True)) for entry in entries],
+        notes=[note for note in (own["description"], own["notes"], *notes) if note],
+        title=own["title"] or "Diagnosis",
+        settings=own["experiment"],
+        versions={},
+    )
+
+
+def write_page(tree: xr.DataTree, path: Path, forecast: xr.Dataset | None) -> Path:
+    """The page of `bayesda posterior`: the diagnosis, and first among its figures any forecast."""
+    from .figures import draws
+
+    if tree["posterior"].sizes["draw"]:
+        diagnosis = Diagnosis(tree)
+        verdict, entries = diagnosis._verdict(), list(diagnosis._figures())
+    else:
+        own, entries = Certificate.from_json(tree.attrs["certificate"]), []
+        verdict = {
+            "description": own.description,
+            "failures": own.failures,
+            "checks": own.checks,
+            "summary": (),
+        }
+    notes = []
+    if forecast is not None:
+        caption = "The lines are medians, and the bands hold 50% and 90% of the draws."
+        shown = (forecast, tree["data"]["y"], tree["posterior"]["x"])
+        entries.insert(0, _entry("Forecast", caption, draws.forecast, *shown))
+        notes.append(forecast.attrs.get("warning", ""))
+    return write_text(path, _page(tree, verdict, entries, notes), overwrite=True)
+
+
+def whole_summary(tree: xr.DataTree) -> pd.DataFrame:
+    """ArviZ's summary of every quantity in the posterior, with 95% intervals. The parameters go first."""
+    import arviz as az
+
+    draws = convergence.posterior_quantities(tree)
+    values = xr.DataArray(np.stack(list(draws.values()), axis=-1), dims=("chain", "draw", "quantity"))
+    with np.errstate(all="ignore"):
+        table = az.summary(
+            xr.DataTree.from_dict({"posterior": values.to_dataset(name="all")}), ci_prob=0.95, round_to="none"
+        )
+    return pd.DataFrame(table).set_axis(pd.Index(list(draws), name="quantity"))
 
 
 def _replicated(observed: xr.Dataset, group: xr.Dataset) -> list:

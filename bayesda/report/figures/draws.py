@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ...diagnostics.convergence import rank_test
 from . import style
 from .style import COLOURS, INK, POSTERIOR, plain
 
 Draws = dict[str, np.ndarray]
 _DIVERGENT, _MOST_POINTS, _MOST_PANELS = "#b2182b", 4000, 4
+_PAST_TIMES = 40
 
 
 def each(draws: Draws, draw: Callable[[Axes, np.ndarray], None], x: str, y: str) -> Figure:
@@ -92,6 +95,8 @@ def predictive(observed: xr.Dataset, predicted: dict[str, xr.Dataset]) -> Figure
                 x, values, ".", color=INK, markersize=3 if len(x) < 400 else 1
             )
             ax.set(xlabel="time" if y.dims == ("time",) else "rank", ylabel=plain(label))
+            if x.dtype.kind == "M":
+                ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
             ax.set_title(stage.replace("_", " ") * (row[0] is axes[0, 0]))
     style.legend(figure, list(entries.items()))
     return figure
@@ -104,3 +109,56 @@ def _series(y: xr.DataArray) -> list[tuple[str, dict, xr.DataArray]]:
     (dim,) = (own for own in y.dims if own != "time")
     labels = y[dim].to_numpy()[:_MOST_PANELS]
     return [(f"{y.name}[{label}]", {dim: place}, y.isel({dim: place})) for place, label in enumerate(labels)]
+
+
+def ranks(ax: Axes, draws: np.ndarray) -> None:
+    """Each chain's ECDF of ranks, less the uniform one, with the chance that equal chains differ as much."""
+    if np.ptp(draws) <= 1e-9 * abs(draws).max():
+        style.remark(ax, "the draws do not vary")
+        return
+    levels, excess, p = rank_test(draws)
+    for chain, own in enumerate(excess):
+        ax.plot(levels, own, color=COLOURS[chain % len(COLOURS)], linewidth=0.9)
+    ax.axhline(0, color=INK, linewidth=0.5)
+    ax.set_title(f"{ax.get_title()}, " + ("p < 0.01" if p < 0.01 else f"p = {p:.2f}"))
+
+
+def forecast(ahead: xr.Dataset, observed: xr.DataArray, path: xr.DataArray) -> Figure:
+    """The first components and the first variables. Each forecast follows the end of its own past."""
+    start, shown = path["time"].to_numpy()[-1], max(3 * ahead.sizes["time"], _PAST_TIMES)
+    path, end = path.isel(time=slice(-shown, None)), ahead["time"].to_numpy()[-1]
+    observed = observed.sel(time=slice(path["time"].to_numpy()[0], end))
+    rows = [("obs", place) for place in range(min(ahead.sizes.get("obs", 0), _MOST_PANELS - 1))]
+    rows += [("state", place) for place in range(min(path.sizes["state"], _MOST_PANELS - 1))]
+    figure, axes = style.panels(len(rows), 1, 1.4, sharex=True)
+    entries: dict[str, Any] = {}
+    for (ax,), (dim, place) in zip(axes, rows, strict=True):
+        name, draws = ahead[dim].to_numpy()[place], ahead["y" if dim == "obs" else "x"].isel({dim: place})
+        if dim == "state":
+            entries["posterior"] = _fan(ax, path.sel(state=name), POSTERIOR)
+        elif name in observed["obs"]:
+            y = observed.isel(obs=place)
+            (entries["observations"],) = ax.plot(y["time"], y, ".", color=INK, markersize=3, zorder=3)
+        entries["forecast"] = _fan(ax, draws, COLOURS[0])
+        ax.axvline(start, color=INK, linewidth=0.5, linestyle=":")
+        ax.set_ylabel(plain(f"y[{name}]" if dim == "obs" else name))
+    if start.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_xlabel("date" if start.dtype.kind == "M" else "time")
+    style.legend(figure, list(entries.items()))
+    return figure
+
+
+def _fan(ax: Axes, draws: xr.DataArray, colour: str) -> Any:
+    """The median, and the central 50% and 90%. A time at which a draw failed has none."""
+    values, x = (
+        draws.transpose("chain", "draw", "time").to_numpy().clip(-1e100, 1e100),
+        draws["time"].to_numpy(),
+    )
+    low, lower, median, upper, high = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=(0, 1))
+    alone = style.isolated(median)
+    for band in ((low, high), (lower, upper)):
+        shade = ax.fill_between(x, *band, color=colour, alpha=0.3, linewidth=0)
+        ax.vlines(x[alone], band[0][alone], band[1][alone], color=colour, alpha=0.3, linewidth=6)
+    style.curve(ax, x, median, color=colour, linewidth=1)
+    return shade

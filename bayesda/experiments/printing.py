@@ -1,0 +1,91 @@
+"""What the commands print when they end, and their exit status. Heavy imports wait, as in `cli.py`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ..comparing.comparison import Comparison
+    from .sampling import Sampled
+
+BAD_INPUT, NOT_CERTIFIED, INTERRUPTED = 2, 3, 130
+_SHOWN_ROWS = 20
+
+
+def terminal(*, stderr: bool = False) -> Console:
+    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    # A pipe has no width, and a wrapped table there would lose digits.
+    console.width = console.width if console.is_terminal else 200
+    return console
+
+
+def text_table(header: list[str], rows: list[list[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for index, column in enumerate(header):
+        table.add_column(column, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def conclude_sweep(result: "xr.Dataset", report: Path) -> None:
+    from ..report.sweep_page import medians
+    from ..scoring.sweeps import main_scores, shortfalls
+
+    console = terminal()
+    for score in main_scores(result)[:1]:
+        console.print(
+            f"{score}: median [quartiles] over the seeds, for the first {_SHOWN_ROWS} settings at most"
+        )
+        console.print(text_table(*medians(result, score, _SHOWN_ROWS)))
+    point_to(report, shortfalls(result))
+
+
+def conclude(comparison: "Comparison", report: Path) -> None:
+    from ..report import verdict
+
+    table = text_table(*verdict.brief_table(comparison))
+    console, certificate = terminal(), comparison.certificate
+    if held_out := verdict.held_out(comparison):
+        console.print(held_out[0], style="bold")
+        console.print(text_table(*held_out[1:]))
+    console.print(verdict.headline(comparison), style="bold")
+    console.print(table, *verdict.notes(comparison), sep="\n")
+    for _, caption, header, rows in verdict.skill_tables(comparison):
+        console.print(caption, text_table(header, rows), sep="\n")
+    console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
+    point_to(report, has_failed=bool(certificate.failures))
+
+
+def conclude_posterior(sampled: "Sampled", report: Path) -> None:
+    from ..report.diagnosis import diagnose
+    from ..report.page import summary_rows
+
+    (tree, ahead), console, doubts = sampled, terminal(), list[str]()
+    if sampled.has_draws:
+        diagnosis = diagnose(tree)
+        console.print(text_table(*summary_rows(diagnosis.summary[:_SHOWN_ROWS])))
+        # Its checks cover the deterministic sites too, which the certificate's do not.
+        doubts += [] if diagnosis.passed or not tree.attrs["certified"] else [repr(diagnosis)]
+    if ahead is not None and ahead["diverged"].any():
+        doubts.append(f"The forecast failed from time {ahead.attrs['diverged_at']}.")
+    for note in filter(None, [tree.attrs["notes"], None if ahead is None else ahead.attrs.get("warning")]):
+        console.print(note, soft_wrap=True)
+    console.print(tree.attrs["verdict"], style="green" if tree.attrs["certified"] else "red", soft_wrap=True)
+    point_to(report, doubts, has_failed=not tree.attrs["certified"])
+
+
+def point_to(report: Path, doubts: Sequence[str] = (), *, has_failed: bool = False) -> None:
+    """End a command. A doubt, or a failed certificate that it has shown already, sets the exit status."""
+    for line in doubts:
+        terminal().print(line, style="red", soft_wrap=True)
+    terminal().print(f"Report: {report}", soft_wrap=True)
+    if doubts or has_failed:
+        raise typer.Exit(NOT_CERTIFIED)

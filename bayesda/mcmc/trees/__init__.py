@@ -1,0 +1,1 @@
+"""The groups of an ArviZ tree that follow from the draws and the model."""
