@@ -50,7 +50,7 @@ def covered(seed):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 300
+    count = int(sys.argv[1]) if sys.argv[1:] else 500
     whole, plug_in, certified = map(np.array, zip(*map(covered, range(count)), strict=True))
     print("| Lead | From the posterior | From the fit |\n" + "|---" * 3 + "|")
     for lead, *shares in zip(LATER - PAST[-1], whole.mean(axis=0), plug_in.mean(axis=0), strict=True):

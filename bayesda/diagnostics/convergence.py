@@ -34,6 +34,8 @@ def quantities(group: xr.Dataset) -> dict[str, np.ndarray]:
 def _labels(variable: xr.DataArray, dim: object) -> list[str]:
     """Positions stand in for labels that repeat."""
     index = variable.get_index(dim)
+    # Dates lose a time of day that is midnight throughout.
+    index = index.astype(str) if index.dtype.kind == "M" else index
     labels = [f"{label:g}" for label in index] if index.dtype.kind == "f" else list(map(str, index))
     return labels if len(set(labels)) == len(labels) else list(map(str, range(len(labels))))
 
@@ -109,10 +111,12 @@ def rank_test(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """
     from arviz_stats.base import array_stats
 
-    # Ranks within each chain, or a difference between the chains would thin away its own evidence.
-    own = scipy.stats.rankdata(draws, axis=1)
+    # Each chain's own effective size, or a difference between the chains would thin away its evidence.
     with np.errstate(all="ignore"):
-        size = np.fmin(array_stats.ess(own), array_stats.ess(own, method="tail", prob=(0.05, 0.95)))
+        size = sum(
+            np.fmin(array_stats.ess(own), array_stats.ess(own, method="tail", prob=(0.05, 0.95)))
+            for own in draws[:, None]
+        )
     # Chains that do not mix have a tiny effective size, and enough draws must be left to show it.
     step = np.clip(np.ceil(draws.size / np.nan_to_num(size, nan=1.0)), 1, max(draws.shape[1] // 25, 1))
     thinned = draws[:, :: max(int(step), draws.size // _MOST_RANKS)]

@@ -103,9 +103,7 @@ def _planned(wanted: Forecast, model: Model, data: xr.Dataset, window: int | Non
         columns = {str(name): table["y"].sel(obs=name, drop=True) for name in table["obs"].to_numpy()}
         # Its other columns are passed over, as those of a file of data are.
         inputs = xr.Dataset((file.columns is None and inputs_of(table)) or columns)
-    elif (
-        inputs is None and times.dtype.kind == data["time"].dtype.kind and np.isin(times, data["time"]).all()
-    ):
+    elif inputs is None and pd.Index(times).isin(data.get_index("time")).all():
         inputs = data_group(data)
     try:
         joint_layout(Future.after(past, model, times, inputs).problem)

@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
@@ -26,6 +27,17 @@ def holds_draws(source: Any) -> bool:
     return isinstance(source, xr.DataTree | str | Path) or isinstance(
         getattr(source, "results", 0), xr.DataTree
     )
+
+
+@eqx.filter_jit
+def log_prior_terms(model: Model, values: dict) -> dict:
+    """For draws that lead with (chain, draw), in their own units. Independent entries have a term each."""
+    priors = unknowns(model)
+
+    def terms(values: dict) -> dict:
+        return {name: supports.log_prob(priors[name], value) for name, value in values.items()}
+
+    return jax.vmap(jax.vmap(terms))(values)
 
 
 class Start(NamedTuple):
@@ -111,18 +123,13 @@ class Start(NamedTuple):
 
     def _require_priors(self, model: Model, values: dict[str, np.ndarray]) -> None:
         """Another prior would change nothing, as the draws stand in its place."""
-        for name, own in values.items():
-            if self.log_prior is None or name not in self.log_prior:
+        if self.log_prior is None or not values or self.log_prior.sizes["draw"] != self.x.sizes["draw"]:
+            return
+        for name, terms in log_prior_terms(model, values).items():
+            if name not in self.log_prior:
                 continue
-            prior, stored = unknowns(model)[name], self.log_prior[name].transpose("chain", "draw", ...)
-            if stored.shape[:2] != own.shape[:2]:
-                continue
-            terms = jax.jit(jax.vmap(jax.vmap(lambda value, prior=prior: supports.log_prob(prior, value))))(
-                own
-            )
-            now, before = (
-                np.reshape(each, (*own.shape[:2], -1)).sum(-1) for each in (terms, stored.to_numpy())
-            )
+            pair = (terms, self.log_prior[name].transpose("chain", "draw", ...).to_numpy())
+            now, before = (np.reshape(own, (*own.shape[:2], -1)).sum(axis=-1) for own in pair)
             if not np.allclose(now, before, rtol=1e-6, atol=1e-6, equal_nan=True):
                 raise InputError(
                     f"The prior of {type(model).__name__}.{name} is not the one that the posterior had, and "

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from ...model.contract import Model
+from ...inference.starts import log_prior_terms
 from ...model.data import Record, clock_attributes, inputs_of
 from ...model.inputs.history import can_redraw
 from ...model.observation import observation_sites
 from ...model.priors import can_draw, unknowns
 from ...problem.problem import Problem
-from ...programs import supports
 from ...runtime.errors import InputError, unknown_name
 from ...runtime.execution import seconds_left
 from ...runtime.keys import key_for
@@ -80,7 +79,8 @@ def completed(
     """The sampler's groups with all that follows from its draws, and the notes."""
     model, record, groups = problem.given, problem.record.first(window), dict(groups)
     if draws.parameters:
-        groups["log_prior"] = _log_prior(model, draws)
+        terms = jax.tree.map(np.asarray, log_prior_terms(model, draws.parameters))
+        groups["log_prior"] = xr.Dataset(parameter_variables(terms), numbered(draws.path))
     if not np.isfinite(draws.path).all():
         return groups, ["Some draws are not finite, so the tree has no likelihood and no predictions."]
     times, sites = data["time"].to_numpy()[:window], Deterministic.of(problem, record, draws)
@@ -109,17 +109,6 @@ def completed(
         values = {name: np.asarray(own.sample(key, (1, PRIOR_DRAWS))) for key, (name, own) in pairs}
         groups["prior"] = xr.Dataset(parameter_variables(values), numbered(next(iter(values.values()))))
     return _matched(groups, _observed(problem)[1]), notes
-
-
-def _log_prior(model: Model, draws: Draws) -> xr.Dataset:
-    """In the parameters' own units. A prior of independent entries has a term for each."""
-    priors = unknowns(model)
-
-    def terms(values: dict) -> dict:
-        return {name: supports.log_prob(priors[name], value) for name, value in values.items()}
-
-    values = jax.tree.map(np.asarray, jax.jit(jax.vmap(jax.vmap(terms)))(draws.parameters))
-    return xr.Dataset(parameter_variables(values), numbered(draws.path))
 
 
 def _given_draws(
