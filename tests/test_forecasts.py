@@ -265,3 +265,18 @@ def test_intervals_cover_where_the_plug_in_falls_short():
     # The plug-in has the same centre, as the mode of the drift is its mean, and takes the drift as known.
     spread = np.sqrt(y[-1] @ given(np.vstack([y[:known], drift]), np.zeros(known + 1))[1] @ y[-1])
     assert (abs(actual[:, -1] - y[-1] @ mean) < 1.645 * spread).mean() < 0.9 - 8 * error
+
+
+class Moving(Walk):
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.Normal(x[0] * self.input("position", t)[:, 0], 1e-6))
+
+
+def test_moving_observations_are_predicted_where_they_have_positions():
+    model, slots = Moving(q=0.0), np.array([[1, 2], [3, np.nan]])
+    data = bda.observations([0, 1], slots, inputs={"position": slots[..., None]})
+    tree = with_draws(model, data, np.ones((2, 16, 2, 1)))
+    assert "y" not in bda.forecast(model, tree, [2])
+    ahead = bda.forecast(model, tree, [2], inputs={"position": [[[5], [np.nan], [7]]]})
+    assert_allclose(ahead["y_mean"], [[5, np.nan, 7]], atol=1e-5)
+    assert not ahead["diverged"].any()

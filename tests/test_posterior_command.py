@@ -1,4 +1,4 @@
-"""`bayesda posterior`. The quick tests give it prior draws in place of a sampler's."""
+"""`bayesda posterior`. The tests give it prior draws in place of a sampler's."""
 
 import shutil
 from pathlib import Path
@@ -59,6 +59,7 @@ def calls(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_it_writes_its_files_keeps_them_and_finishes_a_killed_run(experiment, calls, tmp_path):
     command = ("posterior", experiment, "--out", tmp_path, "--ahead", 2, "--pointwise", "component", *PUSH)
     assert (result := bayesda(*command)).exit_code == 0, result.output

@@ -122,8 +122,7 @@ def test_by_time_leaves_out_each_observed_time():
     tree, rows = exact_tree(TIMES, Y), [1, 2, 4, 5, 6]
     assert tree["log_likelihood"]["y"].dims == ("chain", "draw", "time")
     assert tree["posterior_predictive"]["y"].dims == ("chain", "draw", "time", "obs")
-    assert tree["observed_data"]["time"].values.tolist() == rows
-    assert tree["predictions"]["time"].values.tolist() == [0, 3] and tree["data"].sizes["time"] == 7
+    assert tree["log_likelihood"]["time"].values.tolist() == rows and tree["observed_data"].sizes["time"] == 7
     masks = [(row == TIMES)[:, None] & ~np.isnan(Y) for row in rows]
     assert_loo_matches(tree, [left_out(mask).logpdf(Y[mask]) for mask in masks])
     table = az.compare({"one": tree, "other": exact_tree(TIMES, Y, count=200)})
@@ -135,6 +134,7 @@ def test_by_component_leaves_out_each_observation(by_component):
     masks = [(row == TIMES)[:, None] & (np.arange(2) == 1 - column) for row, column in points]
     laws, y = [left_out(mask) for mask in masks], Y[:, ::-1][tuple(points.T)]
     assert_array_equal(tree["observed_data"]["y"], y)
+    assert_array_equal(tree["predictions"]["time"], DATES[[0, 2, 3, 5]])
     assert_array_equal(tree["log_likelihood"]["time"], DATES[points[:, 0]])
     assert_loo_matches(tree, [law.logpdf(value) for law, value in zip(laws, y, strict=True)])
     exact = np.array([law.cdf(value) for law, value in zip(laws, y, strict=True)])
@@ -168,13 +168,25 @@ def test_counts_with_gaps_in_a_window(pointwise):
     tree = with_draws(model, data, path, {"memory": memory}, window=6, pointwise=pointwise)
     expected = scipy.stats.poisson(2 * np.exp(path[:, :, [1, 2, 4, 5], 0])).logpmf([2, 0, 5, 1])
     assert_allclose(tree["log_likelihood"]["y"], expected)
-    assert az.loo(tree).n_data_points == az.loo_pit(tree)["y"].count() == 4
-    shown = az.plot_ppc_rootogram(tree).viz["observed_markers"]["y"].item().get_offsets()
-    assert shown.tolist() == [[0, 1], [1, 1], [2, 1], [5, 1]]
+    assert az.loo(tree).n_data_points == 4
+    if pointwise == "time":
+        tree = tree.drop_nodes("moments").sel(time=tree["log_likelihood"]["time"])
+    else:
+        shown = az.plot_ppc_rootogram(tree).viz["observed_markers"]["y"].item().get_offsets()
+        assert shown.tolist() == [[0, 1], [1, 1], [2, 1], [5, 1]]
+    assert az.loo_pit(tree)["y"].count() == 4
     for plot in (az.plot_ppc_pit, az.plot_ppc_interval):
         plot(tree, coords={"obs": "y0"} if pointwise == "time" else None)
     # ArviZ cannot scale a prior that is flat.
-    assert az.psense(tree, group="likelihood")["x"].count() == 6
+    assert az.psense(tree, group="likelihood")["x"].notnull().all()
+    plt.close("all")
+
+
+def test_one_series_with_no_gaps_needs_no_option():
+    path = 0.3 * np.random.default_rng(0).normal(size=(2, 200, 6, 1))
+    tree = with_draws(Counts(), bda.observations(range(6), [1, 2, 0, 2, 5, 1]), path)
+    assert az.loo_pit(tree)["y"].count() == 6
+    assert az.plot_ppc_rootogram(tree).viz["observed_markers"]["y"].item().get_offsets()[:, 1].sum() == 6
     plt.close("all")
 
 

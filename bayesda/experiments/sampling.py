@@ -17,6 +17,7 @@ from ..mcmc.trees.completing import data_group
 from ..model.contract import Model
 from ..model.data import SECONDS, Clock, inputs_of, time_axis
 from ..report.diagnosis import whole_summary, write_page
+from ..runtime.checkpoints import MANIFEST
 from ..runtime.errors import InputError
 from ..runtime.files import discard, replacing, write_csv, write_file, write_text
 from . import running
@@ -165,7 +166,8 @@ def write(sampled: Sampled, folder: Path) -> None:
             if isinstance(error.__cause__, OSError):
                 raise
             fault = error
-    discard(folder / running.CHECKPOINT)
+    if (folder / running.CHECKPOINT / MANIFEST).exists():
+        discard(folder / running.CHECKPOINT)
     if fault:
         raise fault
 

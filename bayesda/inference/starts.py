@@ -119,7 +119,8 @@ class Start(NamedTuple):
             is_whole = supports.unwrapped(prior).support.is_discrete and (own == np.round(own)).all()
             values[name] = own.astype(int) if is_whole else own
         self._require_priors(model, values)
-        return self.x.sel(state=names).to_numpy(), values, [name for name in drawn if name not in priors]
+        fixed = [name for name in drawn if name not in priors]
+        return self.x.sel(state=names).to_numpy().astype(float), values, fixed
 
     def _require_priors(self, model: Model, values: dict[str, np.ndarray]) -> None:
         """Another prior would change nothing, as the draws stand in its place."""

@@ -108,7 +108,9 @@ def completed(
         pairs = zip(keys, priors.items(), strict=True)
         values = {name: np.asarray(own.sample(key, (1, PRIOR_DRAWS))) for key, (name, own) in pairs}
         groups["prior"] = xr.Dataset(parameter_variables(values), numbered(next(iter(values.values()))))
-    return _matched(groups, _observed(problem)[1]), notes
+    if pointwise == "component" and "log_likelihood" in groups:
+        groups |= _flattened(groups)
+    return groups | (_as_counts(groups) if _observed(problem)[1] else {}), notes
 
 
 def _given_draws(
@@ -160,28 +162,29 @@ def _simulated(
     return from_prior(seed, model, record, data, count)
 
 
-def _matched(groups: Groups, is_count: bool) -> Groups:
-    """ArviZ pairs observations, predictions and likelihood by position, and knows counts by their type."""
-    if "log_likelihood" not in groups or not (terms := groups["log_likelihood"])["y"].size:
-        return groups
-    groups, grid = dict(groups), groups["observed_data"].transpose("time", "obs")
-    rows, is_flat = grid.get_index("time").get_indexer(terms["time"].to_numpy()), "observation" in terms.dims
-    if not is_flat and "posterior_predictive" not in groups:
-        return groups
-    is_missing = grid["y"].isnull().to_numpy()
-    gaps = is_missing.any(axis=1) if is_flat else is_missing.all(axis=1)
-    if gaps.any() and "posterior_predictive" in groups:
-        groups["predictions"] = groups["posterior_predictive"].isel(time=gaps)
-    picked: dict = {"time": rows}
-    if is_flat:
-        names = grid.get_index("obs")
-        columns = (
-            names.get_indexer(terms["obs"].to_numpy()) if names.is_unique else np.nonzero(~is_missing)[1]
-        )
-        picked = {"time": xr.Variable("observation", rows), "obs": xr.Variable("observation", columns)}
-    for name in (name for name in _OF_OBSERVATIONS if name in groups):
-        own = (grid if name == "observed_data" else groups[name]).isel(picked)
-        own = own.assign_coords(observation=terms["observation"].to_numpy()) if is_flat else own
-        can_count = is_count and bool((abs(own["y"]) < 2**53).all())
-        groups[name] = own.assign(y=own["y"].astype(int)) if can_count else own
-    return groups
+def _flattened(groups: Groups) -> Groups:
+    """The observations and their replicas, laid out as the likelihood is: ArviZ pairs them by position."""
+    terms, grid = groups["log_likelihood"], groups["observed_data"].transpose("time", "obs")
+    is_missing, names = grid["y"].isnull().to_numpy(), grid.get_index("obs")
+    rows = grid.get_index("time").get_indexer(terms["time"].to_numpy())
+    columns = names.get_indexer(terms["obs"].to_numpy()) if names.is_unique else np.nonzero(~is_missing)[1]
+    picked = {"time": xr.Variable("observation", rows), "obs": xr.Variable("observation", columns)}
+    found = {
+        name: groups[name].isel(picked).assign_coords(observation=terms["observation"].to_numpy())
+        for name in _OF_OBSERVATIONS
+        if name in groups
+    }
+    if is_missing.any() and "posterior_predictive" in groups:
+        found["predictions"] = groups["posterior_predictive"].isel(time=is_missing.any(axis=1))
+    return found
+
+
+def _as_counts(groups: Groups) -> Groups:
+    """ArviZ knows counts by their type, which cannot hold a gap."""
+    held = {name: groups[name] for name in _OF_OBSERVATIONS if name in groups}
+    whole = {
+        name: own
+        for name, own in held.items()
+        if ((abs(own["y"]) < 2**53) & (own["y"] == own["y"].round())).all()
+    }
+    return {name: own.assign(y=own["y"].astype(int)) for name, own in whole.items()}

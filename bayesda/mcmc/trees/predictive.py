@@ -107,8 +107,8 @@ def replicas(
 
 def for_each_draw(kernel: Any, draws: Draws, *args: Any) -> Any:
     """`kernel(*args, paths, parameters)` takes and gives one axis of draws, in place of (chain, draw)."""
-    leading = draws.path.shape[:2]
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (draws.path, draws.parameters))
+    leading, path = draws.path.shape[:2], np.asarray(draws.path, float)
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), (path, draws.parameters))
     return jax.tree.map(
         lambda leaf: np.asarray(leaf).reshape(*leading, *leaf.shape[1:]), kernel(*args, *flat)
     )
