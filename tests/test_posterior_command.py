@@ -13,7 +13,7 @@ from test_cli import HOSTILE, bayesda
 from test_trees import with_draws
 
 import bayesda as bda
-from bayesda.experiments import sampling
+from bayesda.experiments import sampling, settings
 from bayesda.mcmc import posterior as mcmc
 from bayesda.runtime.execution import OutOfTime
 
@@ -130,3 +130,13 @@ def test_report_takes_any_arviz_file(tmp_path):
         tmp_path / "a.nc"
     )
     assert bayesda("report", tmp_path / "a.nc").exit_code == 0 and (tmp_path / "a-report.html").exists()
+
+
+def test_an_interval_counts_in_the_models_unit_and_a_file_gives_the_inputs(experiment, calls, tmp_path):
+    (tmp_path / "later.csv").write_text("date,push\n2024-02-18,3\n2024-02-25,8\n2024-03-03,4\n")
+    changes = {
+        "forecast": {"ahead": 2, "interval": 2.0, "inputs_from": {"path": str(tmp_path / "later.csv")}}
+    }
+    ahead = sampling.sample(settings.load(experiment, changes), tmp_path / "chains", None).forecast
+    assert ahead["lead_time"].values.tolist() == [2, 4]
+    assert (abs(ahead["mean"][:, 0] - [4, 10]) < 4 * np.sqrt(ahead["variance"][:, 0] / 1200)).all()
