@@ -22,6 +22,7 @@ from .experiments.printing import (
     INTERRUPTED,
     NOT_CERTIFIED,  # noqa: F401  Callers compare exit statuses with it.
     conclude,
+    conclude_models,
     conclude_posterior,
     conclude_sweep,
     point_to,
@@ -181,20 +182,33 @@ def score(
 ) -> None:
     """Score estimates from any program against a stored reference: print the scores, and write the report."""
     with _reporting_bad_input():
-        files: dict[str, list[Path]] = {}
-        for text in estimates:
-            # A name such as N=40 is likelier than a file's name with that sign.
-            name, _, file = text.partition("=")
-            if not os.path.exists(file):
-                name, _, file = text.rpartition("=")
-            if not name.strip() or not file:
-                raise InputError(f"An estimate is given as NAME=FILE, like mine=mine.nc; got {text!r}.")
-            files.setdefault(name.strip(), []).append(Path(file))
+        files = _named_files(estimates, "An estimate")
 
         from .experiments import folders
 
         outcome = folders.score_into(out, reference, files, overwrite=overwrite)
     conclude(*outcome)
+
+
+@app.command()
+def compare_models(
+    references: Annotated[
+        list[str], typer.Argument(metavar="NAME=PATH...", help="Saved references, or the results of runs.")
+    ],
+    after: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Score the predictions of the times past this one.")
+    ] = None,
+) -> None:
+    """Rank models of the same data by their evidence, and give their leave-future-out scores."""
+    with _reporting_bad_input():
+        files = _named_files(references, "A model")
+        for name in (name for name, paths in files.items() if len(paths) > 1):
+            raise InputError(f"Two models are called {name!r}. Give each a name of its own.")
+
+        from .comparing import models
+
+        table = models.compare_models({name: paths[0] for name, paths in files.items()}, after=after)
+    conclude_models(table)
 
 
 @app.command()
@@ -247,10 +261,6 @@ def sweep(
         if len(grid) < len(vary or ()):
             raise InputError("--vary names a setting twice. List all its values at once, as KEY=A,B,C.")
         fixed = ({"gold_standard": {"reference": "none"}} if truth_only else {}) | _settings(changes, data)
-        for_posterior = {
-            key: own[0] for key, own in grid.items() if own and key.startswith(settings.OF_POSTERIOR)
-        }
-        settings.load(catalogue.locate(name), fixed | for_posterior).require_comparison("sweep")
         folder = out or Path("results") / f"{catalogue.locate(name).stem}-sweep"
         running.use_compilation_cache()
         result = sweeping.sweep(
@@ -332,6 +342,19 @@ def report(
             conclude(result, result.report(path, overwrite=True))
         else:
             conclude_sweep(result, write_report(result, path))
+
+
+def _named_files(texts: list[str], what: str) -> dict[str, list[Path]]:
+    files: dict[str, list[Path]] = {}
+    for text in texts:
+        # A name such as N=40 is likelier than a file's name with that sign.
+        name, _, file = text.partition("=")
+        if not os.path.exists(file):
+            name, _, file = text.rpartition("=")
+        if not name.strip() or not file:
+            raise InputError(f"{what} is given as NAME=FILE, like mine=mine.nc; got {text!r}.")
+        files.setdefault(name.strip(), []).append(Path(file))
+    return files
 
 
 def _settings(changes: list[str] | None, data: Path | None) -> dict[str, Any]:

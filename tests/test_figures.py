@@ -40,6 +40,7 @@ CASES = {
     "clustering": ("flow", None),
     "power_spectra": ("flow", {"variables": stored("flow").variables[:1]}),
     "maps": ("mapped", None),
+    "learning": ("learnt", {"methods": ["wrong"]}),
     "layers": ("layers", None),
     "error_spectrum": ("layers", {"field": "psi_b"}),
     "quantity": ("layers", {"methods": ["etkf"]}),
@@ -59,11 +60,17 @@ NO_METHOD |= {"predictive"}
 
 @pytest.fixture(scope="module")
 def comparisons():
-    found = {name: stored(name) for name in {source for source, _ in CASES.values()} - {"mapped"}}
+    found = {name: stored(name) for name in {source for source, _ in CASES.values()} - {"mapped", "learnt"}}
     # Two variables, as a field on two scattered points.
-    layout = Layout((Part("u", (2,)),), ["u_re", "u_im"]).placed(bda.Coordinates([[0, 0], [1, 2]]))
-    groups = {path: layout.label(own) for path, own in groups_of(found["comparison"].results).items()}
-    return found | {"mapped": bda.Comparison(tree(groups, found["comparison"].results.attrs))}
+    mapped = Layout((Part("u", (2,)),), ["u_re", "u_im"]).placed(bda.Coordinates([[0, 0], [1, 2]]))
+    learnt, results = (
+        Layout.of_names(["u_re"]).with_parameters((Part("u_im", ()),)),
+        found["comparison"].results,
+    )
+    for name, layout in {"mapped": mapped, "learnt": learnt}.items():
+        groups = {path: layout.label(own) for path, own in groups_of(results).items()}
+        found[name] = bda.Comparison(tree(groups, results.attrs))
+    return found
 
 
 def texts(artist):

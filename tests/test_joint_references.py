@@ -7,9 +7,11 @@ import numpyro.distributions as dist
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
+from typer.testing import CliRunner
 from unknown import AR, UNKNOWN_SWITCH, ar_by_quadrature, switch_by_enumeration
 
 import bayesda as bda
+from bayesda.cli import app
 from bayesda.filters import ETKF, UKF
 from bayesda.mcmc.particles.proposal import Proposal
 from bayesda.model.data import Record
@@ -65,7 +67,7 @@ def test_the_report_sets_each_estimate_against_the_band_and_a_stored_reference_k
 
 
 @pytest.mark.slow
-def test_models_are_ranked_by_their_evidence_and_their_later_predictions(comparison):
+def test_models_are_ranked_by_their_evidence_and_their_later_predictions(comparison, tmp_path):
     y, exact = DATA["y"].values[:, 0], ar_by_quadrature(DATA["y"].values[:, 0]).log_evidence
     white = bda.reference(AR(a=0.0), DATA)
     table = bda.compare_models({"white": white, "ar": comparison}, after=9)
@@ -75,6 +77,9 @@ def test_models_are_ranked_by_their_evidence_and_their_later_predictions(compari
     assert abs(table["lfo"]["ar"] - (exact[-1] - exact[9])) < 4 * table["lfo_error"]["ar"] < 0.2
     scatter = np.sqrt(30) * np.std(terms - np.diff(exact)[9:], ddof=1)
     assert_allclose(table["lfo_difference_se"]["white"], scatter, rtol=0.02)
+    paths = [f"ar={comparison.save(tmp_path)}", f"white={white.save(tmp_path)}"]
+    result = CliRunner().invoke(app, ["compare-models", *paths, "--after", "9"], catch_exceptions=False)
+    assert result.exit_code == 0 and f"{terms.sum():.2f}" in result.output
     with pytest.raises(bda.InputError, match="not the last"):
         bda.compare_models({"ar": comparison}, after=39)
     shorter = bda.reference(AR(), DATA.head(time=9), gold_standard=bda.GoldStandard(reference="none"))

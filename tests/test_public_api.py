@@ -29,7 +29,7 @@ def public_surface():
     for name, command in typer.main.get_command(app).commands.items():
         yield f"command {name}: " + " ".join(parameter.opts[0] for parameter in command.params)
     sources = (settings.SimulatedData, settings.FileData, settings.TrackData, settings.PointData)
-    for schema in (settings.Experiment, *sources, settings.InputFile):
+    for schema in (settings.Experiment, *sources, settings.InputFile, settings.Forecast):
         yield f"keys of {schema.__name__}: " + " ".join(schema.model_fields)
     for name, entry in FIGURES.items():
         yield f"figure {name}({', '.join(list(inspect.signature(entry.draw).parameters)[1:])})"
@@ -47,8 +47,14 @@ def test_the_public_names_and_signatures_are_as_pinned():
     for line in pinned - surface:
         start, end = re.fullmatch(r"(.*?)((?:, \*\*\w+)?\)?)", line).groups()
         # A figure's options all have defaults, and are pinned by name alone.
-        added = r"((, |(?<=\())\w+)+" if line.startswith("figure ") else r"(, \*)?(, \w+=[^,]+)+"
-        extended = re.escape(start) + (added + re.escape(end) if end else r"( [\w-]+)+")
+        added = r"((, |(?<=\())\w+)+" if line.startswith("figure ") else r"(, \*)?(, \w+=[^,]+)*"
+        positional, star, keywords = (
+            re.escape(part) for part in re.split(r"((?<=[( ])\*(?=,)|$)", start, maxsplit=1)
+        )
+        # An argument may gain a default, and a new keyword may stand anywhere among the keywords.
+        positional = re.sub(r"(?<=,\\ )(\w+)(?=,|$)", r"\1(=None)?", positional)
+        keywords = keywords.replace(r",\ ", r"(, \w+=[^,]+)*, ")
+        extended = positional + star + keywords + (added + re.escape(end) if end else r"( [\w-]+)+")
         assert any(re.fullmatch(extended, own) for own in surface), line
 
 

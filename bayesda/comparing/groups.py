@@ -13,7 +13,7 @@ from ..filters.driver import Prepared
 from ..filters.quantities import quantity_names, quantity_values
 from ..inference.predicting import can_predict
 from ..mcmc.posterior import Posterior
-from ..mcmc.predictive import WINDOW, posterior_groups, prior_groups
+from ..mcmc.trees.predictive import WINDOW, posterior_groups, prior_groups
 from ..model.flow import Flow, grid, velocity_basis
 from ..model.inputs.history import can_redraw
 from ..model.instruments import site_coordinate

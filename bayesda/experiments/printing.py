@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from ..comparing.comparison import Comparison
@@ -33,6 +34,24 @@ def text_table(header: list[str], rows: list[list[str]]) -> Table:
     for row in rows:
         table.add_row(*row)
     return table
+
+
+def conclude_models(table: "pd.DataFrame") -> None:
+    from ..report.verdict import moment, number
+
+    rows = [
+        [
+            str(name),
+            *(number(value, 2) if "error" in column else f"{value:.2f}" for column, value in row.items()),
+        ]
+        for name, row in table.drop(columns="certified").iterrows()
+    ]
+    terminal().print(text_table(["model", *table.columns.drop("certified")], rows))
+    if (after := table.attrs["after"]) is not None:
+        terminal().print(f"The leave-future-out score, lfo, covers the times past {moment(after)}.")
+    if doubtful := table.index[~table["certified"] | table["log_evidence"].isna()].tolist():
+        terminal().print(f"NOT certified, or with no evidence: {', '.join(doubtful)}.", soft_wrap=True)
+        raise typer.Exit(NOT_CERTIFIED)
 
 
 def conclude_sweep(result: "xr.Dataset", report: Path) -> None:

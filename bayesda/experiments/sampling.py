@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..inference.carrying import Future, joint_layout
+from ..inference.posterior_forecast import Future, joint_layout
 from ..inference.predicting import forecast
 from ..io import results
 from ..io.read import read
@@ -67,9 +67,8 @@ def sample(
     experiment: Experiment, checkpoint: Path, client: Any, stored: xr.DataTree | None = None
 ) -> Sampled:
     """`stored` is the tree of this same experiment, if an earlier run got that far."""
-    # `model_and_data` wants a method to fit any priors with, which a posterior has no need of.
-    scoring: dict[str, Any] = {"fit": "", "methods": {"": {}}, "hold_out": None, "score_parameters": None}
-    model, data = model_and_data(experiment.model_copy(update=scoring))
+    unscored = dict.fromkeys(("fit", "hold_out", "score_parameters"))
+    model, data = model_and_data(experiment.model_copy(update=unscored))
     if "model" in (experiment.gold_standard or {}):
         raise InputError("gold_standard.model has no use, as the posterior is the model's own. Remove it.")
     settings = build_gold_standard(experiment, model, data)

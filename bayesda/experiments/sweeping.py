@@ -61,6 +61,8 @@ def sweep(
     cluster.forget_edited_files()
     base = schema.load(catalogue.locate(str(experiment)), settings)
     axes = _axes(vary or {}, seeds, base)
+    varied = {key: own[0] for key, own in axes.items() if key.startswith(schema.OF_POSTERIOR)}
+    base.changed(varied).require_comparison("sweep")
     grid = [dict(zip(axes, values, strict=False)) for values in itertools.product(*list(axes.values())[:-1])]
     variants = _variants(base, grid)
     valid = [variant for variant in variants if isinstance(variant, Experiment)]

@@ -23,8 +23,8 @@ from ..model.observation import Observation, observation_site
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
-from .carrying import forecast_draws
 from .estimates import announced, filtered, stored_coordinates
+from .posterior_forecast import forecast_draws
 from .resuming import last_inputs, require_start, resumed, with_last_state
 from .starts import holds_draws
 

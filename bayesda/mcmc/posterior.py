@@ -102,6 +102,8 @@ def posterior(
         settings.refuse_unused(("window",), "the window is given twice")
         settings = dataclasses.replace(settings, window=window)
     require_model(model)
+    if settings.model is not None:
+        _log.warning("posterior samples the model that it is given, and not the gold standard's stand-in.")
     if "x" in unknowns(model):
         raise InputError("An unknown parameter cannot be called x, which names the path. Rename the field.")
     with time_limit(seconds_allowed(settings)):

@@ -19,10 +19,14 @@ from ..scoring.tables import ranking_table, score_table
 TABLES = ("hold_out", "fields", "quantities", "parameters", "learning", "leads", "innovations")
 
 
+def layout_of(results: "Results") -> Layout:
+    """That of the scored state."""
+    return Layout.carried_by(results.group("scope" if "scope" in results.results.children else "scores"))
+
+
 def parameters_of(results: "Results") -> list[str]:
     """The entries of the state that are unknown parameters."""
-    has_scope = "scope" in results.results.children
-    return Layout.carried_by(results.group("scope")).parameter_names if has_scope else []
+    return layout_of(results).parameter_names
 
 
 class Results:

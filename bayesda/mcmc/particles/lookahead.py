@@ -14,7 +14,8 @@ from jax import Array
 # This share of the particles goes by the filter's own weights, which bounds the harm of a poor guess.
 _PLAIN_SHARE = 0.3
 # A fitted variance of the paths, over that of the filter, is widened by this factor and this amount.
-_WIDER, _NARROWEST = 1.2, 0.05
+# A narrow guess starves some paths that matter, and the rare survivors then make the chains stick.
+_WIDER, _NARROWEST = 1.2, 0.35
 
 
 class Lookahead(NamedTuple):
@@ -33,8 +34,8 @@ class Lookahead(NamedTuple):
 
     @staticmethod
     def none(steps: int, size: int, coordinates: int) -> "Lookahead":
-        shapes = (steps, size, size), (steps, size, 1 + coordinates)
-        return Lookahead(*map(np.zeros, shapes), np.ones((steps, size)))
+        axes, shifts = np.zeros((steps, size, size)), np.zeros((steps, size, 1 + coordinates))
+        return Lookahead(axes, shifts, np.ones((steps, size)))
 
     @staticmethod
     def fitted(free: np.ndarray, offsets: np.ndarray, covariance: np.ndarray) -> "Lookahead":

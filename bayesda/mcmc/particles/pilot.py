@@ -183,7 +183,7 @@ class _Pilot:
         return _normalised(next(powers, 1e-300) * before)
 
     def _steady(self, free: np.ndarray, weights: np.ndarray, column: int) -> bool:
-        """Improve the filter until the likelihood of the first `column` times is steady. Says if it changed."""
+        """Improve the filter until its likelihood of the first `column` times is steady. Says if it did."""
         before = self._likelihood
         while column > self._steady_to and not before.is_exact:
             points = free[self._rng.choice(len(free), PAIRS, p=weights)]

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 
 from ...model.instruments import has_slots
 from ...runtime.errors import InputError
-from ..results import parameters_of
+from ..results import layout_of, parameters_of
 from ..verdict import moment
-from .sheet import Sheet, layout_of
+from .sheet import Sheet
 from .style import INK, POSTERIOR, curve, isolated, plain, remark, shown_variables, time_label
 
 _SHOWN_TIMES = 60

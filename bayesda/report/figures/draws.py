@@ -113,7 +113,7 @@ def _series(y: xr.DataArray) -> list[tuple[str, dict, xr.DataArray]]:
 
 def ranks(ax: Axes, draws: np.ndarray) -> None:
     """Each chain's ECDF of ranks, less the uniform one, with the chance that equal chains differ as much."""
-    if np.ptp(draws) <= 1e-9 * abs(draws).max():
+    if not np.ptp(draws) > 1e-9 * abs(draws).max():
         style.remark(ax, "the draws do not vary")
         return
     levels, excess, p = rank_test(draws)

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from ...model.inputs.reading import labels_of
 from ...model.state.layout import Layout
 from ...runtime.errors import InputError, unknown_name
-from ..results import Results
+from ..results import Results, layout_of
 from ..verdict import moment
-from .sheet import Sheet, layout_of
+from .sheet import Sheet
 from .style import INK, nearest_time, plain, remark
 
 _MOST_FIELDS = 4

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.stats
 import xarray as xr
 
-from ...mcmc.predictive import WINDOW
+from ...mcmc.trees.predictive import WINDOW
 from ...model.instruments import has_slots, instrument_masks
 from ...model.state.layout import Layout
 from ...model.state.structure import Part

@@ -10,8 +10,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ...mcmc.certificate import MIN_ESS
-from ..results import Results
-from .sheet import Sheet, joint_draws, layout_of
+from ..results import Results, layout_of
+from .draws import ranks
+from .sheet import Sheet, joint_draws
 from .style import COLOURS, INK, POSTERIOR, plain, remark, shown_variables, time_label
 
 _PLOTTED, _LISTED, _PARTS = 5, 12, 10
@@ -84,29 +85,7 @@ def draw_trace(ax: Axes, draws: np.ndarray) -> None:
 
 def rank(sheet: Sheet, variables: Sequence[str] | None = None) -> None:
     for ax, draws in _panels(sheet, variables, *RANK_LABELS, sharey=True):
-        draw_ranks(ax, draws)
-
-
-def draw_ranks(ax: Axes, draws: np.ndarray) -> None:
-    from arviz_stats.base import array_stats
-
-    if not _varies(draws):
-        remark(ax, "the draws do not vary")
-        return
-    with np.errstate(all="ignore"):
-        size = np.fmin(array_stats.ess(draws), array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
-    # Chains that do not mix have a tiny effective size, and enough draws must be left to show it.
-    step = np.clip(np.ceil(draws.size / np.nan_to_num(size, nan=1.0)), 1, max(draws.shape[1] // 25, 1))
-    thinned = draws[:, :: int(step)]
-    ranks = scipy.stats.rankdata(thinned).reshape(thinned.shape) / (thinned.size + 1)
-    x = np.linspace(0, 1, min(ranks.shape[1], 200) + 1)
-    for chain, own in enumerate(np.sort(ranks)):
-        ax.plot(x, np.searchsorted(own, x, "right") / len(own) - x, color=_chain_colour(chain), linewidth=0.9)
-    ax.axhline(0, color=INK, linewidth=0.5)
-    if len(ranks) > 1:
-        with np.errstate(all="ignore"):
-            p = float(array_stats.mchain_uniformity_test(ranks)[0])
-        ax.set_title(f"{ax.get_title()}, " + ("p < 0.01" if p < 0.01 else f"p = {p:.2f}"))
+        ranks(ax, draws)
 
 
 def ess(sheet: Sheet, variables: Sequence[str] | None = None) -> None:

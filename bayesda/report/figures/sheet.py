@@ -14,16 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 
-from ...model.state.layout import Layout
 from ...runtime.errors import InputError
-from ..results import Results
+from ..results import Results, layout_of
 from ..selection import Selection
 from . import style
-
-
-def layout_of(results: Results) -> Layout:
-    """That of the scored state."""
-    return Layout.carried_by(results.group("scope" if "scope" in results.results.children else "scores"))
 
 
 def joint_draws(results: Results) -> xr.DataArray:

@@ -8,8 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ...scoring.densities import Density, gaussian_log_density, is_continuous
+from ..results import layout_of
 from ..verdict import moment
-from .sheet import Sheet, joint_draws, layout_of
+from .sheet import Sheet, joint_draws
 from .style import INK, POSTERIOR, nearest_time, plain, shown_variables
 
 _ONE = "a `time` and one of `variables`"

@@ -250,16 +250,7 @@ def joint_layout(problem: Problem) -> Layout:
     """The model's variables, and then its unknown parameters in the order of their names."""
     layout, priors = problem.layout, sorted(unknowns(problem.given).items())
     parts = [Part(name, own.shape(), "int" if own.support.is_discrete else "float") for name, own in priors]
-    taken = {*layout.names, *(part.name for part in layout.parts)}
-    for part in (part for part in parts if taken & {part.name, *part.names}):
-        raise InputError(
-            f"{part.name} names a parameter of {problem.name} and a part of its state. Rename one."
-        )
-    if not parts:
-        return layout
-    names = [*layout.names, *(name for part in parts for name in part.names)]
-    declared = names if layout.declared or layout.is_vector else None
-    return dataclasses.replace(layout, parts=(*layout.parts, *parts), declared=declared)
+    return layout.with_parameters(tuple(parts))
 
 
 def _unwrapped(y: np.ndarray, problem: Problem) -> np.ndarray:
