@@ -120,8 +120,8 @@ def calibration_p_value(records):
 
 @pytest.mark.slow
 def test_calibration_passes_and_fails_once_the_weights_are_broken(monkeypatch):
-    monkeypatch.setattr("bayesda.references.joint._MOST_GOAL", 100)
+    monkeypatch.setattr("bayesda.references.joint.reference._MOST_GOAL", 100)
     assert calibration_p_value(100) > 0.01
-    monkeypatch.setattr("bayesda.references.joint._MOST_DRAWS", 256)
+    monkeypatch.setattr("bayesda.references.joint.reference._MOST_DRAWS", 256)
     monkeypatch.setattr(Proposal, "log_density", lambda self, free, log_start: -3 * log_start)
     assert calibration_p_value(40) < 0.01

@@ -85,6 +85,9 @@ def test_a_run_carried_on_and_a_forecast_keep_the_parameters():
     later = bda.forecast(model, whole, [12.0, 13.0], method).sel(state="a")
     assert_allclose(later["mean"], values.mean())
     assert_allclose(later["variance"], values.var(ddof=1))
+    for other in (AR(a=dist.Uniform(0.0, 1.0)), AR(mu=dist.Uniform(0.0, 0.5)), AR()):
+        with pytest.raises(bda.InputError, match="estimate learnt a, and this model has"):
+            bda.forecast(other, whole, [12.0], method)
 
 
 def test_particles_learn_a_discrete_parameter_beside_an_integer_state():
@@ -155,9 +158,11 @@ def test_a_noise_level_is_named_in_a_caution_unless_the_filter_has_weights(caplo
     model = AR(a=dist.Uniform(0, 1), q=dist.HalfNormal(1.0), r=dist.Gamma(2.0, 4.0))
     estimate = bda.assimilate(model, DATA, EKF())
     assert "EKF: It cannot learn q, r." in caplog.text
-    # Such a filter starts from the moments of the logarithm, which are digamma and trigamma.
-    assert_allclose(estimate["last_mean"][3], 1 - np.euler_gamma - np.log(4), rtol=1e-4)
-    assert_allclose(estimate["last_cov"][3, 3], np.pi**2 / 6 - 1, rtol=1e-4)
+    # It keeps the priors' own moments.
+    unmoved = estimate.isel(time=-1).sel(state=["q", "r"])
+    assert_allclose(
+        [unmoved["mean"], unmoved["variance"]], [[np.sqrt(2 / np.pi), 0.5], [1 - 2 / np.pi, 1 / 8]]
+    )
     assert "warning" not in bda.assimilate(model, DATA, Particle()).attrs
 
 
@@ -184,3 +189,18 @@ def test_a_flow_with_a_very_narrow_prior_is_filtered_as_the_known_one():
 def test_what_cannot_be_learnt_or_would_be_ignored_is_refused(model, method, message):
     with pytest.raises(bda.InputError, match=message):
         bda.assimilate(model, DATA, method)
+
+
+def test_an_experiment_with_a_vector_prior_and_no_fit_can_be_swept(tmp_path):
+    (path := tmp_path / "own.toml").write_text(
+        """
+        model.class = "lorenz96"
+        model.size = 4
+        model.forcing = { prior = "Normal", loc = [8, 8, 7.5, 8], scale = 1 }
+        data = { interval = 0.05, count = 3 }
+        methods.ekf.class = "EKF"
+        gold_standard.reference = "none"
+        """
+    )
+    result = bda.sweep(path, {"data.count": [3]})
+    assert not result["failure"].item() and np.isfinite(result["rmse"]).all()

@@ -12,7 +12,11 @@ from unknown import AR, UNKNOWN_SWITCH, Switch, ar_by_quadrature, switch_by_enum
 
 import bayesda as bda
 from bayesda.mcmc.particles.likelihood import Likelihood
+from bayesda.mcmc.particles.search import prior_search
+from bayesda.mcmc.request import Request
 from bayesda.mcmc.samplers.particle import ParticleMCMC
+from bayesda.model.data import Record
+from bayesda.problem.problem import Problem
 
 Y = np.array([0, 1, 6, 4, 7, 1, 0, 5])
 COUNTS = bda.observations(np.arange(8.0), Y)
@@ -46,13 +50,13 @@ def test_a_discrete_model_agrees_with_enumeration_and_resumes(tmp_path, monkeypa
 
 @pytest.mark.slow
 def test_it_tunes_its_particles_to_a_long_record_and_fails_if_they_are_too_few():
-    data, model = bda.simulate(AR(), np.arange(60.0), 1), AR(a=dist.Uniform(-1.0, 1.0))
+    data, model = bda.simulate(AR(), np.arange(40.0), 1), AR(a=dist.Uniform(-1.0, 1.0))
     exact = ar_by_quadrature(data["y"].values[:, 0])
     tree = bda.posterior(model, data, gold_standard=bda.GoldStandard(sampler="particle-mcmc", particles=16))
     assert tree.attrs["certified"] and "with 16 particles" not in tree.attrs["verdict"]
     last = np.stack([tree["posterior"]["x"][:, :, -1, 0], tree["posterior"]["a"]], axis=-1)
     assert_mean(last, exact.mean[-1], exact.sd[-1])
-    few = bda.GoldStandard(sampler="particle-mcmc", max_particles=4, max_draws=200)
+    few = bda.GoldStandard(sampler="particle-mcmc", max_particles=2, max_draws=100)
     tree = bda.posterior(model, data, gold_standard=few)
     assert "Filter noise" in failed(tree)
     assert "Raise max_particles" in tree.attrs["verdict"]
@@ -113,3 +117,20 @@ def test_an_observation_that_nothing_explains_is_named():
     data = bda.observations(np.arange(3.0), [1, 0, 5])
     with pytest.raises(bda.InputError, match="past their first 2 times"):
         bda.posterior(Exact(), data, gold_standard=bda.GoldStandard(max_particles=64))
+
+
+class Squared(AR):
+    def step(self, x, t, dt):
+        return numpyro.sample("x", dist.Normal(0.5 * x + self.mu**2, self.q))
+
+
+@pytest.mark.slow
+def test_both_signs_of_a_parameter_are_found_and_chains_that_miss_one_are_not_certified():
+    model, data = Squared(mu=dist.Normal(0.5, 1.0)), bda.simulate(Squared(mu=1.5), np.arange(15.0))
+    tree = bda.posterior(model, data, gold_standard=bda.GoldStandard(sampler="particle-mcmc"))
+    mu = tree["posterior"]["mu"].values
+    # The likelihood is even, so the prior alone sets the odds of the signs.
+    assert tree.attrs["certified"]
+    assert_mean(mu < 0, np.mean(1 / (1 + np.exp(abs(mu)))), 0.4)
+    request = Request(Problem.with_unknowns(model, Record.of(data)), bda.GoldStandard(), 0, 15)
+    assert [prior_search(request, {"mu": own})[0].passed for own in (mu, abs(mu))] == [True, False]

@@ -5,13 +5,16 @@ import numpy as np
 MAX_PARETO_K = 0.7
 # The ratio of the largest weight to that of a typical draw from the target.
 _OUTSTANDING = 3.0
+# A share of the whole weight.
+_HARMLESS = 0.002
 
 
 def has_heavy_tail(log_weights: np.ndarray) -> bool:
-    """Weights that level off at a bound can show a large k too, so the largest must also stand out."""
+    """Weights that level off at a bound can show a large k too, so the largest must stand out, and matter."""
     if not np.isfinite(top := log_weights.max(initial=-np.inf)):
         return True
-    weights = np.exp(log_weights - top)
+    if (weights := np.exp(log_weights - top)).sum() > 1 / _HARMLESS:
+        return False
     return bool(
         weights.sum() > _OUTSTANDING * (weights**2).sum() and not smoothed(log_weights)[1] < MAX_PARETO_K
     )

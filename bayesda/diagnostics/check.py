@@ -36,7 +36,7 @@ from ..references.base import ReferenceMethod
 from ..references.black_box import BlackBoxReference
 from ..references.choice import choose
 from ..references.guided import GuidedReference
-from ..references.joint import JointReference
+from ..references.joint.reference import JointReference
 from ..runtime.errors import InputError, require_count
 from ..runtime.execution import cores, progress
 from ..runtime.keys import key_for
@@ -109,13 +109,13 @@ def reviewed(
     def jointly(topic: str, find: Callable[[Problem], Finding]) -> None:
         """What cannot carry the unknown parameters may still serve once they have been fitted."""
         with testing(topic):
-            refusal = ""
-            if unknowns(model) and not is_fitted:
-                try:
-                    return findings.append(find(Problem(model, record)))
-                except InputError as error:
-                    refusal = f"With the parameters unknown: {error}"
-            findings.extend([find(problem), *[Finding(topic, "warning", refusal)] * bool(refusal)])
+            if not unknowns(model) or is_fitted:
+                return findings.append(find(problem))
+            try:
+                findings.append(find(Problem(model, record)))
+            except InputError as error:
+                find(problem)
+                findings.append(Finding(topic, "warning", f"It applies only to a fitted model. {error}"))
 
     with testing("shapes"):
         problem = Problem.with_unknowns(model, record)
@@ -145,7 +145,7 @@ def reviewed(
                 if fault
                 else finding
             )
-    findings.append(_applicable(problem))
+    jointly("methods", _applicable)
     for name, method in (methods or {}).items():
         jointly(f"method {name}", functools.partial(_tried, name, method, data, smoothing))
     seconds = (gradient_seconds, state_seconds)

@@ -13,6 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
 import numpyro.distributions as dist
 import xarray as xr
 
@@ -86,7 +87,12 @@ def _prior(field: str, settings: dict[str, Any]) -> dist.Distribution:
     family, arguments = settings["prior"], {key: value for key, value in settings.items() if key != "prior"}
     if family not in dist.__all__ or not isinstance(getattr(dist, family), type):
         raise InputError(unknown_name(f"prior for {field}", family, dist.__all__))
-    return _construct(functools.partial(getattr(dist, family), validate_args=True), arguments)
+
+    def made(**given: Any) -> dist.Distribution:
+        arrays = {key: jnp.asarray(own) for key, own in given.items() if isinstance(own, list)}
+        return getattr(dist, family)(**given | arrays, validate_args=True)
+
+    return _construct(made, arguments)
 
 
 def build_methods(

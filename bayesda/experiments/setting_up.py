@@ -54,7 +54,7 @@ def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
     for key in ("fit", "hold_out"):
         if (name := getattr(experiment, key)) is not None and name not in experiment.methods:
             raise InputError(unknown_name(f"method for {key}", name, experiment.methods))
-    if experiment.score_parameters is not None and unknowns(model) and experiment.fit is None:
+    if experiment.score_parameters and unknowns(model) and experiment.fit is None:
         raise InputError("score_parameters goes with fit. Without that, the parameters are always scored.")
     if experiment.score_parameters and not unknowns(model):
         raise InputError("score_parameters has no use, as no field of the model has a prior. Remove it.")

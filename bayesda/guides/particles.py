@@ -57,9 +57,11 @@ class Mixture(NamedTuple):
         chosen = ((chosen + alike) * _MOST_GUIDES)[: _MOST_GUIDES if ranked else 1]
         for guide in chosen:
             precisions = np.zeros_like(guide.covariances)
-            precisions[:count] = precision(guide.covariances[:count])
+            precisions[:count] = precision(system.without_parameters(guide.covariances[:count]))
             parts.append((guide.first, guide.links, precisions))
         unguided, line = (_SPREAD, _line(system, chosen, ranked)) if ranked else (_UNGUIDED, None)
+        # A guide's Gaussian is far narrower than a parameter's tails, and no later step widens a constant.
+        unguided = _SPREAD if system.own_size < system.state_size else unguided
         shares = [(1 - unguided) / len(chosen)] * len(chosen)
         return Mixture(jax.device_put(parts), np.log([*shares, unguided]), line, np.asarray(rival))
 
@@ -70,7 +72,7 @@ def _line(system: System, chosen: list[Guide], ranked: list[Guide]) -> tuple[np.
     If the heavy ones never part, a light one that stayed behind may still show the way of an earlier jump.
     """
     count = system.count + 1
-    inverse = precision(chosen[0].covariances[:count].mean(axis=0))
+    inverse = precision(system.without_parameters(chosen[0].covariances[:count].mean(axis=0)))
     for last in range(1, len(ranked) + 1):
         paths = np.stack([guide.links.centre[:count] for guide in chosen + ranked[:last]])
         offsets = np.vstack(paths - paths[0])

@@ -127,7 +127,8 @@ class Search(NamedTuple):
                 tail = fitted(system, held, Pull.none(len(force))._replace(force=force), once=True)
                 tails.append(tail._replace(is_settled=False))
             mean, covariance = end_of(found[0], system)
-            far = self.scouts.far(int(system.count), mean, precision(covariance)) if self.scouts else ()
+            inverse = precision(system.without_parameters(covariance))
+            far = self.scouts.far(int(system.count), mean, inverse) if self.scouts else ()
             for path, log_odds in far:
                 scouted = fitted(system, path, once=True)
                 tails.append(
@@ -178,7 +179,10 @@ def _held(system: System, found: list[Guide], starts: list[np.ndarray]) -> Itera
     Just after a rare jump its paths can weigh much, and still lie on a slope that has no mode.
     """
     mean, covariance = end_of(found[0], system)
-    inverse, taken = precision(covariance), [end_of(guide, system)[0] for guide in found]
+    inverse, taken = (
+        precision(system.without_parameters(covariance)),
+        [end_of(guide, system)[0] for guide in found],
+    )
     finite = (start for start in starts if np.isfinite(start[: system.count + 1]).all())
     for start, share in itertools.product(finite, _SHARES):
         end = mean + share * (start[system.count] - mean)
@@ -225,7 +229,8 @@ def stiffness(guide: Guide, count: int) -> np.ndarray:
     covariance = covariance @ covariance.T
     with np.errstate(all="ignore"):
         for link in map(guide.links.at, range(count + 1)):
-            ratios.append(np.nanmax(np.diag(covariance) / np.diag(guide.covariances[len(ratios)]), initial=1))
+            own = np.diag(guide.covariances[len(ratios)])
+            ratios.append(np.nanmax(np.diag(covariance) / own, initial=1, where=own != 0))
             B = link.response @ link.root
             A = link.transition - B @ link.gain
             covariance = A @ covariance @ A.T + B @ B.T

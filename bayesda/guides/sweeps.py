@@ -259,4 +259,4 @@ def _fitted(system: System, states: Array, noise: Array, pull: Pull, most: Array
     _, covariances, volume = lax.fori_loop(0, count + 1, spread, carry)
     # The model's own path has no defects, so sweeps that went astray cannot claim a high evidence.
     evidence = volume - follow(system, guide, zero[:, None]).cost[0]
-    return Guide(first, guide.links, covariances, volume, evidence, square <= _SETTLED)
+    return Guide(first, guide.links, system.without_copies(covariances), volume, evidence, square <= _SETTLED)

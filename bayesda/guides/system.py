@@ -30,6 +30,8 @@ class System(eqx.Module):
         t, dt: The start and the length of the step from each state. Equal lengths are one number.
         rows: The row of `observations` that sees each state, or -1.
         done: The number of steps by each observation time.
+        own_size: How many entries of the state come before any parameters.
+        copies: How many then only repeat the parameters' coordinates, in their own units.
     """
 
     model: Model
@@ -44,6 +46,8 @@ class System(eqx.Module):
     initial_size: int = eqx.field(static=True)
     step_size: int = eqx.field(static=True)
     is_gaussian: bool = eqx.field(static=True)
+    own_size: int = eqx.field(static=True)
+    copies: int = eqx.field(static=True)
 
     @staticmethod
     def of(problem: Problem) -> "System":
@@ -68,6 +72,8 @@ class System(eqx.Module):
             initial_size=first,
             step_size=step,
             is_gaussian=problem.sites[-1].is_gaussian,
+            own_size=problem.own_size,
+            copies=problem.state_size - problem.own_size - len(problem.parameters),
         )
 
     def until(self, position: int) -> "System":
@@ -83,6 +89,16 @@ class System(eqx.Module):
     def size(self) -> int:
         """How many numbers drive a path. Those past the end do nothing."""
         return self.initial_size + self.length * self.step_size
+
+    def without_copies(self, covariances: Any) -> Any:
+        """A copy bends away from its tangent, which would make two near points seem far apart."""
+        is_kept = ~np.isin(np.arange(self.state_size), self.own_size + np.arange(self.copies))
+        return covariances * np.outer(is_kept, is_kept) if self.copies else covariances
+
+    def without_parameters(self, covariance: np.ndarray) -> np.ndarray:
+        """A parameter's wide tails are no rare jump, and would crowd out the guides that lead to one."""
+        is_kept = np.arange(self.state_size) < self.own_size
+        return np.where(np.outer(is_kept, is_kept), covariance, 0.0)
 
     def split(self, noise: Array) -> tuple[Array, Array]:
         rest = noise[self.initial_size :].reshape(self.length, self.step_size, *noise.shape[1:])

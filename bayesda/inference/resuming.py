@@ -1,5 +1,6 @@
 """A method's last state, kept in its estimate, so that a later run can carry on from it."""
 
+import json
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from ..model.contract import Model
 from ..model.data import Clock, Record, clock_attributes, model_times
 from ..model.inputs.history import carried_over
 from ..model.inputs.reading import labels_of
+from ..model.state.parameters import carried_by
 from ..problem.problem import Problem
 from ..runtime.errors import InputError
 
@@ -45,6 +47,8 @@ def with_last_state(
         estimate[_INPUT + name] = (dims, variable.to_numpy()[-1], variable.attrs)
     done = estimate.sizes["time"] + (0 if start is None else int(start.attrs["times_done"]))
     estimate.attrs |= {"seed": seed, "times_done": done, "last_time": problem.record.times[-1]}
+    if priors := _priors(problem):
+        estimate.attrs["priors"] = json.dumps(priors)
     if start is not None:
         estimate["time"].attrs = clock_attributes(start)
     return estimate
@@ -79,6 +83,7 @@ def resumed(
     mean, variance = (start[name].transpose("time", "state").to_numpy()[-1] for name in ("mean", "variance"))
     problem = Problem(model, _joined(start, record, label), start=Gaussian(mean, mean.size * variance))
     method, problem = driver.prepare(problem, method, data, smoothing=smoothing)
+    _require_same_priors(json.loads(start.attrs.get("priors", "{}")), _priors(problem), label)
     if _is_reordered(problem.state_names, names := start["state"].to_numpy().tolist()):
         now, before = next(
             pair for pair in zip(problem.state_names, names, strict=True) if pair[0] != pair[1]
@@ -90,6 +95,23 @@ def resumed(
     schedule = Schedule.of(problem.record, problem.model, int(start.attrs["times_done"]) - 1)
     state = _restored(start, method, problem.model, label)
     return Prepared(method, problem), (jax.tree.map(lambda leaf: leaf[1:], schedule), state)
+
+
+def _priors(problem: Problem) -> dict[str, list]:
+    carried = carried_by(problem.model)
+    return {name: np.asarray(own).tolist() for name, own in carried.signature().items()} if carried else {}
+
+
+def _require_same_priors(before: dict[str, list], now: dict[str, list], label: str) -> None:
+    """The last state holds free coordinates, which another prior would turn into other values."""
+    for name in sorted({*before, *now}):
+        if name not in before or name not in now or not np.allclose(now[name], before[name], 1e-9, 1e-12):
+            there = "did not learn" if name not in before else "learnt"
+            here = "another prior" if name in before and name in now else "a prior" if name in now else "none"
+            raise InputError(
+                f"{label} {there} {name}, and this model has {here} for it. Give the model the priors that "
+                "it had then. For a scenario with a value, forecast from bayesda.posterior."
+            )
 
 
 def _is_reordered(now: list, before: list) -> bool:

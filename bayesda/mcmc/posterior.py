@@ -21,8 +21,9 @@ from ..runtime.locks import holds
 from .backend import Backend
 from .certificate import Certificate, Check, time_check
 from .chains import sample_until_certified
-from .choice import MCMC
+from .choice import BY_PARTICLES, MCMC
 from .control_variates import batch_moments, batches
+from .particles.search import prior_search
 from .populations.rounds import Populations
 from .populations.summary import Wanted
 from .remedies import remedy
@@ -189,6 +190,11 @@ def run_sampler(mcmc: MCMC, backend: Backend, variables: Sequence[int], *, every
         checks.append(Check("Modes", not peak.has_rival, found, "one"))
         if not peak.mode.converged:
             text += f" In the search for the mode {peak.mode}; that slows the sampler but does not bias it."
+    if outcome.passed and not request.is_check and mcmc.name != BY_PARTICLES:
+        try:
+            checks += prior_search(request, draws.parameters)
+        except OutOfTime:
+            text += " No time was left to search the priors for other modes."
     options = (ended_by, request.shorten, mcmc.switch_to)
     advised = (c if c.passed else c._replace(remedy=remedy(c, *options).strip()) for c in checks)
     return Posterior(sampler, draws, Certificate(text, tuple(advised)))

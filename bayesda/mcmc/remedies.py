@@ -51,7 +51,7 @@ def remedy(check: Check, ended_by: Collection[str], shorten: str, switch_to: Cal
             return f"The Laplace approximation misses the tails. {one_of(options)}"
         case "Weighted ESS":
             return f"The weights are too uneven. {one_of(['raise draws', switch_to('hmc')])}"
-        case "Weights" | "Proposals":
+        case "Weights" | "Proposals" | "Sticking":
             options = [more_time, "raise particles", "narrow the priors", shorten]
             return f"{check.remedy} {one_of(options)}"
         case "Modes":

@@ -35,7 +35,7 @@ from . import observed, probes
 from .black_boxes import BlackBoxes, failure, watched
 from .identity import identified_model, priors_code, with_code
 from .linearity import Proof
-from .validation import check_data, check_programs
+from .validation import check_data, check_gaps, check_programs, declared_names
 
 _log = logging.getLogger(__name__)
 # One product of two such matrices takes about a minute of a core.
@@ -67,15 +67,6 @@ def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tu
             *(used, repeated, name),
         )
     return model, shifted
-
-
-def _declared_names(model: Model, size: int) -> list[str] | None:
-    if (declared := model.state_names) is None:
-        return None
-    names = [str(name) for name in declared]
-    if isinstance(declared, str) or not len(names) == len(set(names)) == size:
-        raise InputError(f"{type(model).__name__}.state_names must list {size} distinct names: {declared!r}.")
-    return names
 
 
 class Problem:
@@ -115,15 +106,7 @@ class Problem:
         require_covered(model, record)
         gaps = np.diff(record.times)
         counts = substep_counts(gaps, model.max_dt)
-        if model.has_fixed_step and model.max_dt:
-            for gap in gaps[abs(gaps / model.max_dt - counts) > 1e-6][:1]:
-                below = max(int(gap / model.max_dt), 1) * model.max_dt
-                raise InputError(
-                    f"{self.name} takes steps of {model.max_dt:g}, and the gap {gap:g} "
-                    f"is {gap / model.max_dt:.6g} "
-                    f"of them. Use a whole multiple, like {below:g} or "
-                    f"{below + model.max_dt:g}, or change max_dt."
-                )
+        check_gaps(model, gaps, counts)
         dt = gaps[0] / counts[0] if len(gaps) else model.max_dt or 1.0
         try:
             # In `aligned` each observation stands at the time of the state that it depends on.
@@ -163,7 +146,7 @@ class Problem:
         carried = self._carried.state_parts if self._carried else ()
         self.own_size = size = self.state_size - sum(part.size for part in carried)
         parts = structure.parts if structure else (Part(BARE, (size,)),)
-        self._own_layout = Layout(parts, _declared_names(self.model, size), structure is None)
+        self._own_layout = Layout(parts, declared_names(self.model, size), structure is None)
         self._plain_layout, self.parts = self._own_layout.with_parameters(carried), parts + carried
         self.state_names, self.has_independent_noise = self._plain_layout.names, probe.has_independent_noise
         self._probe = probe

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..model.contract import Model
 from ..runtime.errors import InputError
 from .probes import Probe
 
@@ -53,3 +54,23 @@ def check_data(name: str, probe: Probe, y: np.ndarray, owners: np.ndarray) -> No
                 f"Some rows of y are partly missing, and {site} has no known marginals. "
                 "Mark those whole rows as missing, or use independent or Gaussian components."
             )
+
+
+def declared_names(model: Model, size: int) -> list[str] | None:
+    if (declared := model.state_names) is None:
+        return None
+    names = [str(name) for name in declared]
+    if isinstance(declared, str) or not len(names) == len(set(names)) == size:
+        raise InputError(f"{type(model).__name__}.state_names must list {size} distinct names: {declared!r}.")
+    return names
+
+
+def check_gaps(model: Model, gaps: np.ndarray, counts: np.ndarray) -> None:
+    if not model.has_fixed_step or not (step := model.max_dt):
+        return
+    for gap in gaps[abs(gaps / step - counts) > 1e-6][:1]:
+        below = max(int(gap / step), 1) * step
+        raise InputError(
+            f"{type(model).__name__} takes steps of {step:g}, and the gap {gap:g} is {gap / step:.6g} "
+            f"of them. Use a whole multiple, like {below:g} or {below + step:g}, or change max_dt."
+        )

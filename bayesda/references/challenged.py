@@ -67,8 +67,7 @@ class ParticleReference(ParticleRuns):
         scope = scope._replace(snapshots=np.union1d(scope.snapshots, own.checked_times).astype(int))
         settings = GoldStandard(max_minutes=self.settings.max_minutes)
         ends = Ends(self.problem, settings, self.seed, scope, backend, search, began)
-        is_fixed = self.is_light or changed(self.settings, MCMC_SETTINGS)
-        spare = None if is_fixed else lambda found: own._spare(ends, found)
+        spare = (lambda found: own._spare(ends, found)) if self._has_spare else None
         return check.beside(lambda: own._challenged(ends), scope.variables, backend, False, spare)
 
     def _unchallenged(self, scope: Scope, backend: Backend) -> tuple:
@@ -93,6 +92,10 @@ class ParticleReference(ParticleRuns):
     def _may_hand_over(self) -> bool:
         is_set = changed(self.settings, ("reference", *PARTICLE_SETTINGS, *MCMC_SETTINGS))
         return not is_set and not self.is_light
+
+    @property
+    def _has_spare(self) -> bool:
+        return not self.is_light and not changed(self.settings, MCMC_SETTINGS)
 
     def _guided(self, search: Search | None, reason: str = "particles starved in a pilot") -> GuidedReference:
         return GuidedReference(self.problem, self.settings, self.seed, reason=reason, search=search).prepare()
@@ -128,18 +131,21 @@ class ParticleReference(ParticleRuns):
             len(times) if scope.is_listed else max(most, USUAL_TIMES + 1, int(MAX_STARVED * len(times)) + 1)
         )
         runs = self.runs(scope, most if self._may_hand_over else None)
+        if not len(runs.replicates.times):
+            return self._handed_over(ends, "the pilot found no proposal or no steady filter")
+        too_many = f"particles starved or missed a mode at over {most} times"
         if len(runs.replicates.times) <= times[-1]:
-            return self._handed_over(ends, most)
+            return self._handed_over(ends, too_many)
         starved = runs.replicates.starved[times].sum()
         if self._may_hand_over and starved > most:
-            return self._handed_over(ends, most)
+            return self._handed_over(ends, too_many)
         # A user who set the particles' budget wants no more spent where they starve.
         may_feed = starved <= most and not self.settings.max_particles and not self.is_light
         mending = Mending(ends, runs, times, may_feed, most if self._may_hand_over else np.inf, self.is_light)
         try:
             replicates, check = mending.mended(), mending.check()
         except TooMany:
-            return self._handed_over(ends, most)
+            return self._handed_over(ends, too_many)
         except OutOfTime as cut:
             replicates, check = runs.whole(times[-1] + 1), time_check(cut.stage, self.settings.max_minutes)
         own, count = (
@@ -149,9 +155,9 @@ class ParticleReference(ParticleRuns):
         text = f" Guided sampling replaced them at {count} time{'s' * (count > 1)}." * bool(count)
         return replicates, Certificate(own.description + text, (*own.checks, check))
 
-    def _handed_over(self, ends: Ends, most: int) -> tuple[Replicates, Certificate]:
+    def _handed_over(self, ends: Ends, reason: str) -> tuple[Replicates, Certificate]:
         """The MCMC check is under way by now, so its time is scored too."""
-        guided = self._guided(ends.search, f"particles starved or missed a mode at over {most} times")
+        guided = self._guided(ends.search, reason)
         scope = guided.thinned(ends.scope)
         times, snapshots = (
             np.union1d(own, self.checked_times).astype(int) for own in (scope.times, scope.snapshots)

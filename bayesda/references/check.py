@@ -63,7 +63,7 @@ class MCMCCheck(NamedTuple):
         failed = [check.name for check in checks if not check.passed]
         with contextlib.suppress(OutOfTime):
             if spare and failed and "Time" not in failed and (other := spare(replicates)):
-                text += f" Those draws failed ({', '.join(failed)}), so guided sampling took over the check."
+                text += f" Those draws failed ({', '.join(failed)}), so another sampler took over the check."
                 return replicates, posterior, Certificate(f"{own.description} {text}", (*own.checks, other))
         if self.mcmc and posterior:
             request = self.mcmc.request
@@ -99,6 +99,8 @@ def agreement(problem: Problem, posterior: Posterior, replicates: Replicates, po
     if not posterior.certificate.certified:
         return check._replace(remedy="The chains failed a check of their own. Follow its remedy.")
     options = ["raise particles" * (replicates.ess is not None), "raise chains and draws"]
+    if posterior.draws.parameters and "log_weight" not in posterior.draws.extras:
+        options[0] = "use sampler='particle-mcmc', which jumps between modes"
     return check._replace(remedy=f"{check.remedy} {one_of(options)}")
 
 

@@ -13,7 +13,7 @@ from .chains import sampled
 from .challenged import ParticleReference
 from .check import MCMCCheck
 from .guided import GuidedReference
-from .joint import JointReference
+from .joint.reference import JointReference
 from .kalman import KalmanReference
 from .mcmc import MCMCReference
 from .none import NoReference

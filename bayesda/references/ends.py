@@ -125,7 +125,9 @@ class Ends(NamedTuple):
         if mixture.rival > _STRONG_RIVAL and not self.settings.particles:
             size = min(4 * size, most)
         # So has the evidence, if modes parted on the way. That of the whole record is reported.
-        if mixture.line and position == len(self.problem.record.times) - 1 and not self.settings.particles:
+        is_last = position == len(self.problem.record.times) - 1
+        # Each resampling loses draws of the parameters for good.
+        if ((mixture.line and is_last) or self.problem.parameters) and not self.settings.particles:
             size = most
 
         def run(number: int) -> Particles:

@@ -9,7 +9,7 @@ import numpy as np
 from ..diagnostics.parameters import unreliable
 from ..scoring.scores import MAX_FLOOR, blocks
 from ..scoring.tables import lacks_joint_kl
-from .results import Results
+from .results import Results, parameters_of
 
 _SHOWN_COLUMNS = 10
 _CAPTIONS = {
@@ -94,6 +94,8 @@ def notes(comparison: Results) -> list[str]:
     estimates, lines = comparison.estimates, [f"Scored on {_scope(comparison)}."]
     if "smoothing" in comparison.results.attrs:
         lines.append("The methods are smoothers, and they and the posterior use all the data at every time.")
+    if unscored := [name for name in parameters_of(comparison) if name not in comparison.variables]:
+        lines.append(f"The scores leave out {_listed(unscored)}, which a method lacks or `variables` omits.")
     if "parameters" in comparison.results.children:
         lines += _parameter_notes(comparison)
     if lost := int((~comparison.group("scores")["resolved"]).sum()):

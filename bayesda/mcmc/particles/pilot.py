@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from ...problem.black_boxes import has_black_box
 from ...runtime import execution
 from ...runtime.execution import progress
 from ...runtime.memory import total_bytes
@@ -28,7 +29,10 @@ _STEADY, _PROGRESS, _MOST_TRIALS = 0.7, 0.9, 5
 # About how many runs of the filter follow the pilot.
 _LATER_RUNS = 8000
 _PRIOR_SHARE, _EVEN_SHARE, _BALANCED_TIMES = 0.04, 0.1, 40
+_THOROUGH_WORK, _MOST_THOROUGH = 20_000, 6
 _NEGLIGIBLE = 1e-6
+# A run that is this many nats above a repeat of it was luck.
+_LUCKY, _REPEATED = 3.0, 16
 
 
 class Tuning(NamedTuple):
@@ -122,30 +126,37 @@ class _Pilot:
     ):
         self._rng, self._likelihood, self._failures, size = rng, likelihood, failures, likelihood.space.size
         self._proposal, self._rounds = Proposal.of_priors(size), list[tuple]()
-        self._count, self._least = 128 * max(size + 1, 2), 20 + 10 * size
+        # More points keep lighter modes, so a cheap model gets more.
+        is_dear = has_black_box(likelihood.model) or not size
+        thoroughness = 1 if is_dear else int(np.clip(_THOROUGH_WORK / likelihood.work, 1, _MOST_THOROUGH))
+        self._count, self._least = thoroughness * 128 * max(size + 1, 2), thoroughness * (20 + 10 * size)
         self._most, self._noise, self._is_late = most_particles(likelihood, settings), 0.0, False
         self._deadline = execution.now() + 60 * float(settings.max_minutes)
         self._pace, self._steady_to = 0.0, 0
 
     def run(self, wanted: np.ndarray) -> Tuning:
-        fronts, newest = list[int](), self._proposal
+        fronts, newest, covered = list[int](), self._proposal, np.arange(1, wanted[-1] + 1)
         while True:
             self._draw(newest)
             free, log_weights = self._weighted()
             sizes = _effective(log_weights)
-            aim = wanted[-1] if sizes[wanted[-1]] < self._least else wanted[sizes[wanted].argmin()]
+            # A mode is easiest to find while it is still wide, so the earlier times are covered too.
+            lacking = covered[sizes[covered] < self._least]
+            aim = lacking[0] if len(lacking) else wanted[sizes[wanted].argmin()]
             front = int(np.flatnonzero(sizes[: aim + 1] >= self._least).max(initial=0))
             weights = self._tempered(log_weights, front, aim)
-            is_stalled = front < aim and fronts[-_STALLED:] == [front] * _STALLED
-            is_done = sizes[wanted].min() >= 3 * self._least
+            is_stalled = front < aim and len(fronts) >= _STALLED and min(fronts[-_STALLED:]) + 1 >= front
+            is_lucky = is_stalled and self._is_luck(log_weights, front + 1)
+            is_done = sizes[wanted].min() >= 3 * self._least and not len(lacking)
             column = wanted[-1] if is_done else front + is_stalled
             # The last measure of the noise must be over the posterior itself.
-            self._steady_to *= not is_done
-            if grew := self._steady(
-                free, _normalised(log_weights[:, column]) if is_done else weights, column
-            ):
+            self._steady_to *= not (is_done or is_lucky)
+            if is_lucky and not self._grow(4):
+                break
+            own = _normalised(log_weights[:, column]) if is_done else weights
+            if grew := self._steady(free, own, column) or is_lucky:
                 self._redraw(np.argsort(log_weights[:, wanted[-1]])[-self._count // 4 :])
-            fronts.append(-1 if grew else front)
+            fronts.append(-_STALLED if grew else front)
             if free.shape[1]:
                 self._proposal = self._proposal.with_fit(self._rng, free, weights)
                 newest = self._proposal.only_last()
@@ -190,16 +201,27 @@ class _Pilot:
             self._likelihood, self._noise = steadied(
                 self._rng, self._likelihood, points, column, self._failures
             )
-            count = self._likelihood.particles
-            more = min(count * 2 ** int(np.log2(max(2 * self._noise / _NOISE, 1))), self._most)
-            if more <= count or not self._can_afford(_LATER_RUNS * more / count):
+            if not self._grow(2 ** int(np.log2(max(2 * self._noise / _NOISE, 1)))):
                 self._steady_to = column
-                break
-            self._likelihood, self._pace = (
-                replace(self._likelihood, particles=more),
-                self._pace * more / count,
-            )
         return self._likelihood is not before
+
+    def _grow(self, factor: int) -> bool:
+        count = self._likelihood.particles
+        if (more := min(factor * count, self._most)) <= count or not self._can_afford(
+            _LATER_RUNS * more / count
+        ):
+            return False
+        self._likelihood, self._pace = replace(self._likelihood, particles=more), self._pace * more / count
+        return True
+
+    def _is_luck(self, log_weights: np.ndarray, column: int) -> bool:
+        """Whether the heaviest points owe their weight to a rare run, which pairs of runs would not show."""
+        if self._likelihood.is_exact or not np.isfinite(log_weights[:, column]).any():
+            return False
+        rows = self._rng.choice(len(log_weights), _REPEATED, p=_normalised(log_weights[:, column]))
+        free, _, before, _ = (np.concatenate(own)[rows] for own in zip(*self._rounds, strict=True))
+        again = _log_targets(self._likelihood.at(self._rng, free, self._failures))
+        return bool(np.median((before - again)[:, column]) > _LUCKY)
 
     def _redraw(self, rows: np.ndarray) -> None:
         """One lucky run of a noisier filter would outweigh all that follow, so the heaviest are run again."""

@@ -9,7 +9,7 @@ from ..populations.mixture import Mixture
 from .likelihood import Likelihood
 
 _DEGREES_OF_FREEDOM = 7
-_FITTED_POINTS = 2000
+_FITTED_POINTS = 4000
 
 
 class Proposal(NamedTuple):

@@ -22,7 +22,7 @@ from .base import Advance, Draws, Sampler
 # The share of steps that are a random walk, if the pilot's proposal is good and if it is poor.
 _FEW_WALKS, _MANY_WALKS, _POOR = 0.1, 0.7, 25.0
 _STRIDES = (1.0, 0.4, 0.1)
-_MOST_STARTS, _MOST_ATTEMPTS = 4096, 3
+_MOST_STARTS, _MOST_ATTEMPTS, _LONGEST_STAY = 4096, 3, 400
 
 
 class State(NamedTuple):
@@ -123,6 +123,16 @@ class ParticleMCMC(Sampler[State]):
         is_drawn = ~np.isnan(draws.extras["log_weight"])
         log_weights, proposed = draws.extras["log_weight"][is_drawn], draws.extras["proposed"][is_drawn]
         checks = [*self.failures, *[self.tuning.noise_check()] * (not self.likelihood.is_exact)]
+        longest = max(
+            np.diff(np.r_[-1, np.flatnonzero(own), len(own)]).max() for own in draws.stats["acceptance_rate"]
+        )
+        found, remedy = (
+            f"{longest} draws at one point, at most",
+            "One lucky run of the filter has held a chain.",
+        )
+        checks.append(
+            Check("Sticking", bool(longest < _LONGEST_STAY), found, f"under {_LONGEST_STAY}", remedy)
+        )
         if self._walks == _FEW_WALKS or not self.likelihood.space.size:
             k, remedy = (
                 smoothed(log_weights)[1],
@@ -131,7 +141,12 @@ class ParticleMCMC(Sampler[State]):
             found, required = f"a Pareto k of {k:.2f} for the proposals' weights", "no heavy tail"
             checks.append(Check("Weights", not has_heavy_tail(log_weights), found, required, remedy))
         if self.likelihood.space.size:
-            checks.append(_agreement(draws.extras["free"], proposed, softmax(log_weights)))
+            free = draws.extras["free"]
+            # Distances from the mean show a wrong spread.
+            free, proposed = (
+                np.concatenate([own, abs(own - free.mean(axis=(0, 1)))], -1) for own in (free, proposed)
+            )
+            checks.append(_agreement(free, proposed, weights=softmax(log_weights)))
         return checks
 
     def retuned(self) -> Self | None:
@@ -212,7 +227,7 @@ def _generator(key: Any, *stream: int) -> np.random.Generator:
     return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), len(stream), *stream])
 
 
-def _agreement(free: np.ndarray, proposed: np.ndarray, weights: np.ndarray) -> Check:
+def _agreement(free: np.ndarray, proposed: np.ndarray, *, weights: np.ndarray) -> Check:
     """The chains' means against those of all their proposals, weighted, which no chain can stick in."""
     import arviz as az
 

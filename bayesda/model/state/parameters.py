@@ -137,6 +137,15 @@ class Carried(eqx.Module):
         own = jnp.vectorize(self.own, signature="(n)->(n)")(states[..., -count:])
         return jnp.concatenate([states[..., :-count], own], axis=-1)
 
+    @eqx.filter_jit
+    def signature(self) -> dict[str, Array]:
+        """For each parameter, its value and density at two points, which tell its prior from another."""
+        points = [self.values(jnp.full(len(self.names), at)) for at in (0.7, -1.3)]
+        return {
+            name: jnp.array([[own[name].sum(), supports.log_prob(prior, own[name]).sum()] for own in points])
+            for name, prior in self.priors.items()
+        }
+
     def amounts(self, given: Any, label: str) -> np.ndarray:
         """For each entry, from a setting that is one number or a number for some of the names."""
         continuous = [name for name in self.priors if name not in self.discrete]
@@ -233,8 +242,33 @@ def _free_law(prior: dist.Distribution, moments: Any) -> dist.Distribution:
 
 @jit_for_one_use
 def _free_moments(prior: dist.Distribution) -> tuple[Array, Array]:
-    """By quadrature, over twice the range of some draws."""
+    """The Gaussian that a filter starts from.
+
+    A logarithm's long left tail would become a long right one of the values, so a prior on a half-line gets
+    the log-normal law with its own moments, if that is narrower.
+    """
     law = supports.unwrapped(prior).expand(prior.shape())
+    mean, variance = _by_quadrature(law)
+    support = law.support
+    if (
+        supports.is_transformed(supports.unwrapped(prior))
+        or hasattr(support, "upper_bound")
+        or not hasattr(support, "lower_bound")
+    ):
+        return mean, variance
+    try:
+        height = law.mean - support.lower_bound
+        matched = jnp.log1p(law.variance / height**2)
+    except NotImplementedError:
+        return mean, variance
+    is_narrower = matched < variance
+    return jnp.where(is_narrower, jnp.log(height) - matched / 2, mean), jnp.where(
+        is_narrower, matched, variance
+    )
+
+
+def _by_quadrature(law: dist.Distribution) -> tuple[Array, Array]:
+    """The moments of the free coordinates, over twice the range of some draws."""
     bijection = supports.bijection(law)
     draws = bijection.inv(law.sample(jax.random.key(0), (1000,)))
     low, high = draws.min(axis=0), draws.max(axis=0)

@@ -189,7 +189,8 @@ FIGURES = {
         "filters",
         "The unknown parameters over time",
         "The first few, in their own units. A cross marks a time at which a filter's mean lies outside the "
-        "posterior's band. Thin lines that close in faster than the band show a spread that is collapsing.",
+        "posterior's band. Thin lines that close in faster than the band show a spread that is collapsing, "
+        "and any that are missing lie beyond the frame.",
         bands.learning,
         lambda results: (
             bool(parameters_of(results)) and bool(results.estimates or _has(results, "reference", "mean"))

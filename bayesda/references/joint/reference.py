@@ -10,27 +10,33 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ..guides.search import SMALL_STATE
-from ..guides.system import obstacle
-from ..mcmc.certificate import MIN_ESS, Certificate, Check
-from ..mcmc.particles.likelihood import Failures, Likelihood
-from ..mcmc.particles.pilot import FIRST_PARTICLES, Tuning, tuned
-from ..mcmc.remedies import one_of
-from ..mcmc.replicates import Replicates
-from ..runtime import execution
-from ..runtime.errors import InputError
-from ..runtime.execution import parallel_map, progress
-from ..runtime.keys import key_for
-from . import screen
-from .base import Scope
-from .challenged import TOO_LARGE, ParticleReference
-from .check import MCMCCheck
-from .particles import MAX_STARVED, Runs
+from ...guides.search import SMALL_STATE
+from ...guides.system import obstacle
+from ...mcmc.certificate import MIN_ESS, Certificate, Check
+from ...mcmc.choice import BY_PARTICLES, MCMC
+from ...mcmc.particles.likelihood import Failures, Likelihood
+from ...mcmc.particles.pilot import FIRST_PARTICLES, Tuning, tuned
+from ...mcmc.remedies import one_of
+from ...mcmc.replicates import Replicates
+from ...mcmc.settings import MCMC_SETTINGS, changed
+from ...runtime import execution
+from ...runtime.errors import InputError
+from ...runtime.execution import parallel_map, progress
+from ...runtime.keys import key_for
+from .. import screen
+from ..base import Scope
+from ..chains import joint_posterior
+from ..challenged import TOO_LARGE, ParticleReference
+from ..check import MCMCCheck, agreement
+from ..ends import Ends
+from ..particles import MAX_STARVED, Runs
 from .weighted import WeightedRun, pooled_runs
 
 # The effective draws that each run aims at: the most if that takes no more than this work, or else fewer.
 _LEAST_GOAL, _MOST_GOAL, _WORK = 100, 1000, 2e8
-# The most draws of each run, and its first ones as a share of those that it should need.
+# A filter that needs more particles than this costs more than guided sampling.
+_MOST_BESIDE_GUIDES = 2048
+# The most draws of each run, and its first ones as a multiple of those that it should need.
 _MOST_DRAWS, _GROWTH = 2**15, 1.2
 
 
@@ -79,6 +85,30 @@ class JointReference(ParticleReference):
         is_large = self.problem.apart.state_size > SMALL_STATE
         return self._may_hand_over and is_large and not self.likelihood.is_exact
 
+    @property
+    def _has_spare(self) -> bool:
+        return not changed(self.settings, MCMC_SETTINGS)
+
+    def _spare(self, ends: Ends, replicates: Replicates) -> Check | None:
+        """NUTS fails if the parameters have several modes, between which particle MCMC jumps."""
+        if not self.is_light:
+            return super()._spare(ends, replicates)
+        assert self.check.mcmc is not None
+        request = self.check.mcmc.request
+        try:
+            mcmc = MCMC.prepare(request._replace(settings=replace(self.settings, sampler=BY_PARTICLES)))
+            posterior = joint_posterior(
+                self.problem, mcmc, ends.backend, ends.scope.variables, every_time=False
+            )
+        except InputError:
+            return None
+        if not posterior.certificate.certified:
+            return None
+        check = agreement(
+            self.problem, posterior, replicates, int(np.searchsorted(replicates.times, request.window - 1))
+        )
+        return check._replace(found=f"with particle MCMC, {check.found}")
+
     def runs(self, scope: Scope, most_starved: int | None = None) -> JointRuns:
         """They cross the whole record, for its evidence. With `most_starved`, a failed pilot ends them."""
         settings, size, failures = self.settings, self.problem.apart.state_size, Failures()
@@ -87,7 +117,8 @@ class JointReference(ParticleReference):
         likelihood = replace(self.likelihood, joint=tuple(scope.joint[scope.joint < size].tolist()))
         wanted = np.union1d(scope.times, [*self.checked_times, len(self.times) - 1]).astype(int)
         deadline = np.inf if execution.is_limited() else execution.now() + 60 * float(settings.max_minutes)
-        tuning = tuned(pilot_rng, likelihood, wanted, settings, failures)
+        budget = settings if most_starved is None else replace(settings, max_particles=_MOST_BESIDE_GUIDES)
+        tuning = tuned(pilot_rng, likelihood, wanted, budget, failures)
         likelihood = tuning.applied(likelihood)
         runs = [WeightedRun(rng, self.problem, scope, likelihood, tuning.proposal, failures) for rng in rngs]
         is_tuned = tuning.reached == len(self.times) and tuning.noise_check().passed
@@ -116,12 +147,14 @@ class JointReference(ParticleReference):
     def certified(self, runs: Any, replicates: Replicates, scope: Scope) -> tuple[Replicates, Certificate]:
         assert replicates.ess is not None
         starved, tuning, boxes = replicates.starved[scope.times], runs.tuning, self.problem.black_boxes
-        lowest = replicates.ess[scope.times].min()
-        found = (
-            f"{starved.sum()} of {starved.size} times starved (lowest ESS {lowest:.0f}, of {MIN_ESS} needed)"
+        lowest, heavy = (
+            replicates.ess[scope.times].min(),
+            (starved & (replicates.ess[scope.times] >= MIN_ESS)).sum(),
         )
+        found = f"{starved.sum()} of {starved.size} times starved (lowest ESS {lowest:.0f})"
+        found += f", {heavy} of them as a few draws have outsize weights" * bool(heavy)
         options = ["raise max_minutes" if tuning.is_late else "raise runs", "narrow the priors"]
-        remedy = one_of([*options, "score one time with reference='mcmc'"])
+        remedy = one_of([*options, "score fewer times"])
         if tuning.reached < len(self.times):
             time = self.problem.record.times[tuning.reached]
             remedy = f"No proposal was found from t = {time:g} on. Check that observation. {remedy}"

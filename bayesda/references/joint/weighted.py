@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..algebra.pareto import has_heavy_tail
-from ..mcmc.certificate import MIN_ESS
-from ..mcmc.particles.likelihood import Failures, Likelihood
-from ..mcmc.particles.proposal import Proposal
-from ..mcmc.replicates import DRAWS_PER_REPLICATE, Moments, Replicates
-from ..model.state.parameters import parameter_entries
-from ..problem.problem import Problem
-from .base import Scope, spread
-from .particles import effective_sizes
+from ...algebra.pareto import has_heavy_tail
+from ...mcmc.certificate import MIN_ESS
+from ...mcmc.particles.likelihood import Failures, Likelihood
+from ...mcmc.particles.proposal import Proposal
+from ...mcmc.replicates import DRAWS_PER_REPLICATE, Moments, Replicates
+from ...model.state.parameters import parameter_entries
+from ...problem.problem import Problem
+from ..base import Scope, spread
+from ..particles import effective_sizes
 
 # The tails of the weights are tested at the snapshots, and at this many more times.
 _TESTED_TIMES = 20

@@ -1,0 +1,1 @@
+"""The reference for a model with unknown parameters."""
