@@ -58,6 +58,7 @@ bench: | $(UV)
 	$(UV) run --locked python benchmarks/outside.py
 	$(UV) run --locked python benchmarks/guided.py nuts
 	$(UV) run --locked python benchmarks/forecast_coverage.py
+	$(UV) run --locked python benchmarks/parameters.py
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki

@@ -89,7 +89,7 @@ CASES = {
     "cut short": lambda: run(Walk(), data=DATA.isel(time=[2]), start=run(Walk()).isel(time=[0, 1])),
     "no smoother": lambda: bda.smooth(Walk(), DATA, filters.Particle()),
     "needs an unknown parameter": lambda: bda.fit(Walk(), DATA, EKF),
-    "bayesda.fit.*bayesda.posterior": lambda: compare(Walk(q=dist.LogNormal())),
+    "bayesda.fit.*bayesda.posterior": lambda: bda.log_likelihood(Walk(q=dist.LogNormal()), DATA, EKF),
     "Unknown variable 'z'": lambda: compare(variables=["z"]),
     "times that are in the data": lambda: compare(times=[0.5]),
     "particles has no use": lambda: compare(gold_standard=bda.GoldStandard(particles=10)),

@@ -144,7 +144,10 @@ def test_a_localised_filter_tracks_kuramoto_sivashinsky_from_some_of_its_points(
         (lambda: Lorenz63(initial_mean=[1.0, [2.0], 3.0]), "3 finite numbers"),
         (lambda: Lorenz63(initial_mean=[1.0, np.inf, 3.0]), "3 finite numbers"),
         (lambda: Lorenz63().on_attractor(-1.0), "spin_up must be"),
-        (lambda: Lorenz96(forcing=dist.Normal(8.0), initial_mean="attractor"), "value for Lorenz96.forcing"),
+        (
+            lambda: Lorenz96(forcing=dist.Uniform(7, 9), initial_mean="attractor"),
+            "prior for Lorenz96.forcing",
+        ),
         (lambda: Lorenz96(max_dt=1.0).on_attractor(), "Lower max_dt"),
         (lambda: KuramotoSivashinsky(length=200.0), "size of at least 128"),
         (lambda: KuramotoSivashinsky(length=0.0), "length must be a positive number"),

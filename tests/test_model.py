@@ -4,6 +4,7 @@ import itertools
 import subprocess
 import sys
 
+import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -162,8 +163,10 @@ def test_a_switching_damping_matches_the_sum_over_its_histories():
     assert comparison.certified and comparison.variables == ["u"]
     # Four errors of eight runs of 4,000 particles, if a quarter of them count; the spread is below 1/2.
     assert_allclose(comparison.group("reference")["mean"][-1], np.average(means, 0, weights), atol=0.023)
-    with pytest.raises(ValueError, match="discrete"):
-        bda.posterior(Switching(), data)
+    tree = bda.posterior(Switching(), data)
+    last = tree["posterior"]["x"].values[:, :, -1]
+    assert tree.attrs["certified"]
+    assert (abs(last.mean(axis=(0, 1)) - np.average(means, 0, weights)) < 4 * az.mcse(last)).all()
 
 
 class OneMode(Walk):

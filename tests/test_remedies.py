@@ -16,6 +16,9 @@ from test_gold_standards import Bent, SplitWalk
 import bayesda as bda
 from bayesda import filters
 from bayesda.diagnostics.innovations import innovation_table
+from bayesda.model.data import Record
+from bayesda.problem.problem import Problem
+from bayesda.references.choice import choose
 from bayesda.runtime.execution import OutOfTime
 
 DATA = bda.observations(range(3), [0.5, 1.0, 0.2])
@@ -76,10 +79,11 @@ def test_starved_particles_are_offered_only_what_the_model_allows(model, offered
 
 def test_refusals_of_a_discrete_model_point_to_nothing_that_is_refused_too():
     settings = bda.GoldStandard(reference="particles")
-    with pytest.raises(bda.InputError, match="reference='none'"):
+    with pytest.raises(bda.InputError, match="use 'mcmc'"):
         bda.compare(Jumping(), DATA, EKF, smoothing=True, gold_standard=settings)
-    with pytest.raises(bda.InputError, match="log_likelihood"):
-        bda.posterior(Jumping(r=dist.LogNormal()), DATA)
+    assert "particle-mcmc" in str(choose(Problem(Jumping(), Record.of(DATA)), bda.GoldStandard(), 0, True))
+    with pytest.raises(bda.InputError, match="Leave sampler out"):
+        bda.posterior(Jumping(r=dist.LogNormal()), DATA, gold_standard=bda.GoldStandard(sampler="nuts"))
 
 
 @slow

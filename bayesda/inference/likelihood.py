@@ -35,11 +35,11 @@ from .estimates import announced, filtered
 # A Gaussian filter is no safe advice here: some models' observations tell it nothing.
 _WITH_NO_GRADIENT = (
     "bayesda.log_likelihood can compare a few values with no gradient, and bayesda.posterior samples the "
-    "parameters exactly if no hidden site is discrete."
+    "parameters exactly."
 )
 BY_VALUES = (
-    "Put the parameters in the state, or compare their values by bayesda.log_likelihood with UKF(), ETKF() "
-    "or Particle()."
+    "Give the parameters priors and use bayesda.posterior, or compare their values by bayesda.log_likelihood "
+    "with UKF(), ETKF() or Particle()."
 )
 
 

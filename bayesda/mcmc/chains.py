@@ -134,7 +134,8 @@ class _Chains:
 
 def _stack(chunks: list[list[Draws]], count: int) -> Any:
     def join(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate(parts).reshape(len(chunks), -1, *parts[0].shape[1:])[:, :count]
+        whole = np.concatenate(parts)
+        return whole.reshape(len(chunks), len(whole) // len(chunks), *whole.shape[1:])[:, :count]
 
     shortest = min(map(len, chunks))
     return jax.tree.map(join, *(chunk for chain in chunks for chunk in chain[:shortest]))

@@ -275,5 +275,5 @@ def require_known(model: Model, action: str) -> None:
     if names := list(unknowns(model)):
         raise InputError(
             f"Cannot {action} a model with unknown parameters ({', '.join(names)}). Give them values, "
-            "or estimate them with bayesda.fit."
+            "as from bayesda.fit or from a draw of bayesda.posterior."
         )

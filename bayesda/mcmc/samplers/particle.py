@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from ...algebra.pareto import has_heavy_tail, smoothed
 from ...model.priors import unknowns
-from ...runtime.checkpoints import Checkpoints
+from ...runtime.checkpoints import Checkpoints, digest
 from ...runtime.errors import InputError
 from ..certificate import Check
 from ..particles.likelihood import Evaluated, Failures, Likelihood
@@ -49,7 +49,7 @@ class ParticleMCMC(Sampler[State]):
         failures: Those of any black box in the pilot, as a check.
     """
 
-    chunk, first_draws, prefix = 100, 1000, "particle-"
+    chunk, first_draws = 100, 1000
     likelihood: Likelihood
     tuning: Tuning
     most: int
@@ -78,7 +78,11 @@ class ParticleMCMC(Sampler[State]):
 
     @classmethod
     def build(cls, request: Request, checkpoints: Checkpoints | None = None, prefix: str = "") -> Self:
-        likelihood, failures, name = cls._likelihood(request), Failures(), f"{prefix}{cls.prefix}pilot"
+        likelihood, failures, name = (
+            cls._likelihood(request),
+            Failures(),
+            f"{prefix}pilot-{request.settings.particles}",
+        )
         if checkpoints and (arrays := checkpoints.load(name)):
             tuning, failures = _restored(arrays)
         else:
@@ -97,6 +101,11 @@ class ParticleMCMC(Sampler[State]):
             most=most_particles(likelihood, request.settings),
             failures=(tuning.failure_check(failures, observes=bool(boxes.observe)),) * any(boxes),
         )
+
+    @property
+    def prefix(self) -> str:  # type: ignore[override]
+        """Chunks that were drawn with another proposal or filter cannot be carried on."""
+        return f"particle-{self.likelihood.particles}-{digest(self.tuning.proposal.means.tobytes())}-"
 
     def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
         """Each chain starts from a draw of the proposal, which is wider than the posterior."""
