@@ -335,3 +335,17 @@ def test_the_command_scores_files_and_takes_one_more(reference, known, members, 
     }.items():
         assert (result := score(*words)).exit_code == 2 and message in result.output
     assert sorted(path.name for path in (tmp_path / "results").iterdir()) == ["first-score"]
+
+
+def test_rounding_in_a_constant_is_no_distance():
+    class Known(Walk):
+        def initial(self):
+            return 762.0
+
+    data = bda.simulate(Known(), range(3))
+    reference = bda.reference(Known(), data, gold_standard=QUICK_CHECK)
+    mean, variance = (reference.moments[name].values.copy() for name in ("mean", "variance"))
+    for error, expected in ((2e-10, 0), (1e-4, np.inf)):
+        mean[0], variance[0] = 762 - error, error**2
+        scores = bda.score(reference, {"own": bda.estimate(range(3), mean=mean, variance=variance)}).scores
+        assert scores["kl_marginal"]["own"] == pytest.approx(expected, abs=1e-12)

@@ -146,6 +146,10 @@ class Scorer:
         shift = q.mean - p.mean
         shift[abs(shift) <= 1e-12 * abs(p.mean)] = 0
         p_variance, q_variance = _without_rounding(p), _without_rounding(q)
+        # Where the posterior is a constant, the rounding in a sum over many particles is no spread.
+        with np.errstate(over="ignore"):
+            is_same = (p_variance == 0) & (shift**2 + q_variance <= (1e-10 * p.mean) ** 2)
+        shift[is_same] = q_variance[is_same] = 0
         series = np.array([np.inf, np.inf, 1.0, np.inf, 1.0])[:, None] * np.ones(len(alive))
         marginal = marginal_distances(shift[alive], p_variance[alive], q_variance[alive])
         series[3:, alive] = marginal[..., self._resolved].mean(axis=-1)

@@ -84,7 +84,11 @@ def _marginals(source: xr.Dataset, time: Any) -> dict[str, tuple[float, float, n
         kept = source["draws"].sel(snapshot=time).transpose("variable", ...)
         draws = dict(zip(kept["variable"].to_numpy(), kept.to_numpy(), strict=True))
     mean, variance = (source[part].variable.isel(time=position).to_numpy() for part in ("mean", "variance"))
-    names = source["state"].to_numpy()
+    # A constant's spread is rounding error.
+    names, variance = (
+        source["state"].to_numpy(),
+        np.where(abs(variance) ** 0.5 <= 1e-10 * abs(mean), 0, variance),
+    )
     return {name: (mean[index], variance[index], draws.get(name)) for index, name in enumerate(names)}
 
 
