@@ -202,7 +202,7 @@ def test_an_exact_reference_is_kept_when_its_check_is_cut_and_can_come_in_stretc
     exact = bda.assimilate(Walk(), DATA, filters.Kalman())
     monkeypatch.setattr(kalman, "_KALMAN_STRETCH", 2)
 
-    def out_of_time(self):
+    def out_of_time(self, backend):
         raise execution.OutOfTime("The warm-up")
 
     monkeypatch.setattr(choice.MCMC, "sampler", out_of_time)

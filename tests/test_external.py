@@ -283,10 +283,12 @@ NEED_DERIVATIVES = {
 } | {
     "Kalman": lambda: bda.assimilate(Straight(), DATA, filters.Kalman()),
     "fit": lambda: bda.fit(Opaque(dist.Normal(1, 0.1)), DATA, filters.UKF()),
-    "MCMC": lambda: bda.posterior(Opaque(dist.Normal(1, 0.1)), DATA),
+    "'hmc'": lambda: bda.posterior(
+        Opaque(dist.Normal(1, 0.1)), DATA, gold_standard=bda.GoldStandard(sampler="hmc")
+    ),
     "gradient": lambda: jax.grad(lambda rate: bda.log_likelihood(Opaque(rate), DATA, filters.UKF()))(1.0),
     "lyapunov": lambda: bda.metrics.lyapunov_exponents(Opaque(), 2, 1),
-    "calibrate": lambda: bda.calibrate(Opaque(), TIMES),
+    "'pcn'": lambda: bda.calibrate(Opaque(), TIMES, sampler="pcn"),
     "'nuts'": refused_reference(sampler="nuts"),
     "'guided'": refused_reference(reference="guided"),
     "'kalman'": refused_reference(reference="kalman"),

@@ -61,7 +61,7 @@ class Undeclared(SplitWalk):
 @pytest.mark.parametrize(
     ("model", "offered"),
     [
-        (Jumping(), ["conditioning_sites = ('jump',)"]),
+        (Jumping(), ["conditioning_sites = ('jump',)", "reference='mcmc'"]),
         (Counts(), ["reference='mcmc'"]),
         (Undeclared(), ["conditioning_sites = ('push',)", "reference='mcmc'"]),
     ],

@@ -77,7 +77,7 @@ def _calibrate(model: Model, axis: xr.Dataset, repeats: int, seed: int, sampler:
     blank, keys = Record.unobserved(axis), jax.random.split(key_for(seed, "calibrate"), repeats)
     problem = Problem.with_unknowns(model, blank, has_data=False)
     if sampler not in ("auto", BY_PARTICLES) and not callable(sampler):
-        problem.require_derivatives(f"The sampler {sampler!r}", "Leave sampler out.")
+        problem.require_derivatives(f"The sampler {sampler!r}", "Leave sampler out, and particles are used.")
     model, numbers = problem.given, blank.times
     values, paths, y = jax.device_get(prior_draws(keys, model, numbers, Steps.between(numbers, model.max_dt)))
     if not (finite := np.isfinite(y).all(axis=(1, 2)) & np.isfinite(paths).all(axis=(1, 2))).all():
