@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from ..guides.search import SMALL_STATE, Search
 from ..runtime.errors import InputError
@@ -18,7 +18,7 @@ from .samplers.particle import ParticleMCMC
 from .samplers.pcn import PCN, Importance, LaplacePCN
 from .settings import PARTICLE_SETTINGS, changed
 
-BY_PARTICLES = "particle-mcmc"
+BY_PARTICLES: Final = "particle-mcmc"
 # By their names in GoldStandard.
 SAMPLERS: dict[str, type[Sampler]] = {
     "nuts": NoUTurn,
