@@ -106,13 +106,15 @@ def reviewed(
         except InputError as error:
             findings.append(Finding(topic, "failed", str(error)))
 
+    joint_problem = functools.cache(lambda: Problem(model, record))
+
     def jointly(topic: str, find: Callable[[Problem], Finding]) -> None:
         """What cannot carry the unknown parameters may still serve once they have been fitted."""
         with testing(topic):
             if not unknowns(model) or is_fitted:
                 return findings.append(find(problem))
             try:
-                findings.append(find(Problem(model, record)))
+                findings.append(find(joint_problem()))
             except InputError as error:
                 find(problem)
                 findings.append(Finding(topic, "warning", f"It applies only to a fitted model. {error}"))

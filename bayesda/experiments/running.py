@@ -1,6 +1,7 @@
 """Running an experiment, and writing its results."""
 
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -99,11 +100,18 @@ def require_no_results(folder: Path) -> None:
 def write(comparison: Comparison, folder: Path, overwrite: bool) -> None:
     if not overwrite:
         require_no_results(folder)
+    fill(folder, FILES, comparison.save, lambda target: finish(comparison, target))
+
+
+def fill(
+    folder: Path, names: Sequence[str], save: Callable[[Path], object], derive: Callable[[Path], None]
+) -> None:
+    """Replace the named files: `save` stores the numbers in a file, and `derive` adds the rest beside it."""
     fault = None
-    with replacing(folder, FILES) as target:
-        comparison.save(target / FILE_NAME)
+    with replacing(folder, names) as target:
+        save(target / FILE_NAME)
         try:
-            finish(comparison, target)
+            derive(target)
         except Exception as error:
             if isinstance(error.__cause__, OSError):
                 raise

@@ -17,9 +17,8 @@ from ..mcmc.trees.completing import data_group
 from ..model.contract import Model
 from ..model.data import SECONDS, Clock, inputs_of, time_axis
 from ..report.diagnosis import whole_summary, write_page
-from ..runtime.checkpoints import MANIFEST
 from ..runtime.errors import InputError
-from ..runtime.files import discard, replacing, write_csv, write_file, write_text
+from ..runtime.files import write_csv, write_file, write_text
 from . import running
 from .building import build_gold_standard
 from .setting_up import model_and_data
@@ -155,20 +154,8 @@ def forecast_table(ahead: xr.Dataset) -> pd.DataFrame:
 
 
 def write(sampled: Sampled, folder: Path) -> None:
-    """The numbers come first, and the page last. A failure in a table or a figure does not lose them."""
-    fault = None
-    with replacing(folder, _FILES) as target:
-        results.save(sampled.tree, target / results.FILE_NAME, overwrite=True)
-        try:
-            _finish(sampled, target)
-        except Exception as error:
-            if isinstance(error.__cause__, OSError):
-                raise
-            fault = error
-    if (folder / running.CHECKPOINT / MANIFEST).exists():
-        discard(folder / running.CHECKPOINT)
-    if fault:
-        raise fault
+    save = functools.partial(results.save, sampled.tree, overwrite=True)
+    running.fill(folder, _FILES, save, functools.partial(_finish, sampled))
 
 
 def _finish(sampled: Sampled, folder: Path) -> None:

@@ -11,6 +11,8 @@ from .diagnostics import arviz_rhat_and_ess, rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+# Of the weight, to a black box's failures. One of the model's own particles weighs hundreds of times this.
+MAX_LOST = 1e-6
 
 _log = logging.getLogger(__name__)
 
@@ -98,6 +100,12 @@ class Mixing(NamedTuple):
             Check("R-hat", self.rhat < MAX_RHAT, rhat, f"below {MAX_RHAT}", stuck),
             Check("ESS", self.ess > MIN_ESS, ess, f"above {MIN_ESS}"),
         ]
+
+
+def black_box_check(count: int, lost: float, remedy: str) -> Check:
+    """Whether the `count` states on which a black box failed, which had a weight of `lost`, do not matter."""
+    found = f"the black box failed on {count:,} states, with a weight of {lost:.1g}" if count else "none"
+    return Check("Failures", lost <= MAX_LOST, found, f"none with a weight above {MAX_LOST:g}", remedy)
 
 
 def time_check(stage: str, minutes: float) -> Check:

@@ -14,7 +14,7 @@ from .certificate import MAX_RHAT, MIN_ESS, Check, Mixing, time_check
 from .remedies import DRAWS, MEMORY, MINUTES
 from .request import MAX_DRAW_BYTES
 from .samplers.base import Draws, Sampler
-from .settings import LEAST_DRAWS, GoldStandard
+from .settings import LEAST_DRAWS, GoldStandard, default_deadline
 
 # With fewer effective draws than this share, a sampler gives way to its fallback.
 _SLOWEST = 0.04
@@ -43,8 +43,7 @@ def sample_until_certified(
     is_patient: bool = True,
 ) -> Outcome:
     """Raises OutOfTime if a limit of time ends it before there are draws enough to judge."""
-    # Under a real limit, work goes on until it is cut. The default only declines a round that is too long.
-    deadline = np.inf if execution.is_limited() else execution.now() + 60 * float(settings.max_minutes)
+    deadline = default_deadline(settings)
     first, budget = settings.first_and_most("draws", sampler.first_draws)
     sampler = replace(sampler, warmup=settings.warmup or sampler.warmup)
     chains, wanted, outcome = _Chains(backend.hosting(sampler), 0, [None] * settings.chains), first, None

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.contract import Model, require_model
 from ..model.fields import Settings
+from ..runtime import execution
 from ..runtime.errors import InputError
 
 Count = Annotated[int, "positive"]
@@ -130,6 +131,11 @@ def changed(settings: GoldStandard, names: Collection[str]) -> list[str]:
 def seconds_allowed(settings: GoldStandard) -> float:
     """The limit that the user set, or infinity."""
     return np.inf if isinstance(settings.max_minutes, _DefaultMinutes) else 60 * float(settings.max_minutes)
+
+
+def default_deadline(settings: GoldStandard) -> float:
+    """The time past which no further round should last. Under a real limit, work goes on until it is cut."""
+    return np.inf if execution.is_limited() else execution.now() + 60 * float(settings.max_minutes)
 
 
 def with_less_time(settings: GoldStandard, seconds: float) -> GoldStandard:

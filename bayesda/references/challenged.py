@@ -29,7 +29,7 @@ _HOPELESS_ESS = 80
 # The most times to mend, and the most work, as the screen counts it.
 _MOST_MENDED, _MENDING_BUDGET = 120, 300_000
 _LEAST_WINDOW = 3
-TOO_LARGE = "the problem is too large"
+_TOO_LARGE = "the problem is too large"
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,13 @@ class ParticleReference(ParticleRuns):
     is_light: bool = False
 
     def prepare(self) -> Self:
-        problem, own = self.problem, super().prepare()
+        own = super().prepare()
         is_light = not isinstance(own.filters[0], Particle) or isinstance(own.filters[0], RaoBlackwellised)
-        is_affordable = screen.is_affordable(len(problem.steps.t), problem.state_size)
-        unguided = (obstacle(problem) or "") if is_affordable else TOO_LARGE
-        return replace(own, unguided=unguided, is_light=is_light)
+        return replace(own, unguided=self._why_unguided(), is_light=is_light)
+
+    def _why_unguided(self) -> str:
+        is_affordable = screen.is_affordable(len(self.problem.steps.t), self.problem.state_size)
+        return (obstacle(self.problem) or "") if is_affordable else _TOO_LARGE
 
     def compute(self, scope: Scope, backend: Backend) -> tuple:
         if self.unguided:
@@ -71,7 +73,7 @@ class ParticleReference(ParticleRuns):
         return check.beside(lambda: own._challenged(ends), scope.variables, backend, False, spare)
 
     def _unchallenged(self, scope: Scope, backend: Backend) -> tuple:
-        if self.unguided == TOO_LARGE and not obstacle(self.problem) and self._is_hopeless(scope):
+        if self.unguided == _TOO_LARGE and not obstacle(self.problem) and self._is_hopeless(scope):
             guided = self._guided(None)
             return guided.compute(guided.thinned(scope), backend)
         replicates, posterior, own = super().compute(scope, backend)

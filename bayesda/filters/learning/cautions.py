@@ -90,10 +90,10 @@ def _central(site: Site) -> Array:
 def _moves_a_mean(model: Model, t: Array, dt: Array, times: Array) -> Array:
     """For each parameter, whether another draw of it changes the mean of y, at once or through the state."""
     carried: Any = carried_by(model)
-    own = np.repeat(np.eye(len(carried.parts), dtype=bool), [part.size for part in carried.parts], axis=1)
-    is_redrawn = np.vstack([np.zeros_like(own[0]), own])
 
     def started(key: Array, row: Array) -> Array:
+        """Row 0 keeps the first draw of every parameter, and row k draws the k-th again."""
+
         def drawn(key: Array) -> Reading:
             return Sampled(key, jax.random.normal(key, (noise_size(model.initial),)))
 
@@ -112,7 +112,7 @@ def _moves_a_mean(model: Model, t: Array, dt: Array, times: Array) -> Array:
 
     def trial(inputs: tuple) -> tuple[Array, Array, Array]:
         key, t, dt, time = inputs
-        starts = jax.vmap(started, (None, 0))(key, jnp.arange(len(is_redrawn)))
+        starts = jax.vmap(started, (None, 0))(key, jnp.arange(1 + len(carried.parts)))
         # A state at rest could hide a factor, so it takes one step with its noise.
         x = sample(key, model.step, sample(key, model.initial).state, t, dt).state[: -carried.size]
         states = jnp.hstack([jnp.tile(x, (len(starts), 1)), starts[:, -carried.size :]])

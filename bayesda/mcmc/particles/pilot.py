@@ -14,8 +14,8 @@ from ...problem.black_boxes import has_black_box
 from ...runtime import execution
 from ...runtime.execution import progress
 from ...runtime.memory import total_bytes
-from ..certificate import Check
-from ..settings import GoldStandard
+from ..certificate import Check, black_box_check
+from ..settings import GoldStandard, default_deadline
 from .likelihood import Evaluated, Failures, Likelihood
 from .proposal import Proposal
 
@@ -30,7 +30,6 @@ _STEADY, _PROGRESS, _MOST_TRIALS = 0.7, 0.9, 5
 _LATER_RUNS = 8000
 _PRIOR_SHARE, _EVEN_SHARE, _BALANCED_TIMES = 0.04, 0.1, 40
 _THOROUGH_WORK, _MOST_THOROUGH = 20_000, 6
-_NEGLIGIBLE = 1e-6
 # A run that is this many nats above a repeat of it was luck.
 _LUCKY, _REPEATED = 3.0, 16
 
@@ -73,10 +72,8 @@ class Tuning(NamedTuple):
     def failure_check(self, failures: Failures, *, observes: bool) -> Check:
         """A point at which a black box fails has no weight, which is right only if it deserves none."""
         lost = max(self.lost, observes * failures.count / max(failures.calls, 1)) * bool(failures.count)
-        found = f"the black box failed on {failures.count:,} states, with a weight of {lost:.1g}"
         remedy = f"{failures.cause} Mend it, or narrow the priors to keep the model away from such states."
-        required = f"none with a weight above {_NEGLIGIBLE:g}"
-        return Check("Failures", lost <= _NEGLIGIBLE, found if failures.count else "none", required, remedy)
+        return black_box_check(failures.count, lost, remedy)
 
 
 def most_particles(likelihood: Likelihood, settings: GoldStandard) -> int:
@@ -131,7 +128,7 @@ class _Pilot:
         thoroughness = 1 if is_dear else int(np.clip(_THOROUGH_WORK / likelihood.work, 1, _MOST_THOROUGH))
         self._count, self._least = thoroughness * 128 * max(size + 1, 2), thoroughness * (20 + 10 * size)
         self._most, self._noise, self._is_late = most_particles(likelihood, settings), 0.0, False
-        self._deadline = execution.now() + 60 * float(settings.max_minutes)
+        self._deadline = default_deadline(settings)
         self._pace, self._steady_to = 0.0, 0
 
     def run(self, wanted: np.ndarray) -> Tuning:
@@ -230,8 +227,7 @@ class _Pilot:
         self._rounds = [tuple(arrays)]
 
     def _can_afford(self, runs: float) -> bool:
-        """Under a limit that the user set, work goes on until it is cut."""
-        if not execution.is_limited() and execution.now() + runs * self._pace > self._deadline:
+        if execution.now() + runs * self._pace > self._deadline:
             self._is_late = True
             return False
         return True

@@ -7,15 +7,13 @@ import numpy as np
 import scipy.stats
 from scipy.special import logsumexp
 
-from ..certificate import MIN_ESS, Check
+from ..certificate import MAX_LOST, MIN_ESS, Check, black_box_check
 from .simulator import Simulator
 from .summary import Summary
 
 MAX_STARVED = 0.02
 # The scouts must be precise enough to contradict. Any time at all spoils the later ones below the second.
 _LEAST_FOR_SCOUTS, _LEAST_ANYWHERE = MIN_ESS / 2, MIN_ESS / 4
-# One of the model's own particles weighs hundreds of times this.
-_NEGLIGIBLE = 1e-6
 # An unbiased estimate exceeds the evidence by this many nats with a chance of under 1%, and seldom nearly so.
 _REFUTING_NATS = 5.0
 
@@ -130,15 +128,8 @@ def search_check(main: Population, search: Population) -> Check:
 def failure_check(spent: list[Population]) -> Check:
     """Scouts and proposals go far beyond the model's own states, where a failure need not matter."""
     worst = max((own.simulator for own in spent), key=lambda own: (own.lost, own.failures))
-    count, required = (
-        sum(own.simulator.failures for own in spent),
-        f"none with a weight above {_NEGLIGIBLE:g}",
-    )
-    found = (
-        f"the black box failed on {count:,} states, with a weight of {worst.lost:.1g}" if count else "none"
-    )
-    remedy = f"{worst.cause} Mend it, or keep the model away from such states." * (worst.lost > _NEGLIGIBLE)
-    return Check("Failures", worst.lost <= _NEGLIGIBLE, found, required, remedy)
+    remedy = f"{worst.cause} Mend it, or keep the model away from such states." * (worst.lost > MAX_LOST)
+    return black_box_check(sum(own.simulator.failures for own in spent), worst.lost, remedy)
 
 
 def repeatability_check(simulator: Callable[[], Simulator]) -> Check:

@@ -12,7 +12,7 @@ from ...runtime.execution import OutOfTime, progress
 from ...runtime.keys import key_for
 from ...runtime.memory import require_memory, total_bytes
 from ..certificate import Certificate, Check, time_check
-from ..settings import MCMC_SETTINGS, GoldStandard
+from ..settings import MCMC_SETTINGS, GoldStandard, default_deadline
 from . import noisy, tempered
 from .judging import Population, Verdict, failure_check, judged, repeatability_check, search_check
 from .simulator import Simulator
@@ -77,9 +77,7 @@ class Populations(NamedTuple):
             return self._rounds(wanted, count)
 
     def _rounds(self, wanted: Wanted, count: int) -> Outcome:
-        deadline = (
-            np.inf if execution.is_limited() else execution.now() + 60 * float(self.settings.max_minutes)
-        )
+        deadline = default_deadline(self.settings)
         sizes, began = np.full((2, count), self.first), execution.now()
         repeatable = repeatability_check(lambda: self._simulator(0))
         pair = [self._population(wanted, sizes[kind], kind, 0) for kind in (0, 1)]

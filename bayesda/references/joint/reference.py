@@ -11,22 +11,20 @@ import jax
 import numpy as np
 
 from ...guides.search import SMALL_STATE
-from ...guides.system import obstacle
 from ...mcmc.certificate import MIN_ESS, Certificate, Check
 from ...mcmc.choice import BY_PARTICLES, MCMC
 from ...mcmc.particles.likelihood import Failures, Likelihood
 from ...mcmc.particles.pilot import FIRST_PARTICLES, Tuning, tuned
 from ...mcmc.remedies import one_of
 from ...mcmc.replicates import Replicates
-from ...mcmc.settings import MCMC_SETTINGS, changed
+from ...mcmc.settings import MCMC_SETTINGS, changed, default_deadline
 from ...runtime import execution
 from ...runtime.errors import InputError
 from ...runtime.execution import parallel_map, progress
 from ...runtime.keys import key_for
-from .. import screen
 from ..base import Scope
 from ..chains import joint_posterior
-from ..challenged import TOO_LARGE, ParticleReference
+from ..challenged import ParticleReference
 from ..check import MCMCCheck, agreement
 from ..ends import Ends
 from ..particles import MAX_STARVED, Runs
@@ -66,11 +64,7 @@ class JointReference(ParticleReference):
             problem.require_observation_noise("The joint reference")
         if likelihood.is_exact:
             settings.refuse_unused(("particles", "max_particles"), "each draw's likelihood is exact")
-        if any(problem.black_boxes):
-            unguided = "a black box has no derivative"
-        else:
-            is_affordable = screen.is_affordable(len(problem.steps.t), problem.state_size)
-            unguided = (obstacle(problem) or "") if is_affordable else TOO_LARGE
+        unguided = "a black box has no derivative" if any(problem.black_boxes) else self._why_unguided()
         inner = _inner(likelihood)
         return replace(
             self,
@@ -116,7 +110,7 @@ class JointReference(ParticleReference):
         pilot_rng, *rngs = np.random.default_rng(words).spawn(1 + settings.runs)
         likelihood = replace(self.likelihood, joint=tuple(scope.joint[scope.joint < size].tolist()))
         wanted = np.union1d(scope.times, [*self.checked_times, len(self.times) - 1]).astype(int)
-        deadline = np.inf if execution.is_limited() else execution.now() + 60 * float(settings.max_minutes)
+        deadline = default_deadline(settings)
         budget = settings if most_starved is None else replace(settings, max_particles=_MOST_BESIDE_GUIDES)
         tuning = tuned(pilot_rng, likelihood, wanted, budget, failures)
         likelihood = tuning.applied(likelihood)
