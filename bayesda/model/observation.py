@@ -100,3 +100,10 @@ class Observation(NamedTuple):
     def log_prob(self, model: Programs, x: Array) -> Array:
         """The exact log density of the seen components given the state x."""
         return observation_site(model, x, self.t).log_prob(self.y, self.seen)
+
+    def log_probs(self, model: Programs, x: Array) -> Array:
+        """The same for each component, whose noise must be independent. Those not `seen` mean nothing."""
+        sites = observation_sites(model, x, self.t)
+        columns = np.array(binding_of(model).columns or range(len(self.y)))
+        pieces = jnp.split(self.y[np.argsort(columns)], np.cumsum([site.size for site in sites])[:-1])
+        return jnp.concatenate([site.log_probs(y) for site, y in zip(sites, pieces, strict=True)])[columns]

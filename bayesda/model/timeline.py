@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -31,6 +32,15 @@ class Gap(eqx.Module):
     dt: Array
     count: Array
     is_divided: bool = eqx.field(static=True)
+
+    @property
+    def row(self) -> Array:
+        """Its (t, dt, count), for a method that keeps past gaps in its state."""
+        return jnp.array([self.t, self.dt, self.count])
+
+    @staticmethod
+    def of_rows(rows: Array, max_dt: float | None) -> "Gap":
+        return Gap(rows[..., 0], rows[..., 1], rows[..., 2].astype(int), max_dt is not None)
 
     def fold[Carry](
         self, step: Callable[[Carry, Array, Array, Array | int], Carry], carry: Carry, most: int | None = None

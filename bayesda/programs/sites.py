@@ -151,6 +151,13 @@ class Site:
         )
         return jnp.where(seen, each, 0.0).sum()
 
+    def log_probs(self, y: Array) -> Array:
+        """The log density of each component of y alone."""
+        if self.period is not None or self.base.event_shape:
+            return jax.vmap(lambda alone: self.log_prob(y, alone))(jnp.eye(self.size, dtype=bool))
+        terms = supports.log_prob(self.base, y.reshape(self.shape))
+        return jnp.where(supports.in_domain(self.base), terms, -jnp.inf).ravel()
+
     def valid_parameters(self) -> dict[str, Array]:
         """For each parameter, whether it lies in its domain. Zero noise counts as valid."""
         given = {name: value for name, value in vars(self.base).items() if name in self.base.arg_constraints}

@@ -168,6 +168,8 @@ class EnsembleFilter(Filter):
     parameter_inflation: Positive | None = None
     least_parameter_spread: Any = None
     _least: Any = None
+    # Lists of neighbours serve any half-width up to this one, so that a search among those compiles once.
+    _widest: Any = None
 
     def __check_init__(self) -> None:
         if self.members < 2:
@@ -199,8 +201,12 @@ class EnsembleFilter(Filter):
     ) -> tuple[Ensemble, Array]:
         state = self.adapted(model, state, observation)
         gain = Gain(model, state.members, observation)
-        members = self.mixed(key, self.analyse(key, state, gain), self.inflation)
+        members = self.mixed(key, self._analysed(key, state, gain, observation), self.inflation)
         return state._replace(members=self._respread(model, members)), gain.log_likelihood()
+
+    def _analysed(self, key: Array, state: Ensemble, gain: Gain, observation: Observation) -> Array:
+        """A method that needs more than the gain writes this. It cannot then be applied to past members."""
+        return self.analyse(key, state, gain)
 
     def adapted(self, model: Model, state: Ensemble, observation: Observation) -> Ensemble:
         """The forecast after any adaptive inflation, with the factor that the next cycle will use."""

@@ -39,7 +39,7 @@ class EAKF(EnsembleFilter):
         def pair(obs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return obs, np.concatenate([obs, where.state])
 
-        localiser = Localiser.of(problem, where, float(self.localisation), pair, self.members)
+        localiser = Localiser.of(problem, where, self, pair, self.members)
         if localiser.lists is not None and len(everywhere := np.flatnonzero(np.isnan(where.state[:, 0]))):
             shape = (*localiser.lists.shape[:2], len(everywhere))
             lists = np.dstack([localiser.lists, np.broadcast_to(problem.obs_size + everywhere, shape)])

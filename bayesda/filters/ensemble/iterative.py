@@ -54,7 +54,7 @@ class IEnKS(EnsembleFilter):
     def forecast(self, key: Array, model: Model, state: Lagged, gap: Gap) -> Lagged:  # type: ignore[override]
         now = super().forecast(key, model, state.now, gap)
         start = state.now.members if self.lag == 1 else _carried(key, model, state.start, state.gaps[:1])
-        return Lagged(now, start, jnp.vstack([state.gaps[1:], jnp.array([gap.t, gap.dt, gap.count])]))
+        return Lagged(now, start, jnp.vstack([state.gaps[1:], gap.row]))
 
     def update(  # type: ignore[override]
         self, key: Array, model: Model, state: Lagged, observation: Observation
@@ -82,5 +82,5 @@ def _carried(key: Array, model: Model, members: Array, rows: Array) -> Array:
     def cross(members: Array, gap: Gap, _: None) -> tuple[Array, None]:
         return forecast_members(key, model, members, gap), None
 
-    gaps = Gap(rows[:, 0], rows[:, 1], rows[:, 2].astype(int), model.max_dt is not None)
+    gaps = Gap.of_rows(rows, model.max_dt)
     return roll_out(cross, members, gaps, has_path=False, is_padded=True).last

@@ -95,9 +95,7 @@ class LETKF(EnsembleFilter):
         centres = places.mean(axis=1).clip(places.min(axis=1), places.max(axis=1))
         margins = np.linalg.norm(places - centres[:, None], axis=2).max(axis=1)
         cost = places.shape[1] * self.members**2
-        localiser = Localiser.of(
-            problem, where, float(self.localisation), lambda obs: (centres, obs), cost, margins
-        )
+        localiser = Localiser.of(problem, where, self, lambda obs: (centres, obs), cost, margins)
         return dataclasses.replace(method, _localiser=localiser, _patches=patches)
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:

@@ -28,6 +28,12 @@ def gaspari_cohn(z: Any) -> Any:
     return (z <= 1) * inner + (z > 1) * (2 - far) ** 4 * (far**2 + 2 * far - 0.5) / (12 * far)
 
 
+def taper(space: Space, centres: Array, points: Array, half_width: Any) -> Array:
+    """Between each centre and each point. What has no position is not tapered."""
+    distances = space.distances(centres, points)
+    return gaspari_cohn(jnp.where(jnp.isnan(distances), 0.0, distances) / half_width)
+
+
 class Localiser(eqx.Module):
     """The positions of the observations at each time, and which of some points are near which others.
 
@@ -46,7 +52,7 @@ class Localiser(eqx.Module):
     def of(
         problem: Problem,
         where: Positions,
-        half_width: float,
+        method: Any,
         pair: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         cost: int,
         margins: np.ndarray | float = 0.0,
@@ -54,21 +60,20 @@ class Localiser(eqx.Module):
         """From the observations' positions, `pair` gives the centres, and the points that may be near them.
 
         Args:
-            cost: How many multiplications the analysis spends on each centre and neighbour.
+            method: It has the half-width, as `localisation`.
+            cost: How many multiplications the analysis spends on each centre and neighbour. With zero,
+                no lists are made.
             margins: How far each centre lies from the furthest point that it stands for.
         """
-        firsts: dict[bytes, int] = {}
+        half_width, firsts = float(method.localisation), dict[bytes, int]()
+        reach = 2 * max(half_width, 0.0 if method._widest is None else float(method._widest)) + margins
         rows = np.array([firsts.setdefault(own.tobytes(), row) for row, own in enumerate(where.obs)])
         kept, ways = np.unique(rows, return_inverse=True)
         obs, times = where.obs[kept], problem.record.times
         is_global = np.isnan(where.obs).any(axis=2) & ~np.isnan(problem.aligned.y)
         _warn_if_out_of_reach(where, obs, 2 * half_width)
         uses = cost * len(times) / len(kept)
-        lists = (
-            None
-            if is_global.any()
-            else _lists(where.space, [*map(pair, obs)], 2 * half_width + margins, uses)
-        )
+        lists = None if is_global.any() or not cost else _lists(where.space, [*map(pair, obs)], reach, uses)
         return Localiser(where.space, np.asarray(half_width), Series(times[: len(ways)], ways), obs, lists)
 
     def at(self, t: Array) -> tuple[Array, Array | None]:
@@ -77,9 +82,8 @@ class Localiser(eqx.Module):
         return jnp.asarray(self.obs)[way], None if self.lists is None else jnp.asarray(self.lists)[way]
 
     def weights(self, centres: Array, points: Array, listed: Array | None) -> Array:
-        """Between each centre and each point, or each listed one. What has no position is not tapered."""
-        distances = self.space.distances(centres, points if listed is None else points[listed])
-        weights = gaspari_cohn(jnp.where(jnp.isnan(distances), 0.0, distances) / self.half_width)
+        """Between each centre and each point, or each listed one."""
+        weights = taper(self.space, centres, points if listed is None else points[listed], self.half_width)
         return weights if listed is None else weights * (listed >= 0)
 
 

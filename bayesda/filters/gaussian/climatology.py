@@ -1,6 +1,7 @@
 """Baselines that know only the model's long-run mean and covariance."""
 
 import dataclasses
+import weakref
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...algebra.gaussian import Gaussian
+from ...algebra.linalg import cholesky
 from ...model.contract import Model
 from ...model.observation import Observation
 from ...model.timeline import Gap
@@ -20,10 +22,35 @@ from ..base import GaussianFilter
 from .surrogate import SurrogateSource
 
 _long_run = eqx.filter_jit(SurrogateSource.long_run)
+# A search over a method's settings prepares it many times for one problem.
+_CLIMATES: weakref.WeakKeyDictionary[Problem, dict[int | None, Gaussian]] = weakref.WeakKeyDictionary()
 
 
 def climate(problem: Problem, steps: int | None) -> Gaussian:
     """The mean and covariance of a free run. Its seed is fixed, as it describes the model, not a method."""
+    if steps not in (known := _CLIMATES.setdefault(problem, {})):
+        known[steps] = _climate(problem, steps)
+    return known[steps]
+
+
+def static_covariance(problem: Problem, method: object, given: Array | None, steps: int | None) -> Array:
+    """A method's `background`, once it is checked, or else the covariance of a free run of so many steps."""
+    if given is None:
+        problem.require_dense_room(method)
+        return climate(problem, steps).cov
+    if steps is not None:
+        raise InputError(f"Give {type(method).__name__} a background or climatology_steps, and not both.")
+    size = problem.state_size
+    fits = given.shape in ((size,), (size, size)) and np.allclose(given, given.T, rtol=1e-10, atol=0)
+    if not fits or not np.isfinite(cholesky(given * 1.0)).all():
+        raise InputError(
+            f"background must be {size} variances, or a symmetric, positive semi-definite "
+            f"({size}, {size}) matrix. It has shape {given.shape}."
+        )
+    return given * 1.0
+
+
+def _climate(problem: Problem, steps: int | None) -> Gaussian:
     source = SurrogateSource.of(problem, "climatology", steps)
     # Every method that uses it linearises the observation, and must say so before this long run.
     problem.require_derivatives("This method", where=("observe",))

@@ -3,18 +3,15 @@
 import dataclasses
 from typing import Self
 
-import numpy as np
 from jax import Array
 
 from ...algebra.gaussian import Gaussian
-from ...algebra.linalg import cholesky
 from ...model.contract import Model
 from ...model.fields import Positive
 from ...model.rollout import cross
 from ...model.timeline import Gap
 from ...problem.problem import Problem
-from ...runtime.errors import InputError
-from ..gaussian.climatology import climate
+from ..gaussian.climatology import static_covariance
 from ..gaussian.structured import Structured, StructuredFilter
 
 
@@ -37,21 +34,12 @@ class ThreeDVar(StructuredFilter):
         return self.climatology_steps is not None
 
     def prepare(self, problem: Problem) -> Self:
-        if self.climatology_steps is not None:
-            if self.background is not None:
-                raise InputError("Give ThreeDVar a background or climatology_steps, and not both.")
-            problem.require_dense_room(self)
-            background = climate(problem, self.climatology_steps).cov
-            return dataclasses.replace(self, background=background, climatology_steps=None).prepare(problem)
-        size, given = problem.state_size, self.background
-        if given is not None:
-            fits = given.shape in ((size,), (size, size)) and np.allclose(given, given.T, rtol=1e-10, atol=0)
-            if not fits or not np.isfinite(cholesky(given * 1.0)).all():
-                raise InputError(
-                    f"background must be {size} variances, or a symmetric, positive semi-definite "
-                    f"({size}, {size}) matrix. It has shape {given.shape}."
-                )
-        return super().prepare(problem)
+        if self.background is None and self.climatology_steps is None:
+            return super().prepare(problem)
+        static = static_covariance(problem, self, self.background, self.climatology_steps)
+        return StructuredFilter.prepare(
+            dataclasses.replace(self, background=static, climatology_steps=None), problem
+        )
 
     def initialise(self, key: Array, model: Model) -> Structured:
         return self._with_room(self._background(model), model)

@@ -50,7 +50,7 @@ def prior_search(request: Request, parameters: dict[str, np.ndarray]) -> list[Ch
             squares(points) > _BEYOND**2 * squares(free).max(),
         )
         # No law has more entropy than the Gaussian with its covariance, so this errs towards passing.
-        reached = np.median(targets[:_OWN_DRAWS]) + np.linalg.slogdet(2 * np.pi * np.e * cov)[1] / 2
+        reached = np.median(targets[:_OWN_DRAWS]) + np.linalg.slogdet(2 * np.pi * np.exp(1) * cov)[1] / 2
         missed = logsumexp(
             np.where(is_far & np.isfinite(targets), targets - found.log_start, -np.inf)
         ) - np.log(count)

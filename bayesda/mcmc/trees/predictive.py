@@ -3,22 +3,18 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
 
-from ...model.binding import binding_of
 from ...model.contract import Model
 from ...model.data import Record
 from ...model.inputs.history import aligned, can_redraw
 from ...model.inputs.reading import undefined
-from ...model.observation import Observation, draw_observations, observation_sites
+from ...model.observation import Observation, draw_observations
 from ...model.priors import can_draw, unknowns, with_values
 from ...model.timeline import Steps
 from ...problem.simulation import prior_draws
-from ...programs import supports
-from ...programs.sites import Site
 from ...runtime.compiling import jit_for_one_core
 from ...runtime.keys import key_for
 from ..samplers.base import Draws
@@ -116,7 +112,7 @@ def for_each_draw(kernel: Any, draws: Draws, *args: Any) -> Any:
 
 @jit_for_one_core
 def _terms(model: Model, observations: Observation, by_component: bool, paths: Array, values: dict) -> Array:
-    log_prob = _component_log_probs if by_component else Observation.log_prob
+    log_prob = Observation.log_probs if by_component else Observation.log_prob
 
     def one(inputs: tuple) -> Array:
         own = with_values(model, inputs[1])
@@ -131,21 +127,6 @@ def _replicas(key: Array, model: Model, times: Array, paths: Array, values: dict
         return draw_observations(inputs[0], with_values(model, inputs[2]), inputs[1], times)
 
     return lax.map(one, (jax.random.split(key, len(paths)), paths, values))
-
-
-def _component_log_probs(observation: Observation, model: Model, x: Array) -> Array:
-    """One for each column of the data. Their noise must be independent."""
-    sites = observation_sites(model, x, observation.t)
-    columns = np.array(binding_of(model).columns or range(len(observation.y)))
-    pieces = jnp.split(observation.y[np.argsort(columns)], np.cumsum([site.size for site in sites])[:-1])
-    return jnp.concatenate([_each_log_prob(*own) for own in zip(sites, pieces, strict=True)])[columns]
-
-
-def _each_log_prob(site: Site, y: Array) -> Array:
-    if site.period is not None or site.base.event_shape:
-        return jax.vmap(lambda alone: site.log_prob(y, alone))(jnp.eye(site.size, dtype=bool))
-    terms = supports.log_prob(site.base, y.reshape(site.shape))
-    return jnp.where(supports.in_domain(site.base), terms, -jnp.inf).ravel()
 
 
 def numbered(values: np.ndarray) -> dict[str, Any]:
