@@ -4,7 +4,7 @@ PYTEST := pytest -n auto --maxprocesses 4
 FAST_PATHS := $(wildcard tests/test_fast_paths*.py tests/test_unstable*.py)
 
 .PHONY: demo test test-slow test-all test-fast-paths test-plain-paths test-study test-manual
-.PHONY: test-newest test-lowest lint wheel bench claims notebooks
+.PHONY: test-newest test-lowest lint wheel bench claims notebooks tasks
 
 demo: | $(UV)
 	$(UV) run --locked bayesda run spekf-2
@@ -59,6 +59,12 @@ bench: | $(UV)
 	$(UV) run --locked python benchmarks/guided.py nuts
 	$(UV) run --locked python benchmarks/forecast_coverage.py
 	$(UV) run --locked python benchmarks/parameters.py
+	$(UV) run --locked python benchmarks/published.py
+	$(UV) run --locked python benchmarks/tuning.py
+
+tasks: | $(UV)
+	$(UV) run --locked python -m bayesda.benchmarking
+	$(UV) run --locked python benchmarks/leaderboards_page.py
 
 claims: | $(UV)
 	$(UV) run --locked bayesda reproduce branicki

@@ -1,6 +1,8 @@
 from . import filters as filters
 from . import metrics as metrics
 from . import models as models  # type: ignore[attr-defined]
+from .benchmarking.leaderboard import leaderboard as leaderboard
+from .benchmarking.tasks import benchmark as benchmark
 from .comparing.compare import compare as compare
 from .comparing.comparison import Comparison as Comparison
 from .comparing.comparison import load as load
@@ -10,6 +12,7 @@ from .comparing.reference import Reference as Reference
 from .comparing.scoring import score as score
 from .comparing.stand_ins import AddedNoise as AddedNoise
 from .comparing.stand_ins import small_noise as small_noise
+from .comparing.tuning import tune as tune
 from .diagnostics.calibration import calibrate as calibrate
 from .diagnostics.check import check as check
 from .experiments.sweeping import sweep as sweep

@@ -8,6 +8,8 @@ import textwrap
 from pathlib import Path
 
 import bayesda as bda
+from bayesda.benchmarking.leaderboard import Leaderboard
+from bayesda.comparing.tuning import Tuning
 from bayesda.diagnostics.finding import Review
 from bayesda.filters.ensemble.base import Gain
 from bayesda.mcmc.certificate import Certificate
@@ -22,6 +24,8 @@ HANDED = {
     Certificate: "description checks certified failures",
     Review: "findings calibration passed",
     Diagnosis: "checks passed summary report",
+    Leaderboard: "task table score floor left_out comparison report",
+    Tuning: "method settings score trials held_out held_out_error notes reference",
     Gap: "t dt count fold",
     Observation: "t y seen moments log_prob",
     Gain: "residuals seen noise_factor increments shrink",

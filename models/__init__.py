@@ -4,6 +4,7 @@ from .advection import Advection
 from .influenza import Influenza
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lorenz import Lorenz63, Lorenz96
+from .maps import NonlinearGrowth, Ricker
 from .navier_stokes import NavierStokes
 from .ocean_flow import OceanFlow
 from .ornstein_uhlenbeck.model import OrnsteinUhlenbeck
@@ -23,9 +24,11 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "NavierStokes",
+    "NonlinearGrowth",
     "OceanFlow",
     "OrnsteinUhlenbeck",
     "QGTracers",
+    "Ricker",
     "Rossby",
     "ShallowWater",
     "SlowFast",

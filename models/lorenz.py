@@ -91,6 +91,8 @@ class Lorenz96(Model):
 
     Attributes:
         observe_every: The spacing of the observed sites.
+        obs_degrees: If set, the observation noise is Student's t with these degrees of freedom, which must
+            exceed 2. Its variance is still `obs_variance`.
         noise: The deviation of additive model noise per √time, for all variables or for each. Each step
             ends by adding noise √dt w, with w standard normal. None or 0 leaves the model deterministic.
         initial_mean: The mean of the first state. None is (1, 0, ..., 0). "attractor" is
@@ -106,6 +108,7 @@ class Lorenz96(Model):
     _: dataclasses.KW_ONLY
     noise: NonNegative | None = None
     initial_mean: _Start = None
+    obs_degrees: Positive | None = None
 
     _parameters: ClassVar = ("forcing",)
 
@@ -114,6 +117,8 @@ class Lorenz96(Model):
             raise InputError(f"Lorenz96.size must be at least 4, got {self.size}.")
         if self.size % self.observe_every:
             raise InputError(f"observe_every = {self.observe_every} must divide the size, {self.size}.")
+        if self.obs_degrees is not None and is_known(self.obs_degrees) and np.any(self.obs_degrees <= 2):
+            raise InputError(f"obs_degrees must exceed 2, or there is no variance; got {self.obs_degrees}.")
         settle_noise(self, self.size)
         _settle_start(self, self.size)
 
@@ -126,7 +131,10 @@ class Lorenz96(Model):
         return with_noise(runge_kutta(tendency, x, dt), self.noise, dt)
 
     def observe(self, x: Array, t: Array) -> Array:
-        return numpyro.sample("y", dist.Normal(x[:: self.observe_every], jnp.sqrt(self.obs_variance)))
+        seen, deviation = x[:: self.observe_every], jnp.sqrt(self.obs_variance)
+        if (degrees := self.obs_degrees) is None:
+            return numpyro.sample("y", dist.Normal(seen, deviation))
+        return numpyro.sample("y", dist.StudentT(degrees, seen, deviation * jnp.sqrt(1 - 2 / degrees)))
 
     @property
     def coordinates(self) -> Coordinates:

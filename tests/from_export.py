@@ -130,12 +130,12 @@ def ricker(n, _):
 
 
 def two_modes(x, export):
-    return x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * export.times[0]), 10.0
+    return x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * export.setup["check"]["time"]), 10.0
 
 
 def spekf(x, export):
     (u, b), gamma = paired(x[:4]), x[4]
-    t, h, d = export.times[0], 0.1, 0.5
+    t, h, d = export.setup["check"]["time"], 0.1, 0.5
     g = (1 - np.exp(-d * h)) / d
     s = np.sqrt((1 - np.exp(-2 * d * h)) / (2 * d))
     p = g**2 / (2 * s)
@@ -167,12 +167,12 @@ def tracer_flow(x, _):
 
 
 def tracer_positions(x, export):
-    """The positions at the second time, which are the first to depend on the state."""
+    """The positions at the time after the state's."""
     h, s, (k1, k2) = 0.05, FREQUENCIES, WAVENUMBERS.T
     c1, c2 = np.vstack([(0, 1), WAVENUMBERS[1:]]).T
     b, g = np.repeat([0, x[0], x[1]], [1, 2, 2]), np.sqrt(2) * paired(x[2:])
     modes = (b * np.array([-1j * k2, 1j * k1]) + g * np.array([1j * c2 + s * c1, -1j * c1 + s * c2])) / s
-    start = export.observations[0].reshape(5, 2)
+    start = export.observations[round(export.setup["check"]["time"] / h)].reshape(5, 2)
     velocity = (np.exp(1j * start @ WAVENUMBERS.T) @ modes.T).real
     return (start + h * velocity).ravel(), 0.2**2 * h
 

@@ -37,6 +37,7 @@ def public_surface():
         ("score", DISTANCES + SKILL),
         ("table", TABLES),
         ("experiment", catalogue.installed()),
+        ("task", catalogue.tasks()),
     ):
         yield from (f"{kind} {name}" for name in names)
 

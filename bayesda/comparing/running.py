@@ -16,6 +16,11 @@ from ..runtime.execution import parallel_map, progress
 from ..scoring.candidates import DRAWS, with_sample
 
 
+def later_seed(seed: int, run: int) -> int:
+    """The seed of a method's run with this number. Run 0 has the seed itself."""
+    return int(np.random.SeedSequence([seed, run]).generate_state(1)[0]) if run else seed
+
+
 def run_each(
     methods: Mapping[str, Prepared],
     data: xr.Dataset,
@@ -25,11 +30,7 @@ def run_each(
 ) -> dict[str, list[xr.Dataset]]:
     """`repeats` names the random methods. The first run has the given seed, as `assimilate` would."""
     runners = {name: _Runner(prepared, data, scope, name in repeats) for name, prepared in methods.items()}
-    later = [
-        (name, int(np.random.SeedSequence([seed, run]).generate_state(1)[0]))
-        for name, count in repeats.items()
-        for run in range(1, count)
-    ]
+    later = [(name, later_seed(seed, run)) for name, count in repeats.items() for run in range(1, count)]
     runs: dict[str, list[xr.Dataset]] = {name: [] for name in methods}
     with progress("Filters", len(methods) + len(later)) as advance:
 

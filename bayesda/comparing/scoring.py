@@ -101,8 +101,16 @@ def matched_runs(
                 raise InputError(
                     f"Run {index + 1} of {name!r} repeats an earlier one. Give each run another seed."
                 )
+            if runs[name] and _is_sample(run) != _is_sample(runs[name][0]):
+                raise InputError(
+                    f"Only some runs of {name!r} are ensembles. Give each filter a name of its own."
+                )
             runs[name].append(run)
     return runs
+
+
+def _is_sample(run: xr.Dataset) -> bool:
+    return "members" in run or "draws" in run
 
 
 def origin(runs: Sequence[xr.Dataset]) -> dict[str, Any]:

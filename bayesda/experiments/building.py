@@ -23,7 +23,7 @@ from ..model.contract import SDE, Model
 from ..model.flow import Flow
 from ..model.inputs.time_series import TimeSeries
 from ..runtime.errors import InputError, SettingError, unknown_name
-from .settings import Experiment
+from .settings import Experiment, Given
 
 # On a worker: where each of the user's files was copied to.
 COPIES: dict[Path, Path] = {}
@@ -95,6 +95,12 @@ def _prior(field: str, settings: dict[str, Any]) -> dist.Distribution:
     return _construct(made, arguments)
 
 
+def build_method(settings: dict[str, Any]) -> filters.Filter:
+    classes = {name: getattr(filters, name) for name in filters.__all__ if not name.endswith("Filter")}
+    known = {name: lambda cls=cls: cls for name, cls in classes.items() if issubclass(cls, filters.Filter)}
+    return _build(settings, filters.Filter, "method", known)
+
+
 def build_methods(
     experiment: Experiment, model: Model, data: xr.Dataset | None = None
 ) -> dict[str, filters.Filter]:
@@ -104,13 +110,11 @@ def build_methods(
         shared = None if table is None else build_model(table, model, data)
     except _NeedsDataError:
         return {}
-    classes = {name: getattr(filters, name) for name in filters.__all__ if not name.endswith("Filter")}
-    known = {name: lambda cls=cls: cls for name, cls in classes.items() if issubclass(cls, filters.Filter)}
     methods = {}
     for name, settings in experiment.methods.items():
         try:
             own = build_model(settings["model"], shared or model, data) if "model" in settings else shared
-            methods[name] = _build(settings | {"model": own}, filters.Filter, "method", known)
+            methods[name] = build_method(settings | {"model": own})
         except _NeedsDataError:
             continue
         except InputError as error:
@@ -136,6 +140,8 @@ def build_gold_standard(experiment: Experiment, model: Model, data: xr.Dataset |
 
 def _build(settings: dict[str, Any], base: type, kind: str, known: dict[str, Any]) -> Any:
     name, arguments = settings.get("class"), {key: value for key, value in settings.items() if key != "class"}
+    if isinstance(name, Given):
+        return _construct(functools.partial(dataclasses.replace, name.value), arguments)
     if not isinstance(name, str):
         raise InputError(f"A {kind} needs a `class`: one of {', '.join(sorted(known))}, or file.py:Class.")
     if ".py:" in name:

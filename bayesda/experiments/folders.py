@@ -36,7 +36,7 @@ def run_into(
     """
     experiment.require_comparison("run")
     identity = {"experiment": experiment.to_toml(), "sources": _sources(experiment)}
-    with _claimed(wanted, name, identity, overwrite) as (folder, comparison):
+    with claimed(wanted, name, identity, overwrite) as (folder, comparison):
         has_posterior = _holds_posterior(folder)
         if comparison is None:
             with cluster.connect(workers, scheduler, [experiment]) as client:
@@ -64,7 +64,7 @@ def posterior_into(
         The posterior and its forecast, and the path of their page.
     """
     identity = {"experiment": experiment.to_toml(), "sources": _sources(experiment)}
-    with _claimed(wanted, f"{name}-posterior", identity, overwrite, xr.DataTree) as (folder, stored):
+    with claimed(wanted, f"{name}-posterior", identity, overwrite, xr.DataTree) as (folder, stored):
         with cluster.connect(workers, scheduler, [experiment]) as client:
             sampled = sampling.sample(experiment, folder / CHECKPOINT, client, stored)
         sampled.tree.attrs |= identity
@@ -90,7 +90,7 @@ def score_into(
     wanted: Path | None, reference: Path, files: dict[str, list[Path]], *, overwrite: bool
 ) -> tuple[Comparison, Path]:
     """Score the files, into the wanted folder or the first free one of results/NAME-score, ..."""
-    with _claimed(wanted, f"{reference.resolve().stem}-score", None, overwrite) as (folder, _):
+    with claimed(wanted, f"{reference.resolve().stem}-score", None, overwrite) as (folder, _):
         comparison, has_posterior = score(reference, files), _holds_posterior(folder)
         running.write(comparison, folder, overwrite)
         _discard_posterior(folder, has_posterior)
@@ -107,7 +107,7 @@ def _sources(experiment: Experiment) -> str:
 
 
 @contextlib.contextmanager
-def _claimed(
+def claimed(
     wanted: Path | None, name: str, identity: dict[str, str] | None, overwrite: bool, kind: type = Comparison
 ) -> Iterator[tuple[Path, Any]]:
     """The folder, held against other runs, and the numbers of this same run if they are there already."""

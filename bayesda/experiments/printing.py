@@ -1,5 +1,6 @@
 """What the commands print when they end, and their exit status. Heavy imports wait, as in `cli.py`."""
 
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,6 +9,8 @@ import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+from . import catalogue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +37,14 @@ def text_table(header: list[str], rows: list[list[str]]) -> Table:
     for row in rows:
         table.add_row(*row)
     return table
+
+
+def list_tasks() -> None:
+    table = Table(box=None, show_header=False, pad_edge=False)
+    for name, path in catalogue.tasks().items():
+        task = tomllib.loads(path.read_text(encoding="utf-8"))
+        table.add_row(name, f"{task['title']}. {task['task']['tests']}")
+    terminal().print(table)
 
 
 def conclude_models(table: "pd.DataFrame") -> None:

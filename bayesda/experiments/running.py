@@ -70,6 +70,10 @@ def run(experiment: Experiment, checkpoint: Path | None = None, client: Any = No
         "client": client,
         "repeats": experiment.repeats,
     }
+    if (reference := getattr(experiment.data, "reference", None)) is not None:
+        options |= {"reference": reference.value} | (
+            {} if experiment.gold_standard else {"gold_standard": None}
+        )
     comparison = compare(model, data, methods, experiment.seed, experiment.variables, times, **options)
     if held_out is not None:
         comparison.results["hold_out"] = held_out

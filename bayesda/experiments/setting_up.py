@@ -23,7 +23,7 @@ from ..programs.readings import sample
 from ..runtime.errors import InputError, unknown_name
 from ..runtime.keys import key_for
 from .building import COPIES, build_methods, build_model
-from .settings import Experiment, FileData, PointData, SimulatedData, TrackData
+from .settings import Experiment, FileData, GivenData, PointData, SimulatedData, TrackData
 
 
 class SetUp(NamedTuple):
@@ -68,6 +68,8 @@ def model_and_data(experiment: Experiment) -> tuple[Model, xr.Dataset]:
         if drawn.values:
             note = f"The truth was drawn from the priors: {listed(drawn.values)}."
             data.attrs["notes"] = f"{data.attrs.get('notes', '')} {note}".strip()
+    elif isinstance(source, GivenData):
+        data = source.given.value
     elif source.path is None:
         raise InputError(
             f"This experiment needs a data file: pass --data FILE. {source.source or ''}".strip()

@@ -23,6 +23,28 @@ class _Section(pydantic.BaseModel, extra="forbid", strict=True):
     pass
 
 
+class Given(str):
+    """A Python object in the place of a setting. It reads, and is stored, as a description of its `value`."""
+
+    value: Any
+
+    @staticmethod
+    def of(value: Any, description: str) -> "Given":
+        own = Given(description)
+        own.value = value
+        return own
+
+    def __deepcopy__(self, memo: Any) -> "Given":
+        return self
+
+
+class GivenData(_Section):
+    """The `Given` data and reference of a sweep of Python objects."""
+
+    given: Any
+    reference: Any = None
+
+
 class InputFile(_Section):
     """A simulation's inputs: the `columns` of a file, or those that saved data hold."""
 
@@ -134,7 +156,7 @@ class Experiment(_Section):
     leads: int | None = pydantic.Field(None, gt=0)
     model: dict[str, Any]
     filter_model: dict[str, Any] | None = None
-    data: SimulatedData | FileData | PointData | TrackData
+    data: SimulatedData | FileData | PointData | TrackData | GivenData
     methods: dict[str, dict[str, Any]] = {}
     gold_standard: dict[str, Any] | None = None
     repeats: int | None = pydantic.Field(None, gt=0)
@@ -163,7 +185,7 @@ class Experiment(_Section):
 
         def classes(section: Any) -> Iterator[Path]:
             for key, value in section.items() if isinstance(section, dict) else ():
-                if key == "class" and isinstance(value, str) and ".py:" in value:
+                if key == "class" and type(value) is str and ".py:" in value:
                     yield Path(value.rpartition(":")[0])
                 yield from classes(value)
 
@@ -192,7 +214,11 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def load(path: Path, changes: Mapping[str, Any] | None = None) -> Experiment:
     """Paths in the file start from its folder, and those among the changes from the current one."""
-    return _experiment(_anchored(read_toml(path), path.parent), changes or {})
+    return parsed(read_toml(path), path.parent, changes)
+
+
+def parsed(settings: dict[str, Any], folder: Path, changes: Mapping[str, Any] | None = None) -> Experiment:
+    return _experiment(anchored(settings, folder), changes or {})
 
 
 def parse_change(text: str, option: str = "--set") -> tuple[str, Any]:
@@ -218,11 +244,13 @@ def _parsed(text: str) -> Any:
 def _experiment(settings: dict[str, Any], changes: Mapping[str, Any]) -> Experiment:
     for key, value in changes.items():
         _assign(settings, key, value)
-    settings = _anchored(settings, Path.cwd())
+    settings = anchored(settings, Path.cwd())
     if isinstance(section := settings.get("data"), dict):
         is_simulated = "path" not in section and section.keys() & SimulatedData.model_fields.keys()
         schema: type[_Section] = SimulatedData if is_simulated else FileData
-        if "kind" in section:
+        if isinstance(section.get("given"), Given):
+            schema = GivenData
+        elif "kind" in section:
             if section["kind"] not in list(_KINDS):
                 raise InputError(unknown_name("data.kind", section["kind"], _KINDS))
             schema = _KINDS[section["kind"]]
@@ -277,13 +305,13 @@ def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
     settings[last] = str(value) if isinstance(value, Path) else copy.deepcopy(value)
 
 
-def _anchored(settings: dict[str, Any], folder: Path, section: str = "") -> dict[str, Any]:
+def anchored(settings: dict[str, Any], folder: Path, section: str = "") -> dict[str, Any]:
     def anchor(key: str, value: Any) -> Any:
         if isinstance(value, dict):
-            return _anchored(value, folder, key)
+            return anchored(value, folder, key)
         if isinstance(value, str) and section in ("data", "inputs_from") and key == "path":
             return str((folder / Path(value).expanduser()).resolve())
-        if isinstance(value, str) and key == "class" and ".py:" in value:
+        if type(value) is str and key == "class" and ".py:" in value:
             file, _, name = value.rpartition(":")
             return f"{(folder / Path(file).expanduser()).resolve()}:{name}"
         return value

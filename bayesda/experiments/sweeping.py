@@ -4,6 +4,7 @@ import itertools
 import json
 import logging
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..filters.base import Filter
 from ..io import results
+from ..model.contract import Model
 from ..runtime.checkpoints import MANIFEST, Checkpoints, digest
 from ..runtime.errors import ExistingResultsError, InputError, SettingError
 from ..runtime.execution import parallel_map, progress
 from ..runtime.files import replacing, write_csv, write_text
 from ..runtime.locks import holds
 from ..scoring.sweeps import Cell, CellTable, labels, shortfalls, tidy
-from . import catalogue, cluster, running
+from . import catalogue, cluster, objects, running
 from . import settings as schema
 from .building import build_gold_standard, build_methods, build_model
 from .cells import has_gold_standard, run_cell
@@ -31,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 @holds("out")
 def sweep(
-    experiment: str | Path,
+    experiment: str | Path | Model,
     vary: Mapping[str, Sequence[Any]] | None = None,
     seeds: int = 1,
     *,
@@ -39,11 +42,14 @@ def sweep(
     out: str | Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    data: Any = None,
+    methods: Mapping[str, Filter] | None = None,
+    reference: Any = None,
 ) -> xr.Dataset:
     """Run an experiment for every combination of some settings, with several seeds each.
 
     Args:
-        experiment: A built-in experiment's name, or a TOML file.
+        experiment: A built-in experiment's name, a TOML file, or a model with `data` and `methods`.
         vary: The values of each setting, by its dotted key: `{"filter_model.d_gamma": [0.25, 0.5, 1.0]}`.
         seeds: How many seeds, counting up from the experiment's.
         settings: Changes for every cell. `{"gold_standard.reference": "none"}` drops the gold standard.
@@ -51,6 +57,9 @@ def sweep(
             call again does only the rest.
         workers: Start a local Dask cluster of this many workers.
         scheduler: Join the Dask cluster at this address.
+        data: With a model: its observations, or evenly spaced times from zero to simulate for each seed.
+        methods: With a model: the filters, by name. Their keys in `vary` are like `methods.etkf.inflation`.
+        reference: With a model and its observations: a `Reference` for them, so that no cell computes one.
 
     Returns:
         Each score over (method, *vary, seed). `failure` has the error of a cell that failed, whose scores are
@@ -59,7 +68,14 @@ def sweep(
         and picks nothing.
     """
     cluster.forget_edited_files()
-    base = schema.load(catalogue.locate(str(experiment)), settings)
+    if has_objects := not isinstance(experiment, str | os.PathLike):
+        base = objects.experiment_of(experiment, data, methods, reference, settings)
+    elif any(own is not None for own in (data, methods, reference)):
+        raise InputError(
+            "data, methods and reference go with a model. To change an experiment, use settings=."
+        )
+    else:
+        base = schema.load(catalogue.locate(str(experiment)), settings)
     axes = _axes(vary or {}, seeds, base)
     varied = {key: own[0] for key, own in axes.items() if key.startswith(schema.OF_POSTERIOR)}
     base.changed(varied).require_comparison("sweep")
@@ -68,7 +84,8 @@ def sweep(
     valid = [variant for variant in variants if isinstance(variant, Experiment)]
     fixed = base.model_dump(mode="json", exclude_none=True)
     digests = {str(path): digest(content) for path, content in cluster.user_files(valid).items()}
-    identity = {"experiment": fixed, "vary": axes, "order": list(axes), "digest of": digests}
+    identity: dict[str, Any] = {"experiment": fixed, "vary": axes, "order": list(axes), "digest of": digests}
+    identity |= {"code": objects.code_digests(valid[0])} if has_objects and out is not None else {}
     store = None if out is None else _checkpoints(Path(out), identity)
     table = CellTable(list(base.methods), len(grid) * seeds)
 
@@ -107,7 +124,7 @@ def sweep(
     described = {"experiment": fixed, "vary": json.loads(json.dumps(axes, default=str))}
     result.attrs = results.attributes(base.title or str(experiment), described) | {"kind": "sweep"}
     if out is not None:
-        _write(result, base, Path(out))
+        _write(result, None if has_objects else base, Path(out))
     for line in shortfalls(result):
         _log.warning("%s", line)
     return result
@@ -185,11 +202,13 @@ def _run_on_workers(client: Any, pending: list[int], cell: Callable, finish: Cal
         submit(1)
 
 
-def _write(result: xr.Dataset, base: Experiment, folder: Path) -> None:
+def _write(result: xr.Dataset, base: Experiment | None, folder: Path) -> None:
+    """Python objects have no experiment file."""
     with replacing(folder, running.FILES) as target:
         results.save(xr.DataTree(result), target / results.FILE_NAME, overwrite=True)
         write_csv(target / "scores.csv", tidy(result), overwrite=True)
-        write_text(target / "experiment.toml", base.to_toml(), overwrite=True)
+        if base is not None:
+            write_text(target / "experiment.toml", base.to_toml(), overwrite=True)
         write_report(result, target / "report.html")
 
 

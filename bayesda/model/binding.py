@@ -19,6 +19,7 @@ class Binding(eqx.Module):
         structure: The `Structure` of the state, if the model is to take and give vectors in its place.
         columns: For each column of the data, its place among the components of `observe`, if they differ.
         parameters: The unknown parameters that are `Carried` at the end of the state, if any are.
+        marker: A function that the state passes through on its way into `step`, to count the calls.
     """
 
     names: tuple[str, ...] = eqx.field(static=True, default=())
@@ -26,6 +27,7 @@ class Binding(eqx.Module):
     structure: Any = eqx.field(static=True, default=None)
     columns: tuple[int, ...] | None = eqx.field(static=True, default=None)
     parameters: Any = None
+    marker: Any = eqx.field(static=True, default=None)
 
     @property
     def inputs(self) -> dict[str, Series]:
@@ -50,7 +52,10 @@ def bound[M](model: M, **changes: Any) -> M:
 def with_binding[M](model: M, binding: Binding) -> M:
     """A user's model that it holds in a field, as `AddedNoise` does, gets the data's inputs too."""
     own: Any = copy.copy(model)
-    is_empty = not binding.names and binding.structure is binding.columns is binding.parameters is None
+    is_empty = (
+        not binding.names
+        and binding.structure is binding.columns is binding.parameters is binding.marker is None
+    )
     object.__setattr__(own, "_binding", None if is_empty else binding)
     inputs = {name: series for name, series in binding.inputs.items() if "/" not in name}
     for name, inner in vars(model).items():

@@ -61,6 +61,8 @@ class Model(Settings):
                 return found
             if name in FACTS:
                 return found if binding.parameters is None else fact(self, name)
+            if name == "step" and binding.marker is not None:
+                return lambda x, t, dt: bound(self, marker=None).step(binding.marker(x), t, dt)
             if binding.structure is binding.parameters is None:
                 return found
             # A hook that is not in use has no need of the user's form.

@@ -31,10 +31,10 @@ _PROGRAMS = ("initial", "step", "observe")
 _NUMBERS, _MOST_TRIALS = 2**14, 256
 
 
-def witness(problem: Problem, posterior: xr.Dataset | None) -> xr.Dataset:
+def witness(problem: Problem, posterior: xr.Dataset | None, numbers: int = _NUMBERS) -> xr.Dataset:
     """Trials spread over the record. They start from the posterior's states where it has them."""
     size, count = problem.state_size, len(problem.record.times)
-    trials = np.clip(_NUMBERS // (size + problem.obs_size), 2, _MOST_TRIALS)
+    trials = np.clip(numbers // (size + problem.obs_size), 2, _MOST_TRIALS)
     # With no posterior to protect, a black box is spared all but the fewest.
     trials = 2 if posterior is None and any(problem.black_boxes) else trials
     places = np.linspace(0, count - 1, max(min(trials, 4 * count), 2)).round().astype(int)

@@ -62,7 +62,7 @@ def number(value: float, digits: int = 3) -> str:
 
 def value_and_error(value: float, error: float) -> tuple[str, str]:
     """The value to the error's first digit, within three to five digits; and the error, or ""."""
-    if not error > 0 or value == 0:
+    if not 1e-13 * abs(value) < error < np.inf or value == 0:
         return number(value), ""
     digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 1
     return number(value, int(np.clip(digits, 3, 5))), f"± {number(error, 1 if digits >= 3 else 2)}"
@@ -91,7 +91,7 @@ def headline(comparison: Results) -> str:
 
 
 def notes(comparison: Results) -> list[str]:
-    estimates, lines = comparison.estimates, [f"Scored on {_scope(comparison)}."]
+    estimates, lines = comparison.estimates, [f"Scored on {scope_of(comparison)}."]
     if "smoothing" in comparison.results.attrs:
         lines.append("The methods are smoothers, and they and the posterior use all the data at every time.")
     if unscored := [name for name in parameters_of(comparison) if name not in comparison.variables]:
@@ -129,7 +129,7 @@ def notes(comparison: Results) -> list[str]:
 def reference_notes(reference: Results) -> list[str]:
     """What a reference knows, for when there are no methods yet."""
     given = "all the data" if "smoothing" in reference.results.attrs else "the data up to each time"
-    lines = [f"It scores {_scope(reference)}, given {given}.", *_starved(reference)]
+    lines = [f"It scores {scope_of(reference)}, given {given}.", *_starved(reference)]
     attrs = reference.results["reference"].attrs if "reference" in reference.results.children else {}
     if np.isfinite(evidence := attrs.get("log_evidence", np.nan)):
         error = attrs["log_evidence_error"]
@@ -141,7 +141,7 @@ def _listed(names: Sequence[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
-def _scope(results: Results) -> str:
+def scope_of(results: Results) -> str:
     variables, times = results.variables, results.times.to_numpy()
     names = ", ".join(variables) if len(variables) <= 8 else f"{len(variables)} variables"
     if len(times) == 1:

@@ -122,14 +122,14 @@ def _with_times(estimate: xr.Dataset, data: xr.Dataset, scope: xr.Dataset) -> xr
         raise InputError(
             f"It is missing {is_missing.sum()} of the {is_missing.size} scored times, first "
             f"{when(scope['time'], is_missing.argmax())}. It has {own.size} times that are not NaN, {span}. "
-            "Give it "
-            "every one of the reference's `times`, mark where it `diverged`, or score fewer with times= in "
-            "Python."
+            "Give it every scored time. If the run blew up, add a variable `diverged` over time that is true "
+            "from there on. In Python, times= scores fewer."
         )
     if (places < 0).any():
         raise InputError(
-            f"It has the time {when(own, places.argmin())}, which is not among the data's. Leave out such "
-            "times."
+            f"It has the time {when(own, places.argmin())}, which is not among the data's. It runs {span}, "
+            f"and the data from {when(axis, 0)} to {when(axis, -1)}. Check that it is of these data, and "
+            "that its times are not shifted. If so, leave out the other times."
         )
     if len(np.unique(places)) < len(places):
         twice = np.bincount(places).argmax()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, xlogy
+from scipy.special import xlogy
 
 from ..runtime.errors import InputError
 
@@ -44,7 +44,9 @@ class Density(NamedTuple):
         """(KL, squared Hellinger) from this density to one whose logarithm on the grid is given."""
         log_mass = log_q + np.log(self.grid[..., 1:2] - self.grid[..., :1])
         # A density that is narrower than a cell could otherwise have a mass above one.
-        log_mass = log_mass - np.maximum(logsumexp(log_mass, axis=-1, keepdims=True), 0)
+        top = np.maximum(log_mass.max(axis=-1, keepdims=True), 0)
+        total = np.exp(log_mass - top).sum(axis=-1, keepdims=True)
+        log_mass = log_mass - top - np.log(np.maximum(total, np.exp(-top)))
         cross = self.mass * np.where(self.mass > 0, log_mass, 0.0)
         kl = (xlogy(self.mass, self.mass) - cross).sum(axis=-1)
         return np.stack([kl, 1 - (np.sqrt(self.mass) * np.exp(log_mass / 2)).sum(axis=-1)]).clip(0)

@@ -135,6 +135,11 @@ class Scorer:
         left_out = values[1:] if self._has_errors else np.full_like(values, np.nan)
         return Distances(values[0], left_out, by_block, noise, over_time)
 
+    def kl_by_time(self, own: Moments) -> np.ndarray:
+        """The joint KL if these moments have a covariance, and else the marginal one."""
+        signal, dispersion, _, marginal, _ = self._over_time(self._pools[0], own)
+        return marginal if own.covariance is None else signal + dispersion
+
     def _at_snapshots(self, moments: Moments) -> Moments:
         cov = moments.covariance[self._rows] if self._is_whole and moments.covariance is not None else None
         return Moments(moments.mean[self._rows], moments.variance[self._rows], cov)

@@ -73,14 +73,22 @@ def narrowed(groups: Groups, times: np.ndarray, names: Sequence[str]) -> xr.Data
     )
 
 
+def scorer_of(groups: Groups, *, has_draws: bool = True) -> Scorer | None:
+    """None if there is no posterior. Without its draws, only the scores from moments mean anything."""
+    scope = groups["scope"]
+    if "reference" not in groups or groups["reference"]["starved"].sel(time=scope["time"]).all():
+        return None
+    floor = scope["floor"].reindex(score=list(DISTANCES)).to_numpy() if "floor" in scope else None
+    replicates = replicates_of(groups)
+    replicates = replicates if has_draws else replicates._replace(draws=None, snapshots=np.zeros(0, int))
+    return Scorer(replicates, scope["variable"].to_numpy().tolist(), scope["resolved"].to_numpy(), floor)
+
+
 def scores_group(groups: Groups, runs: Mapping[str, Sequence[xr.Dataset]]) -> xr.Dataset:
     """For the runs of each method, which are `matched` estimates."""
     scope, data = groups["scope"], groups["data"]
     names, resolved = scope["variable"].to_numpy().tolist(), scope["resolved"].to_numpy()
-    scorer = None
-    if "reference" in groups and not groups["reference"]["starved"].sel(time=scope["time"]).all():
-        floor = scope["floor"].reindex(score=list(DISTANCES)).to_numpy() if "floor" in scope else None
-        scorer = Scorer(_replicates(groups), names, resolved, floor)
+    scorer = scorer_of(groups)
     rows, observes = data.get_index("time").get_indexer(scope["time"]), data["observes"].to_numpy().tolist()
     skill = skill_against(data, observes, rows, names, "spectral" in groups)
     skill = skill._replace(resolved=resolved)
@@ -135,7 +143,7 @@ def skill_against(
     return Skill(targets, ~np.isnan(y).all(axis=1), np.ones(len(names), bool), is_spectral)
 
 
-def _replicates(groups: Groups) -> Replicates:
+def replicates_of(groups: Groups) -> Replicates:
     """The stored reference on its scope alone."""
     scope, pooled = groups["scope"], groups["reference"]
     times, names, is_joint = (scope[part].to_numpy() for part in ("time", "variable", "joint"))

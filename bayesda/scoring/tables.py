@@ -63,8 +63,8 @@ def ranking_score(table: pd.DataFrame) -> str:
     return next((name for name in names if np.isfinite(table[name]).any()), "log_score")
 
 
-def ranking_table(scores: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
-    name = ranking_score(table)
+def ranking_table(scores: xr.Dataset, table: pd.DataFrame, name: str | None = None) -> pd.DataFrame:
+    name = name or ranking_score(table)
     ordered = table[name].sort_values(ascending=name != "log_score", kind="stable")
     methods, values = list(ordered.index), ordered.tolist()
     to_above, to_best = (

@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ...algebra.linalg import cholesky, dense, mean_row, solve_lower
+from ...algebra.linalg import cholesky, dense, solve_lower
 from ...model.contract import Model
 from ...model.fields import NonNegative, Positive, is_concrete
 from ...model.observation import Observation
 from ...model.state.coordinates import Space
 from ...problem.problem import Problem
+from ...programs.readings import linearise
 from ...runtime.errors import InputError
 from ..gaussian.climatology import static_covariance
 from .base import Ensemble, EnsembleFilter, Gain
@@ -24,8 +24,9 @@ from .positions import checked_positions
 class Hybrid(EnsembleFilter):
     """A square-root filter whose gain comes from (1 - w) × the members' covariance + w × a static covariance.
 
-    The static part lets a few members be corrected in directions that they do not span. The anomalies take
-    the reduced gain of Whitaker and Hamill (2002), and the estimate is the members' own mean and covariance.
+    The static part lets a few members be corrected in directions that they do not span. The observation is
+    linearised about the mean. The anomalies take the reduced gain of Whitaker and Hamill (2002), and the
+    estimate is the members' own mean and covariance.
 
     Attributes:
         static_weight: w, from 0 to 1.
@@ -66,14 +67,16 @@ class Hybrid(EnsembleFilter):
     def _analysed(self, key: Array, state: Ensemble, gain: Gain, observation: Observation) -> Array:
         assert self.background is not None
         model, anomalies = gain.model, state.members - state.mean
-        H = jax.jacfwd(lambda x: jnp.where(gain.seen, observation.moments(model, x).mean, 0.0))(state.mean)
+        law = linearise(lambda x: observation.moments(model, x), state.mean)
+        H = jnp.where(gain.seen[:, None], law.matrix, 0.0)
+        innovation = jnp.where(gain.seen, observation.y - law.offset - law.matrix @ state.mean, 0.0)
         static = self.static_weight * self.scale * dense(self.background)
         cross = H @ ((1 - self.static_weight) * self._covariance(model, anomalies) + static)
         noise = dense(gain.noise_factor)
         factor = cholesky(cross @ H.T + noise @ noise.T)
         white = solve_lower(factor, cross)
-        shift = solve_lower(factor, mean_row(gain.residuals)) @ white
-        shrinking = solve_lower(factor + noise, gain.Y.T).T @ white * np.sqrt(self.members - 1)
+        shift = solve_lower(factor, innovation) @ white
+        shrinking = solve_lower(factor + noise, H @ anomalies.T).T @ white
         return state.members + shift - shrinking
 
     def _covariance(self, model: Model, anomalies: Array) -> Array:

@@ -44,7 +44,9 @@ def _has_marginals(comparison: Results) -> bool:
 
 
 def _is_mcmc_reference(comparison: Results) -> bool:
-    return _has(comparison, "reference", "draws") and not _has(comparison, "reference", "ess")
+    """A benchmark task's reference keeps no chains."""
+    is_sampled = _has(comparison, "reference", "draws") and not _has(comparison, "reference", "ess")
+    return is_sampled and _has(comparison, "posterior", "x")
 
 
 def _is_flow(comparison: Results) -> bool:

@@ -1,0 +1,1 @@
+"""The benchmark: tasks with stored references, their leaderboards, and their export to other languages."""

@@ -1,0 +1,62 @@
+"""A method's cost in runs of the model, counted from its traced steps without running them."""
+
+import copy
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import numpyro
+from jax import Array, lax
+
+from ..filters.base import Filter
+from ..filters.driver import Prepared
+from ..model.binding import bound
+from ..model.contract import Model
+from ..model.observation import Observation
+from ..model.timeline import Gap
+from ..programs.handler import HANDLER_STACK
+from ..runtime.unstable import inner_programs
+
+
+def evaluations(prepared: Prepared) -> float:
+    """How many times a method runs `step` for each step of the record, when every time is observed.
+
+    A tangent or an adjoint run counts as one, so an ensemble of 40 costs 40, and an EKF of 40 variables costs
+    41. It is NaN for a method that does not use `step`, or that iterates for as long as the data require.
+    """
+    method, problem = prepared
+    if not method._is_sequential:
+        return np.nan
+    # Each gap is then one step, so that the only loops of unknown length are the method's own.
+    model = copy.copy(bound(problem.model, marker=_marked))
+    object.__setattr__(model, "max_dt", None)
+
+    def cycle(key: Array, method: Filter, model: Model, gap: Gap, observation: Observation) -> Any:
+        with HANDLER_STACK, numpyro.handlers.block():
+            state = method.forecast(key, model, method.initialise(key, model), gap)
+            return method.update(key, model, state, observation)
+
+    gap = Gap(np.zeros(()), np.ones(()), np.ones((), int), False)  # type: ignore[arg-type]
+    observation = Observation.of(gap.dt, np.zeros(problem.obs_size))
+    program = eqx.filter_make_jaxpr(cycle)(jax.random.key(0), method, model, gap, observation)[0]
+    return _marked_numbers(program) / problem.state_size or np.nan
+
+
+def _marked(x: Array) -> Array:
+    """It changes nothing, and it is linear, so that batches, tangents and adjoints all carry the mark."""
+    return lax.reduce_precision(x, exponent_bits=11, mantissa_bits=52)
+
+
+def _marked_numbers(program: Any) -> float:
+    total = 0.0
+    for equation in program.eqns:
+        name, inner = equation.primitive.name, [_marked_numbers(own) for own in inner_programs(equation)]
+        if name == "reduce_precision":
+            total += math.prod(equation.outvars[0].aval.shape)
+        elif name == "while" and any(inner):
+            return np.nan
+        else:
+            total += np.max(inner, initial=0) * (equation.params["length"] if name == "scan" else 1)
+    return float(total)
