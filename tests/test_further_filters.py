@@ -1,5 +1,7 @@
 """The finite-size, hybrid, rank histogram, nonlinear transform, ES-MDA and cycling 4DVAR filters."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -265,3 +267,23 @@ def test_a_run_carries_on_from_a_file(method, tmp_path):
 def test_bad_settings_are_named(make, words):
     with pytest.raises(bda.InputError, match=words):
         bda.assimilate(Tracked(), TRACKED, make())
+
+
+@pytest.mark.slow
+@named(
+    [
+        filters.RankHistogram(60, localisation=3.0),
+        filters.LNETF(200, localisation=3.0, tempering=0.5),
+        filters.Hybrid(60, localisation=3.0, static_weight=0.0, background=np.ones(9)),
+    ]
+)
+def test_a_localised_filter_learns_a_parameter_that_has_no_position(method):
+    truth = bda.models.Lorenz96(size=8, forcing=9.0, noise=0.45, initial_variance=1.0)
+    data, model = (
+        bda.simulate(truth, 0.05 * np.arange(40)),
+        dataclasses.replace(truth, forcing=dist.Normal(8, 1)),
+    )
+    own, near = (
+        bda.assimilate(model, data, each).isel(time=-1, state=-1) for each in (method, filters.UKF())
+    )
+    assert abs(own["mean"] - near["mean"]) < 2 * np.sqrt(near["variance"]) < 0.7

@@ -13,7 +13,7 @@ from ...model.fields import Positive
 from ...problem.problem import Problem
 from .base import Ensemble, EnsembleFilter, Gain
 from .localisation import Localiser
-from .positions import Positions, checked_positions
+from .positions import checked_positions
 
 _MOST_WEIGHTS = 2**22
 
@@ -29,7 +29,6 @@ class EAKF(EnsembleFilter):
     _: dataclasses.KW_ONLY
     localisation: Positive | None = None
     _localiser: Localiser | None = None
-    _where: Positions | None = None
 
     def prepare(self, problem: Problem) -> Self:
         if self.localisation is None:
@@ -44,7 +43,7 @@ class EAKF(EnsembleFilter):
             shape = (*localiser.lists.shape[:2], len(everywhere))
             lists = np.dstack([localiser.lists, np.broadcast_to(problem.obs_size + everywhere, shape)])
             localiser = dataclasses.replace(localiser, lists=lists)
-        return dataclasses.replace(method, _localiser=localiser, _where=where._replace(obs=where.obs[:0]))
+        return dataclasses.replace(method, _localiser=localiser)
 
     def analyse(self, key: Array, state: Ensemble, gain: Gain) -> Array:
         excess, noise = -gain.residuals.T, gain.noise_factor**2
@@ -53,7 +52,7 @@ class EAKF(EnsembleFilter):
         localiser = self._localiser
         points = jax.vmap(gain.model.to_points)(state.members) if localiser else state.members
         obs, lists = localiser.at(gain.t) if localiser else (None, None)
-        places = None if obs is None or self._where is None else jnp.concatenate([obs, self._where.state])
+        places = None if obs is None or localiser is None else jnp.concatenate([obs, localiser.points])
 
         def adjust(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
             (means, rows), (index, noise, listed, weights) = carry, inputs

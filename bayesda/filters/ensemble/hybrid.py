@@ -1,7 +1,7 @@
 """A hybrid of the ensemble's covariance and a static one (Hamill and Snyder 2000)."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,12 @@ from ...algebra.linalg import cholesky, dense, solve_lower
 from ...model.contract import Model
 from ...model.fields import NonNegative, Positive, is_concrete
 from ...model.observation import Observation
-from ...model.state.coordinates import Space
 from ...problem.problem import Problem
 from ...programs.readings import linearise
 from ...runtime.errors import InputError
 from ..gaussian.climatology import static_covariance
 from .base import Ensemble, EnsembleFilter, Gain
-from .localisation import taper
+from .localisation import Localiser
 from .positions import checked_positions
 
 
@@ -43,8 +42,7 @@ class Hybrid(EnsembleFilter):
     background: Array | None = None
     climatology_steps: int | None = None
     localisation: Positive | None = None
-    _space: Space | None = None
-    _points: Any = None
+    _localiser: Localiser | None = None
 
     def __check_init__(self) -> None:
         if is_concrete(self.static_weight) and self.static_weight > 1:
@@ -60,7 +58,8 @@ class Hybrid(EnsembleFilter):
         method = super().prepare(problem)
         if self.localisation is not None:
             where = checked_positions(problem, self)
-            method = dataclasses.replace(method, _space=where.space, _points=where.state)
+            localiser = Localiser.of(problem, where, self, lambda obs: (obs, where.state), cost=0)
+            method = dataclasses.replace(method, _localiser=localiser)
         static = static_covariance(problem, self, self.background, self.climatology_steps)
         return dataclasses.replace(method, background=static, climatology_steps=None)
 
@@ -80,8 +79,8 @@ class Hybrid(EnsembleFilter):
         return state.members + shift - shrinking
 
     def _covariance(self, model: Model, anomalies: Array) -> Array:
-        if self._space is None or self._points is None:
+        if (localiser := self._localiser) is None:
             return anomalies.T @ anomalies / (self.members - 1)
         points, from_points = jax.vmap(model.to_points)(anomalies), jax.vmap(model.from_points)
-        tapered = taper(self._space, self._points, self._points, self.localisation) * (points.T @ points)
+        tapered = localiser.weights(localiser.points, localiser.points, None) * (points.T @ points)
         return from_points(from_points(tapered).T) / (self.members - 1)

@@ -28,22 +28,18 @@ def gaspari_cohn(z: Any) -> Any:
     return (z <= 1) * inner + (z > 1) * (2 - far) ** 4 * (far**2 + 2 * far - 0.5) / (12 * far)
 
 
-def taper(space: Space, centres: Array, points: Array, half_width: Any) -> Array:
-    """Between each centre and each point. What has no position is not tapered."""
-    distances = space.distances(centres, points)
-    return gaspari_cohn(jnp.where(jnp.isnan(distances), 0.0, distances) / half_width)
-
-
 class Localiser(eqx.Module):
     """The positions of the observations at each time, and which of some points are near which others.
 
     Attributes:
+        points: The positions of the state's points.
         ways: For each time, its row of `obs` and `lists`. Times with the same positions share one.
         lists: Over (way, centre, neighbour), padded with -1. They only save time: None means every point.
     """
 
     space: Space
     half_width: Any
+    points: Any
     ways: Series
     obs: Any
     lists: Any
@@ -74,7 +70,9 @@ class Localiser(eqx.Module):
         _warn_if_out_of_reach(where, obs, 2 * half_width)
         uses = cost * len(times) / len(kept)
         lists = None if is_global.any() or not cost else _lists(where.space, [*map(pair, obs)], reach, uses)
-        return Localiser(where.space, np.asarray(half_width), Series(times[: len(ways)], ways), obs, lists)
+        return Localiser(
+            where.space, np.asarray(half_width), where.state, Series(times[: len(ways)], ways), obs, lists
+        )
 
     def at(self, t: Array) -> tuple[Array, Array | None]:
         """The positions of the observations, and the lists."""
@@ -82,8 +80,9 @@ class Localiser(eqx.Module):
         return jnp.asarray(self.obs)[way], None if self.lists is None else jnp.asarray(self.lists)[way]
 
     def weights(self, centres: Array, points: Array, listed: Array | None) -> Array:
-        """Between each centre and each point, or each listed one."""
-        weights = taper(self.space, centres, points if listed is None else points[listed], self.half_width)
+        """Between each centre and each point, or each listed one. What has no position is not tapered."""
+        distances = self.space.distances(centres, points if listed is None else points[listed])
+        weights = gaspari_cohn(jnp.where(jnp.isnan(distances), 0.0, distances) / self.half_width)
         return weights if listed is None else weights * (listed >= 0)
 
 

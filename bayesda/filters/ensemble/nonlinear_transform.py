@@ -1,7 +1,7 @@
 """The local nonlinear ensemble transform filter (Tödter and Ahrens 2015)."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,6 @@ class LNETF(EnsembleFilter):
     tempering: Positive = 1.0
     rotate: bool = True
     _localiser: Localiser | None = None
-    _points: Any = None
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_observation_noise("LNETF")
@@ -51,7 +50,7 @@ class LNETF(EnsembleFilter):
         localiser = Localiser.of(
             problem, where, self, lambda obs: (where.state, obs), self.members * is_listed
         )
-        return dataclasses.replace(super().prepare(problem), _localiser=localiser, _points=where.state)
+        return dataclasses.replace(super().prepare(problem), _localiser=localiser)
 
     def _analysed(self, key: Array, state: Ensemble, gain: Gain, observation: Observation) -> Array:
         model, localiser = gain.model, self._localiser
@@ -78,7 +77,7 @@ class LNETF(EnsembleFilter):
             jax.vmap(model.to_points)(state.members).T,
             _BATCH_NUMBERS // (self.members * len(_NODES)),
         )
-        found = lax.map(analysed, (points, jnp.asarray(self._points), lists), batch_size=max(batch, 1))
+        found = lax.map(analysed, (points, jnp.asarray(localiser.points), lists), batch_size=max(batch, 1))
         return jax.vmap(model.from_points)(found.T)
 
 

@@ -44,7 +44,6 @@ class RankHistogram(EnsembleFilter):
     _bounded: tuple = ()
     _bounds: Any = None
     _localiser: Localiser | None = None
-    _points: Any = None
 
     def prepare(self, problem: Problem) -> Self:
         problem.require_observation_noise("RankHistogram")
@@ -72,7 +71,7 @@ class RankHistogram(EnsembleFilter):
             )
         where = checked_positions(problem, self)
         localiser = Localiser.of(problem, where, self, lambda obs: (obs, where.state), cost=0)
-        return dataclasses.replace(method, _localiser=localiser, _points=where.state)
+        return dataclasses.replace(method, _localiser=localiser)
 
     def _analysed(self, key: Array, state: Ensemble, gain: Gain, observation: Observation) -> Array:
         model, localiser, columns = gain.model, self._localiser, np.array(self._bounded, int)
@@ -84,7 +83,7 @@ class RankHistogram(EnsembleFilter):
             members, weights = from_points(points), jnp.ones(points.shape[1])
             if localiser is not None:
                 place = localiser.at(gain.t)[0][index][None]
-                weights = localiser.weights(place, self._points, None)[0]
+                weights = localiser.weights(place, localiser.points, None)[0]
             predicted = jax.vmap(lambda x: observation.moments(model, x).mean[index])(members)
             log_likelihoods = jax.vmap(lambda x: observation.log_probs(model, x)[index])(members)
             ordered, before = _ranked(predicted)
