@@ -47,11 +47,9 @@ def cells(task, stored, fresh):
 
 if __name__ == "__main__":
     use_compilation_cache()
-    print(
-        "| Task | Score | Distance | Floors | p | Tuning record: distance | Floors | p |\n" + "|---" * 8 + "|"
-    )
+    print("| Task | Distance | Floors | p | Tuning record: distance | Floors | p |\n" + "|---" * 7 + "|")
     for task in map(Task.named, sys.argv[1:] or catalogue.tasks()):
-        row = [f"`{task.name}`", task.score]
+        row = [f"`{task.name}`"]
         for tuning in (False, True):
             row += cells(task, task.loaded(tuning).reference, computed(task, tuning=tuning, seed=1))
         print(f"| {' | '.join(row)} |", flush=True)

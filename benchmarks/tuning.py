@@ -24,5 +24,4 @@ best = bda.tune(model, data, bda.filters.LETKF(12), grid, reference=reference, r
 print(f"The best of the grid's {len(best.trials)} points is {best.settings}.")
 # New seeds, as the grid's best point was picked on the others.
 methods = {"tuned": tuned.method, "grid": best.method}
-for repeats in (8, 64):
-    print(bda.compare(model, data, methods, seed=1, reference=reference, repeats=repeats).ranking)
+print(bda.compare(model, data, methods, seed=1, reference=reference).ranking)

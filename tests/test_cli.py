@@ -192,6 +192,7 @@ def test_bad_input_gives_status_2_and_one_message(arguments, message, tmp_path, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_an_experiment_can_list_the_times_to_score(experiment, tmp_path):
     assert bayesda("run", experiment, "--set", "times=[3, 7.0]", "--out", tmp_path / "two").exit_code == 0
     assert bda.load(tmp_path / "two" / "results.nc").reference.times.to_numpy().tolist() == [3, 7]

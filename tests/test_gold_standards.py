@@ -101,6 +101,7 @@ def test_mcmc_is_a_reference_at_the_windows_end_and_never_past_it(swings):
         bda.compare(Pendulum(), swings, methods, times=swings["time"][25:26], gold_standard=mcmc)
 
 
+@pytest.mark.slow
 def test_starved_particles_and_short_chains_end_the_certificate(swings, caplog):
     budget = bda.GoldStandard(max_particles=20, max_draws=20)
     comparison = bda.compare(Pendulum(), swings, {"ekf": filters.EKF()}, gold_standard=budget)

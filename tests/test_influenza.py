@@ -44,6 +44,7 @@ def test_the_likelihood_is_the_published_one(data):
     assert abs(value + 74.53) < 4 * np.hypot(error, 0.4)
 
 
+@pytest.mark.slow
 def test_the_first_ten_days_match_a_plain_filter(data):
     """The later counts make the estimate noisy. Without them the check is much sharper."""
     early, rng, runs = data.sel(time=slice(0, 10)), np.random.default_rng(0), range(10)

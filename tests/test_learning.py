@@ -75,6 +75,7 @@ def test_the_covariance_of_two_transformed_parameters_is_the_lognormal_one(seed)
     assert_allclose(found, np.outer(values, values) * np.expm1(cov[1:, 1:]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_run_carried_on_and_a_forecast_keep_the_parameters():
     model, method = AR(a=dist.Uniform(0.0, 0.5)), ETKF(20)
     whole, first = (bda.assimilate(model, own, method) for own in (DATA, DATA.head(time=6)))
@@ -90,6 +91,7 @@ def test_a_run_carried_on_and_a_forecast_keep_the_parameters():
             bda.forecast(other, whole, [12.0], method)
 
 
+@pytest.mark.slow
 def test_particles_learn_a_discrete_parameter_beside_an_integer_state():
     y = np.array([0, 1, 6, 4, 7, 1])
     data, exact = bda.observations(np.arange(6.0), y), switch_by_enumeration(y)[0]
@@ -113,6 +115,7 @@ class Blend(bda.Model):
         return numpyro.sample("y", dist.Categorical(self.shares))
 
 
+@pytest.mark.slow
 def test_a_simplex_has_its_conjugate_posterior():
     data = bda.observations(np.arange(5.0), [0, 0, 2, 0, 1])
     last = bda.assimilate(Blend(shares=dist.Dirichlet(np.ones(3))), data, Particle(20_000)).isel(time=-1)
@@ -120,6 +123,7 @@ def test_a_simplex_has_its_conjugate_posterior():
 
 
 @pytest.mark.parametrize("local", [LETKF(10, localisation=0.6), EAKF(10, localisation=0.6)])
+@pytest.mark.slow
 def test_localisation_lets_every_observation_reach_a_parameter(local):
     model = Lorenz96(size=8, forcing=dist.Normal(8.0, 2.0), initial_variance=0.01, obs_variance=0.01)
     data = bda.simulate(model, [0.0, 0.05])
@@ -134,6 +138,7 @@ def test_localisation_lets_every_observation_reach_a_parameter(local):
         assert abs(own["mean"][1, 4 - site] - whole["mean"][1, 4 - site]) > 1e-6
 
 
+@pytest.mark.slow
 def test_the_remedies_do_what_they_say():
     walked = bda.assimilate(LEVEL, UNSEEN, Kalman(parameter_walk={"mu": 0.5}))
     assert_allclose(walked["variance"].sel(state="mu"), 4 + 0.25 * TIMES)
@@ -154,6 +159,7 @@ def test_collapsed_particles_get_a_caution_and_the_kernel_of_liu_and_west_parts_
     assert_allclose([kept["mean"], kept["variance"] ** 0.5], [1, 2], atol=5 * 2 * np.sqrt(6 / 20_000))
 
 
+@pytest.mark.slow
 def test_a_noise_level_is_named_in_a_caution_unless_the_filter_has_weights(caplog):
     model = AR(a=dist.Uniform(0, 1), q=dist.HalfNormal(1.0), r=dist.Gamma(2.0, 4.0))
     estimate = bda.assimilate(model, DATA, EKF())
@@ -166,6 +172,7 @@ def test_a_noise_level_is_named_in_a_caution_unless_the_filter_has_weights(caplo
     assert "warning" not in bda.assimilate(model, DATA, Particle()).attrs
 
 
+@pytest.mark.slow
 def test_a_flow_with_a_very_narrow_prior_is_filtered_as_the_known_one():
     options = {"tracers": 3, "modes": 4, "box_km": (100.0, 100.0), "latitude": 40.0}
     flow, nearly = OceanFlow(**options), OceanFlow(**options, eddy_hours=dist.LogNormal(np.log(48), 1e-7))

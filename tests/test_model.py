@@ -147,6 +147,7 @@ class Switching(bda.Model):
         return numpyro.sample("y", dist.Normal(x[:1], 0.5))
 
 
+@pytest.mark.slow
 def test_a_switching_damping_matches_the_sum_over_its_histories():
     y, weights, means = [1.0, 1.6, 0.9, 1.5], [], []
     for history in itertools.product([0, 1], repeat=len(y)):

@@ -31,6 +31,7 @@ def failed(tree):
     return [check.name for check in bda.diagnose(tree).checks if not check.passed]
 
 
+@pytest.mark.slow
 def test_a_discrete_model_agrees_with_enumeration_and_resumes(tmp_path, monkeypatch):
     tree, (exact, on) = bda.posterior(UNKNOWN_SWITCH, COUNTS, checkpoint=tmp_path), switch_by_enumeration(Y)
     assert tree.attrs["certified"] and "Particle MCMC" in tree.attrs["verdict"]

@@ -82,6 +82,7 @@ def kalman_means(pushes, observed):
     return means
 
 
+@pytest.mark.slow
 def test_a_window_of_a_file_with_inputs(experiment):
     path = experiment("Lake", 'path = "lake.csv"\ninputs = { rain = "precip" }\nstart = 1.0')
     assert_allclose(run(path), kalman_means([2, -1, 0], [[(1, y, 0.5)] for y in (0.5, 2.5, 1)]))
@@ -103,6 +104,7 @@ def test_a_simulation_takes_inputs_from_a_table(experiment, tmp_path):
     assert tmp_path / "rain.csv" in settings.load(path).files()
 
 
+@pytest.mark.slow
 def test_a_simulation_takes_its_points_from_saved_data(experiment, tmp_path):
     roles = {"position": "x", "value": "v", "error": "sd", "field": "kind"}
     (real := bda.read_points(tmp_path / "points.csv", **roles, interval=1)).to_netcdf(tmp_path / "real.nc")

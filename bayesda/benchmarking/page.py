@@ -14,7 +14,6 @@ from .standings import Standings
 _HEADINGS = {
     "kl": "KL",
     "kl_marginal": "marginal KL",
-    "kl_density": "density KL",
     "energy_distance": "energy distance",
     "rmse": "RMSE",
     "coverage": "coverage",
@@ -40,14 +39,9 @@ def cells(
         first = "diverged" if row["diverged"] else with_error(row[board.score], row["error"])
         rest = [with_error(row[score], row[f"{score}_error"]) for score in others]
         cost = "–" if np.isnan(row["evaluations"]) else f"{row['evaluations']:,.0f}"
-        rows.append([str(name), rank, first, *rest, cost, row["settings"]])
-    return [
-        "method",
-        "rank",
-        *(_HEADINGS[name] for name in (board.score, *others)),
-        "evaluations",
-        "settings",
-    ], rows
+        rows.append([str(name), rank, first, cost, *rest, row["settings"]])
+    scored, *rest = (_HEADINGS[name] for name in (board.score, *others))
+    return ["method", "rank", scored, "evaluations", *rest, "settings"], rows
 
 
 def headline(board: Standings) -> str:
@@ -103,7 +97,7 @@ def reversal(board: Standings) -> tuple[str, str] | None:
 
 def against_rmse(board: Standings) -> str:
     if (pair := reversal(board)) is None:
-        return "Among the methods that follow the truth, RMSE and the distance agree on every clear gap."
+        return "Among the methods within 50% of the best RMSE, it reverses no order beyond chance and 2%."
     (near, far), table = pair, board.table
     rmse, distance = ([number(table[score][name]) for name in (far, near)] for score in ("rmse", board.score))
     return (
@@ -129,7 +123,7 @@ def page(board: Standings) -> str:
     reference = task.loaded().reference
     with mpl.rc_context(SETTINGS):
         image = as_data_url(distance_against_cost(table, MEANINGS[board.score], board.floor))
-    header, rows = cells(board, ("kl_marginal", "kl_density", "energy_distance", "rmse", "coverage"))
+    header, rows = cells(board, ("kl_marginal", "energy_distance", "rmse", "coverage"))
     remarks: dict[str, Any] = {name: " ".join(row.get("notes", ())) for name, row in board.rows.items()}
     return TEMPLATES.get_template("leaderboard.jinja").render(
         title=f"Leaderboard: {task.experiment.title}",
