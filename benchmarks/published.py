@@ -1,4 +1,4 @@
-"""Six filters beside the scores that DAPPER publishes for them, and beside DAPPER's own code.
+"""Five filters beside the scores that DAPPER publishes for them, and beside DAPPER's own code.
 
 `python benchmarks/published.py [NAME ...]` prints the table of docs/filters.md. A score is the time mean of
 the spatial RMS error, over five records. Both sides are timed on the first 500 cycles of the first record, in
@@ -82,8 +82,9 @@ SET_UPS = {
         Lorenz63(obs_variance=8.0),
         0.12,
         4000,
-        # DAPPER's version widens its ensemble, which its inflation of 0.95 takes back. Ours does not.
-        filters.RankHistogram(50, rotate=True),
+        # DAPPER's version widens its ensemble, which its inflation of 0.95 takes back. Ours does not, and
+        # 1.02 was the best of five values on another record.
+        filters.RankHistogram(50, inflation=1.02, rotate=True),
         0.94,
         ("Lorenz63.anderson2010rhf", "RHF", {"N": 50, "infl": 0.95, "rot": True}),
     ),
