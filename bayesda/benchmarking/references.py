@@ -1,4 +1,4 @@
-"""Making a task's references again, and measuring how far two references of one record lie apart."""
+"""Computing a task's references, and storing them."""
 
 import numpy as np
 import xarray as xr

@@ -15,7 +15,7 @@ from ..diagnostics.evaluations import evaluations as counted
 from ..experiments.spelling import changed_settings, spelt
 from ..model.contract import Model
 from ..scoring.stored import joined
-from ..scoring.tables import ranking_table, score_table
+from ..scoring.tables import lacks_joint_kl, ranking_table, score_table
 from .tasks import Task
 
 SHOWN = ("kl", "kl_marginal", "kl_density", "energy_distance", "rmse", "coverage")
@@ -67,8 +67,7 @@ class Standings:
     def score(self) -> str:
         """The ranking score: the task's own, or the marginal KL if one of your methods has no joint KL."""
         yours = self._all_scores.loc[[name for name, row in self.rows.items() if "yours" in row]]
-        is_lacking = np.isfinite(yours["kl_marginal"]) & ~np.isfinite(yours[self.definition.score])
-        return "kl_marginal" if is_lacking.any() else self.definition.score
+        return "kl_marginal" if lacks_joint_kl(yours).any() else self.definition.score
 
     @property
     def floor(self) -> float:

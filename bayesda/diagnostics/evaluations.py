@@ -4,19 +4,11 @@ import copy
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-import numpyro
 from jax import Array, lax
 
-from ..filters.base import Filter
-from ..filters.driver import Prepared
+from ..filters.driver import Prepared, traced_cycle
 from ..model.binding import bound
-from ..model.contract import Model
-from ..model.observation import Observation
-from ..model.timeline import Gap
-from ..programs.handler import HANDLER_STACK
 from ..runtime.unstable import inner_programs
 
 
@@ -30,18 +22,10 @@ def evaluations(prepared: Prepared) -> float:
     if not method._is_sequential:
         return np.nan
     # Each gap is then one step, so that the only loops of unknown length are the method's own.
-    model = copy.copy(bound(problem.model, marker=_marked))
-    object.__setattr__(model, "max_dt", None)
-
-    def cycle(key: Array, method: Filter, model: Model, gap: Gap, observation: Observation) -> Any:
-        with HANDLER_STACK, numpyro.handlers.block():
-            state = method.forecast(key, model, method.initialise(key, model), gap)
-            return method.update(key, model, state, observation)
-
-    gap = Gap(np.zeros(()), np.ones(()), np.ones((), int), False)  # type: ignore[arg-type]
-    observation = Observation.of(gap.dt, np.zeros(problem.obs_size))
-    program = eqx.filter_make_jaxpr(cycle)(jax.random.key(0), method, model, gap, observation)[0]
-    return _marked_numbers(program) / problem.state_size or np.nan
+    marked = copy.copy(problem)
+    marked.model = bound(problem.model, marker=_marked)
+    object.__setattr__(marked.model, "max_dt", None)
+    return _marked_numbers(traced_cycle(method, marked)) / problem.state_size or np.nan
 
 
 def _marked(x: Array) -> Array:

@@ -141,16 +141,21 @@ def prepared(method: Filter, problem: Problem) -> Filter:
 
 def is_random(method: Filter, problem: Problem) -> bool:
     """Whether its steps use their keys, so that another seed would give another estimate."""
+    if not method._is_sequential:
+        return False
+    program = traced_cycle(method, problem).jaxpr
+    return reaches(program, program.invars[:1])
+
+
+def traced_cycle(method: Filter, problem: Problem) -> Any:
+    """The program of a start, a forecast and an update. Its first input is the key."""
 
     def cycle(key: Array, method: Filter, model: Model, gap: Gap, observation: Observation) -> Any:
         with HANDLER_STACK, numpyro.handlers.block():
             state = method.forecast(key, model, method.initialise(key, model), gap)
             return method.update(key, model, state, observation)
 
-    if not method._is_sequential:
-        return False
-    program = eqx.filter_make_jaxpr(cycle)(jax.random.key(0), method, *_trial_inputs(problem))[0].jaxpr
-    return reaches(program, program.invars[:1])
+    return eqx.filter_make_jaxpr(cycle)(jax.random.key(0), method, *_trial_inputs(problem))[0]
 
 
 def _trial_inputs(problem: Problem) -> tuple[Model, Gap, Observation]:

@@ -16,7 +16,7 @@ progressbar.disable_progbar = dapper.rc.comps.error_only = True
 record, (set_up, name, settings) = np.load(sys.argv[1]), json.loads(sys.argv[2])
 HMM = importlib.import_module(f"dapper.mods.{set_up}").HMM
 if name == "LNETF":
-    # In DAPPER 1.9 this method passes a time that its localiser no longer takes.
+    # DAPPER 1.9's LNETF passes its localiser a time, and the localiser has no such argument.
     localiser = HMM.Obs(0).localizer
     HMM.Obs(0).localizer = lambda radius, direction, time, taper: localiser(radius, direction, taper)
 steps, seconds = round(float(record["interval"]) / HMM.tseq.dt), []
