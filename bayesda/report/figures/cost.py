@@ -28,7 +28,7 @@ def distance_against_cost(table: pd.DataFrame, meaning: str, floor: float) -> Fi
     ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(low, high), ylabel=meaning)
     ax.set_xlabel("evaluations of the model for each step of the record")
     if np.isnan(cost).any():
-        ticks = 10.0 ** np.arange(np.ceil(np.log10(left)), np.log10(unknown / 1.5))
+        ticks = 10.0 ** np.arange(np.ceil(np.log10(left)), np.log10(unknown / 3))
         ax.set_xticks([*ticks, unknown], [*(f"{tick:,.0f}" for tick in ticks), "not known"])
         ax.set_xticks([], minor=True)
         ax.axvline(unknown / 1.3, color="#cccccc", linewidth=0.8)
