@@ -21,7 +21,6 @@ from .inference.fitting import fit as fit
 from .inference.likelihood import log_likelihood as log_likelihood
 from .inference.predicting import forecast as forecast
 from .inference.smoothing import smooth as smooth
-from .io.estimates import estimate as estimate
 from .io.points.reading import read_points as read_points
 from .io.read import read as read
 from .io.tracks.projection import project_tracks as project_tracks
@@ -43,5 +42,6 @@ from .problem.simulation import simulate as simulate
 from .programs.external import external as external
 from .report.diagnosis import diagnose as diagnose
 from .runtime.errors import InputError as InputError
+from .scoring.outside.estimates import estimate as estimate
 
 __version__: str

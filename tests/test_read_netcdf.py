@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesda as bda
 from bayesda.io import results
-from bayesda.io.estimates import as_estimate
 from bayesda.model.data import model_times
+from bayesda.scoring.outside.estimates import as_estimate
 
 nan = np.nan
 DAYS = {"units": "days since 2000-01-01"}

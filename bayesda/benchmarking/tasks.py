@@ -12,9 +12,9 @@ from ..comparing.reference import Reference
 from ..experiments import catalogue, settings
 from ..experiments.building import build_model
 from ..io import results
-from ..io.estimates import as_estimate
 from ..model.contract import Model
 from ..runtime.errors import InputError
+from ..scoring.outside.estimates import as_estimate
 
 
 class Task(pydantic.BaseModel, extra="forbid"):

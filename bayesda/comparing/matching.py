@@ -5,7 +5,6 @@ import json
 import numpy as np
 import xarray as xr
 
-from ..io.estimate_arrays import when
 from ..model.contract import Model
 from ..model.data import Record
 from ..model.inputs.reading import labels_of
@@ -13,6 +12,7 @@ from ..problem.problem import Problem
 from ..problem.witness import code_difference, field_differences
 from ..runtime.errors import InputError
 from ..scoring.candidates import nearest_times
+from ..scoring.outside.arrays import when
 from .reference import Reference
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..io.estimate_arrays import when
 from ..runtime.errors import InputError
+from ..scoring.outside.arrays import when
 from ..scoring.scope import scored_times
 from .matching import data_difference
 from .reference import Reference

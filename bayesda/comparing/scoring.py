@@ -9,11 +9,11 @@ from typing import Any
 import xarray as xr
 
 from ..io import results
-from ..io.estimates import as_estimate
 from ..model.state.layout import Layout, has_layout
 from ..runtime.errors import InputError
 from ..runtime.execution import progress
 from ..scoring.candidates import candidate, matched, require_consistent
+from ..scoring.outside.estimates import as_estimate
 from ..scoring.scope import chosen_variables, scored_times
 from ..scoring.stored import joined, scores_group
 from .comparison import Comparison, load

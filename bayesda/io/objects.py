@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from ..runtime.errors import InputError
-from . import calendars, columns, headings, inputs, ragged, text
+from . import calendars, ragged
 from .options import Column, Options
-from .tables import TEXT, Table
+from .tables import columns, headings, inputs, text
+from .tables.table import TEXT, Table
 
 # CF's attributes for flags, and for the names and indices of stations.
 _NO_MEASURE = {"flag_values", "flag_masks", "flag_meanings", "instance_dimension", "cf_role"}

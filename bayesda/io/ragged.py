@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..model.data import looks_like_fill
 from ..runtime.errors import InputError
-from . import text
+from .tables import text
 
 
 def links(dataset: xr.Dataset, along: Hashable) -> dict[Hashable, xr.Variable]:

@@ -11,13 +11,14 @@ import xarray as xr
 
 from ..model.data import observations
 from ..runtime.errors import InputError, unknown_name
-from . import calendars, headings, monthly, numerals, objects, sources, times
-from . import columns as choose
-from . import inputs as known
+from . import calendars, objects, sources
 from .objects import Roles
 from .options import Column, Options, listed
 from .sources import LABELLED, Labelled
-from .tables import Table
+from .tables import columns as choose
+from .tables import headings, monthly, numerals, times
+from .tables import inputs as known
+from .tables.table import Table
 
 _REPEATED = ("mean", "first", "last")
 _STATIONS = "A long table, with rows for several stations or places, is read by bayesda.read_points."

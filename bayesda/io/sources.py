@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from ..runtime.errors import InputError
-from . import limits, netcdf, text, workbooks
+from . import limits, netcdf
 from .options import Options
-from .tables import Table
+from .tables import text, workbooks
+from .tables.table import Table
 
 LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
 type Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray

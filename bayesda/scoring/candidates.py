@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from ..io.estimate_arrays import OUTSIDE, covariance_of, listed, when
 from ..mcmc.replicates import Moments
 from ..runtime.errors import InputError
+from .outside.arrays import OUTSIDE, covariance_of, listed, when
 from .scores import Candidate
 
 # The draws that are kept of a method at each snapshot.

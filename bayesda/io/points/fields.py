@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...runtime.errors import InputError, unknown_name
-from .. import inputs, numerals
-from ..tables import TEXT, Table, marks
+from ..tables import inputs, numerals
+from ..tables.table import TEXT, Table, marks
 
 # A float holds every whole number of this many digits.
 _DIGITS = 15

@@ -3,10 +3,11 @@
 import xarray as xr
 
 from ...runtime.errors import InputError
-from .. import columns, headings, objects
+from .. import objects
 from ..options import Column, Options
 from ..sources import Content
-from ..tables import Table
+from ..tables import columns, headings
+from ..tables.table import Table
 
 
 def flattened(

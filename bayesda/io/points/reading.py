@@ -11,10 +11,11 @@ import xarray as xr
 
 from ...model.data import looks_like_fill
 from ...runtime.errors import InputError, unknown_name
-from .. import calendars, numerals, sources, times
+from .. import calendars, sources
 from ..options import Column, Options, listed
 from ..sources import Labelled
-from ..tables import Table
+from ..tables import numerals, times
+from ..tables.table import Table
 from . import fields as field_codes
 from . import layouts, slots
 from .slots import Points

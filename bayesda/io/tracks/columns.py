@@ -9,9 +9,10 @@ import xarray as xr
 
 from ...model.data import looks_like_fill
 from ...runtime.errors import InputError
-from .. import columns, headings, numerals, objects, ragged, times
+from .. import objects, ragged
 from ..options import Options
-from ..tables import TEXT, Table
+from ..tables import columns, headings, numerals, times
+from ..tables.table import TEXT, Table
 
 # Best first.
 _WORDS = {

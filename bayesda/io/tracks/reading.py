@@ -11,7 +11,7 @@ import xarray as xr
 from ...runtime.errors import InputError
 from ..options import Options
 from ..sources import opened
-from ..tables import Table
+from ..tables.table import Table
 from . import columns as track_columns
 from . import sphere
 

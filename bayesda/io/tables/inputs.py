@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.data import are_codes, mark_missing
-from ..runtime.errors import InputError
+from ...model.data import are_codes, mark_missing
+from ...runtime.errors import InputError
+from ..options import Column, listed
 from . import headings, numerals
-from .options import Column, listed
-from .tables import Table
+from .table import Table
 
 # Each is the name that an input will have, or None for the file's own, and its column.
 type Asked = list[tuple[str | None, Column]]

@@ -5,12 +5,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..runtime.errors import InputError
+from ...runtime.errors import InputError
+from ..options import Column
 from . import headings, numerals, times
 from .finding import is_value
 from .headings import has_time
-from .options import Column
-from .tables import Table
+from .table import Table
 
 
 def choose_names(table: Table, asked: list[Column]) -> None:

@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..runtime.errors import InputError
+from ...runtime.errors import InputError
+from ..options import Options
 from . import finding, monthly
 from .finding import SAMPLED_ROWS, Row, is_record, is_value
-from .options import Options
-from .tables import Table, marks
+from .table import Table, marks
 
 _USUAL, _SEPARATORS = ["utf-8", "windows-1252"], "\t;|, "
 # Spreadsheet errors such as #N/A and #REF! are cells, not comments.

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .dates import month_number
+from ..dates import month_number
+from ..options import Column
 from .finding import Row
-from .options import Column
-from .tables import TEXT, Table
+from .table import TEXT, Table
 
 # The row of a year has the year, and then twelve cells or only numbers.
 _YEAR_ROW = re.compile(r"\d{4}(( \S*){12}|( [-+.\d]\S*)+)")

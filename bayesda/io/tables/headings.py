@@ -5,8 +5,8 @@ import itertools
 import re
 import unicodedata
 
-from ..runtime.errors import InputError, unknown_name
-from .options import Column
+from ...runtime.errors import InputError, unknown_name
+from ..options import Column
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SPELLINGS = {

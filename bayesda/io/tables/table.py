@@ -8,8 +8,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from ..options import Column, Missing, Options
 from . import headings
-from .options import Column, Missing, Options
 
 TEXT = np.dtypes.StringDType()
 # A number by its decimal mark. The other mark groups thousands, and Fortran writes the exponent with a D.

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..runtime.errors import InputError
+from ...runtime.errors import InputError
+from ..options import Options
 from .headings import has_time, meaning
 from .numerals import CODE
-from .options import Options
-from .tables import TEXT, Table
+from .table import TEXT, Table
 
 Cells = list[str]
 Row = tuple[int, Cells]  # With the number of its line.

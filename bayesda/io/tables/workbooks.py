@@ -8,10 +8,11 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from ..runtime.errors import InputError, unknown_name
-from . import finding, headings, limits, text
-from .options import Options
-from .tables import Table
+from ...runtime.errors import InputError, unknown_name
+from .. import limits
+from ..options import Options
+from . import finding, headings, text
+from .table import Table
 
 
 def table(content: bytes, options: Options) -> Table:

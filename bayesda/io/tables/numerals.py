@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from ..model.data import are_codes, looks_like_fill, stray_codes
-from ..runtime.errors import InputError
-from .tables import NUMBERS, TEXT, Table, marks
+from ...model.data import are_codes, looks_like_fill, stray_codes
+from ...runtime.errors import InputError
+from .table import NUMBERS, TEXT, Table, marks
 
 # By column, its numbers shaped (row, ...).
 Blocks = dict[int, np.ndarray]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.data import looks_like_fill
-from ..runtime.errors import InputError
+from ...model.data import looks_like_fill
+from ...runtime.errors import InputError
 
 OUTSIDE = "outside"
 AXES = {

@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..model.data import stray_codes
-from ..runtime.errors import InputError
-from . import calendars, dates, headings, numerals
+from ...model.data import stray_codes
+from ...runtime.errors import InputError
+from .. import calendars, dates
+from . import headings, numerals
 from .headings import PARTS
-from .tables import Table
+from .table import Table
 
 _DURATION = re.compile(r"(\d+ days? )?\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?")
 _RANGES = {"year": (1000, 9999), "month": (1, 12), "day": (1, 31), "day of year": (1, 367)}

@@ -1,0 +1,1 @@
+"""Tables: finding one in a text file or a workbook, and reading its names, numbers and times."""
