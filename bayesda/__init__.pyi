@@ -11,7 +11,7 @@ from .comparing.models import compare_models as compare_models
 from .comparing.reference import Reference as Reference
 from .comparing.scoring import score as score
 from .comparing.stand_ins import AddedNoise as AddedNoise
-from .comparing.stand_ins import small_noise as small_noise
+from .comparing.stand_ins import compare_with_noise as compare_with_noise
 from .comparing.tuning import tune as tune
 from .diagnostics.calibration import calibrate as calibrate
 from .diagnostics.check import check as check

@@ -137,7 +137,8 @@ def description(thing):
     texts = [thing.__doc__]
     if thing.__module__.startswith("bayesda.models"):
         texts += [base.__doc__ for base in lineage(thing)[1:] if "Attributes:" in (base.__doc__ or "")]
-    if CITATION.search(source := inspect.getmodule(thing).__doc__) and not CITATION.search(thing.__doc__):
+    source = inspect.getmodule(thing).__doc__.splitlines()[0]
+    if CITATION.search(source) and not CITATION.search(thing.__doc__):
         texts.append(f"Source: {source[0].lower()}{source[1:]}")
     return "\n\n".join(map(inspect.cleandoc, texts))
 

@@ -95,8 +95,8 @@ class Lorenz96(Model):
 
     Attributes:
         observe_every: The spacing of the observed sites.
-        obs_degrees: If set, the observation noise is Student's t with these degrees of freedom, which must
-            exceed 2. Its variance is still `obs_variance`.
+        obs_degrees_of_freedom: If set, the observation noise is Student's t with these degrees of freedom,
+            which must exceed 2. Its variance is still `obs_variance`.
         noise: The deviation of additive model noise per √time, for all variables or for each. Each step
             ends by adding noise √dt w, with w standard normal. None or 0 leaves the model deterministic.
         initial_mean: The mean of the first state. None is (1, 0, ..., 0). "attractor" is
@@ -112,7 +112,7 @@ class Lorenz96(Model):
     _: dataclasses.KW_ONLY
     noise: NonNegative | None = None
     initial_mean: _Start = None
-    obs_degrees: Positive | None = None
+    obs_degrees_of_freedom: Positive | None = None
 
     _parameters: ClassVar = ("forcing",)
 
@@ -121,8 +121,9 @@ class Lorenz96(Model):
             raise InputError(f"Lorenz96.size must be at least 4, got {self.size}.")
         if self.size % self.observe_every:
             raise InputError(f"observe_every = {self.observe_every} must divide the size, {self.size}.")
-        if self.obs_degrees is not None and is_known(self.obs_degrees) and np.any(self.obs_degrees <= 2):
-            raise InputError(f"obs_degrees must exceed 2, or there is no variance; got {self.obs_degrees}.")
+        degrees = self.obs_degrees_of_freedom
+        if degrees is not None and is_known(degrees) and np.any(degrees <= 2):
+            raise InputError(f"obs_degrees_of_freedom must exceed 2, or there is no variance; got {degrees}.")
         settle_noise(self, self.size)
         _settle_start(self, self.size)
 
@@ -136,7 +137,7 @@ class Lorenz96(Model):
 
     def observe(self, x: Array, t: Array) -> Array:
         seen, deviation = x[:: self.observe_every], jnp.sqrt(self.obs_variance)
-        if (degrees := self.obs_degrees) is None:
+        if (degrees := self.obs_degrees_of_freedom) is None:
             return numpyro.sample("y", dist.Normal(seen, deviation))
         return numpyro.sample("y", dist.StudentT(degrees, seen, deviation * jnp.sqrt(1 - 2 / degrees)))
 

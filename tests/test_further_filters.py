@@ -118,7 +118,7 @@ def test_the_nonlinear_transform_is_the_symmetric_root(seed, sharpness):
 
 
 def test_the_nonlinear_transform_weighs_each_point_by_its_neighbours():
-    rng, model = np.random.default_rng(2), bda.models.Lorenz96(size=12, obs_degrees=3.0)
+    rng, model = np.random.default_rng(2), bda.models.Lorenz96(size=12, obs_degrees_of_freedom=3.0)
     members, y = rng.normal(size=(9, 12)), np.where(np.arange(12) == 4, np.nan, rng.normal(size=12))
     terms = np.nan_to_num(scipy.stats.t(3, members, 3**-0.5).logpdf(y))
     # The taper of Gaspari and Cohn is 5/24 at its half-width.

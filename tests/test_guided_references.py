@@ -133,20 +133,20 @@ def test_a_thin_curved_posterior_agrees_with_quadrature_and_a_short_budget_is_na
     assert abs(reference.log_evidence - evidence) < 5 * reference.log_evidence_error < 0.05
     short = bda.GoldStandard(reference="guided", chains=2, max_draws=16)
     failures = bda.reference(Folded(), data, gold_standard=short).certificate.failures
-    assert "the first to fail is t = 0" in failures[0] and "small_noise" in failures[0]
+    assert "the first to fail is t = 0" in failures[0] and "compare_with_noise" in failures[0]
 
 
 def test_small_noise_gives_the_closed_form_at_each_level():
     one = np.eye(1)
     still, data = Linear(one, one, 1e-14 * one, one, one), bda.observations([0, 1], [0.0, 0.0])
-    table = bda.small_noise(still, data, {"kalman": bda.filters.Kalman()}, [1.0, 0.3], times=[1])
+    table = bda.compare_with_noise(still, data, {"kalman": bda.filters.Kalman()}, [1.0, 0.3], times=[1])
     for level in (1.0, 0.3):
         ratio = 3 / (1 / (0.5 + level**2) + 1)
         row = table.loc[(level, "kalman")]
         assert row["certified"]
         assert abs(row["kl"] - (ratio - 1 - np.log(ratio)) / 2) < 5 * row["kl_error"] + row["kl_floor"]
     with pytest.raises(bda.InputError, match="levels must list"):
-        bda.small_noise(still, data, {"kalman": bda.filters.Kalman()}, 0.1)
+        bda.compare_with_noise(still, data, {"kalman": bda.filters.Kalman()}, 0.1)
 
 
 @pytest.mark.parametrize(

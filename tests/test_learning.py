@@ -144,7 +144,7 @@ def test_the_remedies_do_what_they_say():
     assert_allclose(walked["variance"].sel(state="mu"), 4 + 0.25 * TIMES)
     plain, wide, least = (
         bda.assimilate(LEVEL, DATA, ETKF(20, **option))["variance"].values
-        for option in ({}, {"parameter_inflation": 1.5}, {"least_parameter_spread": 0.6})
+        for option in ({}, {"parameter_inflation": 1.5}, {"min_parameter_spread": 0.6})
     )
     assert_allclose(wide[0], plain[0] * [1, 2.25])
     assert plain[-1, 1] < 0.1 and least[:, 1].min() == pytest.approx(0.36)
@@ -185,7 +185,7 @@ def test_a_flow_with_a_very_narrow_prior_is_filtered_as_the_known_one():
     ("model", "method", "message"),
     [
         (AR(), EKF(parameter_walk=0.1), "parameter_walk has no use, as no field"),
-        (LEVEL, ETKF(least_parameter_spread={"nu": 0.1}), "'nu'"),
+        (LEVEL, ETKF(min_parameter_spread={"nu": 0.1}), "'nu'"),
         (LEVEL, EKF(parameter_walk=-1.0), "not negative"),
         (LEVEL, FourDVar(parameter_walk=0.1), "WeakFourDVar"),
         (LEVEL, Climatology(), "cannot learn mu"),

@@ -73,7 +73,7 @@ class AddedNoise(Model):
         return self.model.obs_period
 
 
-def small_noise(
+def compare_with_noise(
     model: Model,
     data: xr.Dataset,
     methods: Mapping[str, Any],
@@ -101,7 +101,7 @@ def small_noise(
         )
     if "gold_standard" in options or "reference" in options:
         raise InputError(
-            "small_noise makes its own references. For one of yours, use compare with AddedNoise."
+            "compare_with_noise makes its own references. For one of yours, use compare with AddedNoise."
         )
     stand_ins, tables = [AddedNoise(model=model, noise=level) for level in levels], {}
     for level, stand_in in zip(levels, stand_ins, strict=True):

@@ -74,7 +74,7 @@ def tune(
     model: Model,
     data: xr.Dataset,
     method: Filter,
-    settings: Mapping[str, Any],
+    vary: Mapping[str, Any],
     *,
     reference: Reference | Comparison | str | Path | None = None,
     score: str | None = None,
@@ -93,7 +93,7 @@ def tune(
     Args:
         model, data: As for `compare`.
         method: A filter. It keeps the settings that are not searched.
-        settings: For each setting to search, a range as a tuple `(low, high)`, or a list of values to choose
+        vary: For each setting to search, a range as a tuple `(low, high)`, or a list of values to choose
             from. A real number is searched without compiling again, unlike a whole number or a switch.
         reference: A `Reference` for this model and these data, or its path.
         score: "kl" or "kl_marginal", which need a reference; "rmse", which needs a truth; or "log_score". By
@@ -108,7 +108,7 @@ def tune(
     Returns:
         A `Tuning`, with the best `method` and all the `trials`.
     """
-    space, ends, ready = planned(model, data, method, settings, trials, repeats)
+    space, ends, ready = planned(model, data, method, vary, trials, repeats)
     budget, combinations = space.budget(trials), space.combinations()
     stored = None if reference is None else reference_and_comparison(reference)[0]
     least = min(getattr(own, "members", None) or getattr(own, "particles", np.inf) for own in ends)
@@ -146,7 +146,7 @@ def tune(
             "one setting."
         )
 
-    best = {name: rows[int(np.argmin(losses))][name] for name in settings}
+    best = {name: rows[int(np.argmin(losses))][name] for name in vary}
     method = dataclasses.replace(method, **best)
     if is_random:
         each = objective.values(objective.terms(method, seeds[repeats:], widest))
@@ -156,7 +156,7 @@ def tune(
     cautions = _cautions(space.ranges, best, stored)
     for caution in cautions:
         _log.warning("%s", caution)
-    table = pd.DataFrame(rows, columns=[*settings, objective.score, "diverged"]).rename_axis("trial")
+    table = pd.DataFrame(rows, columns=[*vary, objective.score, "diverged"]).rename_axis("trial")
     error = float(standard_error(each)) if np.isfinite(value) else np.nan
     return Tuning(method, best, objective.score, table, float(value), error, (*notes, *cautions), stored)
 
@@ -165,7 +165,7 @@ def planned(
     model: Model,
     data: xr.Dataset,
     method: Filter,
-    settings: Mapping[str, Any],
+    vary: Mapping[str, Any],
     trials: int | None,
     repeats: int,
 ) -> tuple[Space, list[Filter], Methods]:
@@ -173,7 +173,7 @@ def planned(
     driver.require_method(method)
     for name, count in {"trials": 1 if trials is None else trials, "repeats": repeats}.items():
         require_count(name, count)
-    space = _space(method, settings)
+    space = _space(method, vary)
     space.budget(trials)
     # A value that the method refuses should not wait for its trial.
     ends = [
@@ -189,13 +189,13 @@ def planned(
     return space, ends, Methods.of(model, as_data(data), {type(method).__name__: ends[0]}, False)
 
 
-def _space(method: Filter, settings: Mapping[str, Any]) -> Space:
-    if not isinstance(settings, Mapping) or not settings:
-        raise InputError('settings must name one or more to search, like {"inflation": (1.0, 1.4)}.')
+def _space(method: Filter, vary: Mapping[str, Any]) -> Space:
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError('vary must name one or more settings to search, like {"inflation": (1.0, 1.4)}.')
     kinds = {field.name: field.type for field in dataclasses.fields(method) if field.name[0] != "_"}
-    for name in (name for name in settings if name not in kinds):
+    for name in (name for name in vary if name not in kinds):
         raise SettingError(unknown_name(f"{type(method).__name__} setting", name, kinds))
-    return Space.of(settings, [name for name in settings if _is_integer(kinds[name])])
+    return Space.of(vary, [name for name in vary if _is_integer(kinds[name])])
 
 
 def _is_integer(annotation: Any) -> bool:

@@ -149,6 +149,7 @@ class Model(Settings):
 
     @property
     def observes_next(self) -> bool:
+        """Whether the model defines `observe_next`."""
         return type(self).observe_next is not Model.observe_next
 
     # For ensemble filters that localise:

@@ -136,7 +136,7 @@ class GuidedReference(ReferenceMethod):
         if not bad:
             return Check("Times", True, found, "all")
         earlier = f"score the times before {self._when(bad[0])} alone" * bool(bad[0] != scope.times[0])
-        stand_in = "see how the scores tend as small noise is added, with bayesda.small_noise"
+        stand_in = "see how the scores tend as small noise is added, with bayesda.compare_with_noise"
         cause = "No guide was found there. " * (bad[0] not in done)
         remedy = one_of([earlier, stand_in * self.problem.is_deterministic, "follow the other remedies"])
         return Check(

@@ -160,7 +160,7 @@ class EnsembleFilter(Filter):
         smoothing_lag: For `smooth`: how many later observation times may correct each time.
         parameter_inflation: Multiplies the anomalies of unknown parameters after each analysis, on top of
             `inflation`.
-        least_parameter_spread: The anomalies of unknown parameters are then widened to at least this standard
+        min_parameter_spread: The anomalies of unknown parameters are then widened to at least this standard
             deviation, in unconstrained coordinates (Aksoy, Zhang and Nielsen-Gammon 2006). It is one number,
             or a dictionary of numbers by parameter name.
     """
@@ -172,7 +172,7 @@ class EnsembleFilter(Filter):
     adaptive_inflation: Positive | None = None
     smoothing_lag: Annotated[int, "positive"] | None = None
     parameter_inflation: Positive | None = None
-    least_parameter_spread: Any = None
+    min_parameter_spread: Any = None
     _least: Any = None
     # Lists of neighbours serve any half-width up to this one, so that a search among those compiles once.
     _widest: Any = None
@@ -187,9 +187,9 @@ class EnsembleFilter(Filter):
         if self.members < problem.obs_size:
             problem.require_observation_noise(f"{what}, fewer than the observed components,")
         require_memory(6 * self.members * (problem.state_size + problem.obs_size), what, "Use fewer.")
-        if self.least_parameter_spread is None or (carried := carried_by(problem.model)) is None:
+        if self.min_parameter_spread is None or (carried := carried_by(problem.model)) is None:
             return self
-        return dataclasses.replace(self, _least=carried.amounts(self.least_parameter_spread, what))
+        return dataclasses.replace(self, _least=carried.amounts(self.min_parameter_spread, what))
 
     def initialise(self, key: Array, model: Model) -> Ensemble:
         learnt = None if self.adaptive_inflation is None else {"covariance_inflation": jnp.ones(())}

@@ -1,4 +1,4 @@
-"""The conditional Gaussian filter (Liptser and Shiryaev 2001), and its form for ideal observations."""
+"""The conditional Gaussian filter of Liptser and Shiryaev (2001)."""
 
 from typing import ClassVar, Self
 

@@ -13,7 +13,7 @@ from ...model.state.parameters import carried_by, recarried
 from ...problem.problem import Problem
 from ...runtime.errors import InputError
 
-OPTIONS = ("parameter_walk", "parameter_inflation", "least_parameter_spread", "parameter_discount")
+OPTIONS = ("parameter_walk", "parameter_inflation", "min_parameter_spread", "parameter_discount")
 
 
 def problem_for(method: Any, problem: Problem) -> Problem:

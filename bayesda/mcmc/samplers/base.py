@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jax import Array
 
+from ...runtime.keys import folded
 from ..certificate import Check
 from ..control_variates import Controls
 from ..peak import Peak
@@ -105,6 +106,10 @@ class Sampler[State]:
 
     def because(self, reason: str) -> Self:
         return replace(self, reason=reason)
+
+    def chain_key(self, chain: int) -> Array:
+        """The key from which a chain starts in this attempt."""
+        return folded(self.key, chain, self.attempt)
 
     @property
     def acceptance(self) -> np.ndarray:

@@ -263,7 +263,7 @@ class DenseNUTS(Sampler[State]):
         return self.pace.run(lambda state, turn: _advance(self.target, state, *settings, turn), state, count)
 
     def _begin(self, chain: int, previous: State | None) -> State:
-        key = jax.random.fold_in(jax.random.fold_in(self.key, chain), self.attempt)
+        key = self.chain_key(chain)
         start_key, chain_key = jax.random.split(key)
         own = np.asarray(jax.random.key_data(chain_key))
         for position in [previous.position] if previous else self._starts(start_key):

@@ -130,7 +130,7 @@ class Split(Sampler[State]):
     """What these samplers share: the tuning of the step."""
 
     def warm_up(self, chain: int, previous: State | None = None, advance: Advance = lambda _: None) -> State:
-        key = jax.random.fold_in(jax.random.fold_in(self.key, chain), self.attempt)
+        key = self.chain_key(chain)
         state = self._warmed(key, previous, advance)
         # A short warm-up seldom meets the rare divergences, so each retry also shortens the step.
         return state._replace(step_size=np.asarray(state.step_size * np.exp(-0.4 * self.attempt)))

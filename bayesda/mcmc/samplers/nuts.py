@@ -13,7 +13,7 @@ from numpyro.infer.util import ParamInfo
 
 from ...runtime.compiling import jit_for_one_core, jit_for_one_use
 from ...runtime.execution import check_in
-from ...runtime.keys import folded, is_key, split
+from ...runtime.keys import is_key, split
 from ..request import NOTHING_TO_SAMPLE, NoDensityError, Request
 from ..targets import FreeCoordinates, Target
 from .base import Advance, Draws, Sampler
@@ -144,7 +144,7 @@ class NoUTurn(Sampler[State]):
         return self.pace.run(lambda state, turn: _advance(self.target, state, *settings, turn), state, count)
 
     def _begin(self, chain: int, previous: State | None) -> State:
-        key = folded(self.key, chain, self.attempt)
+        key = self.chain_key(chain)
         start_key, chain_key = split(key)
         for free in [previous.position] if previous else starts(start_key, self.target):
             check_in()
