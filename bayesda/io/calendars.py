@@ -69,13 +69,10 @@ def counted(moments: np.ndarray, unit: str | None, options: Options) -> tuple[np
     numbers, dates = np.full(len(moments), np.nan), moments[known := pd.notna(moments)]
     first, step = dates.min(), datetime.timedelta(seconds=SECONDS[unit])
     step = (first.replace(year=first.year + 1) - first) * _MONTHS[unit] / 12 if unit in _MONTHS else step
-    numbers[known] = counts = ((dates - first) / step).astype(float)
+    counts = ((dates - first) / step).astype(float)
     # Monthly data are whole months apart, though their months differ in length by a few days.
-    if (
-        unit == "month"
-        and len({*(whole := counts.round())}) == len({*counts})
-        and max(abs(counts - whole)) < 0.1
-    ):
-        numbers = numbers.round()
+    whole = counts.round()
+    is_monthly = unit == "month" and len(set(whole)) == len(set(counts)) and max(abs(counts - whole)) < 0.1
+    numbers[known] = whole if is_monthly else counts
     options.note(f"The {first.calendar} calendar has no real dates, so the times are {unit}s since {first}.")
     return numbers, None

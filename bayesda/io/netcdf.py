@@ -69,9 +69,8 @@ def _loaded(group: Any, options: Options, invalid: float) -> xr.Dataset:
         if any(isinstance(bound, np.floating) and bound.dtype != stored.dtype for bound in valid):
             # netCDF4 ignores or misapplies a range of another type, such as NCEP's in unpacked units.
             low, high = (None if bound is None else float(bound) for bound in valid)
-            mask = (values != np.clip(values, low, high)) | (
-                np.asarray(stored[...]) == stored.get_fill_value()
-            )
+            is_unwritten = np.asarray(stored[...]) == stored.get_fill_value()
+            mask = is_unwritten | (values != np.clip(values, low, high))
         if name.lower() in ("lon", "longitude"):
             # Files often state the range of one convention of longitude, and use the other.
             mask &= ~(abs(values) <= 360)

@@ -14,7 +14,7 @@ from ..runtime.errors import InputError, unknown_name
 from . import calendars, objects, sources
 from .objects import Roles
 from .options import Column, Options, listed
-from .sources import LABELLED, Labelled
+from .sources import Labelled
 from .tables import columns as choose
 from .tables import headings, monthly, numerals, times
 from .tables import inputs as known
@@ -85,7 +85,7 @@ def as_data(data: Any) -> xr.Dataset:
     needed, kind = "data must be a Dataset with y(time, obs)", type(data).__name__
     if isinstance(data, xr.Dataset) and "y" in data.data_vars and set(data["y"].dims) == {"time", "obs"}:
         return data
-    if not isinstance(data, LABELLED):
+    if not isinstance(data, Labelled):
         raise InputError(
             f"{needed}, or another pandas or xarray object; got {kind}. Read a file with bayesda.read(path), "
             "or make data from arrays with bayesda.observations(times, y)."

@@ -110,12 +110,11 @@ def load(path: str | Path) -> xr.DataTree:
         raise
     except Exception as error:  # The engine raises many kinds of error on a damaged file.
         raise InputError(f"{path} is damaged, or is not a bayesda result ({error}). {remedy}") from error
-    version = results.attrs.get("format_version")
     if is_posterior(results):
         return results
-    if not isinstance(version, int | np.integer) or not (
-        {"scores", "scope"} & {*results.children} or is_sweep(results)
-    ):
+    version = results.attrs.get("format_version")
+    has_results = "scores" in results.children or "scope" in results.children or is_sweep(results)
+    if not isinstance(version, int | np.integer) or not has_results:
         if "method" in results.attrs and "mean" in results:
             raise InputError(
                 f"{path} is not a bayesda result but one estimate. Open it with xarray.load_dataset."

@@ -14,8 +14,7 @@ from .options import Options
 from .tables import text, workbooks
 from .tables.table import Table
 
-LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
-type Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 type Content = Table | pd.DataFrame | xr.Dataset
 
 

@@ -68,10 +68,9 @@ def _decimal_mark(table: Table, column: int, cells: np.ndarray) -> str:
         others = _certain(table.columns)
         is_sure = (others == {mark} if others else bool(is_usual)) and not _has(cells, _OTHER[mark]).any()
     if not is_sure:
+        doubt = f"where the {doubted!r} may mark decimals or thousands."
         remedy = f"Set decimal={doubted!r} for decimals, or decimal={_OTHER[doubted]!r} for thousands."
-        raise _fault(
-            table, column, rows[0], f"where the {doubted!r} may mark decimals or thousands. {remedy}"
-        )
+        raise _fault(table, column, rows[0], f"{doubt} {remedy}")
     return mark
 
 

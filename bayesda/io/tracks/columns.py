@@ -35,14 +35,13 @@ def _merit(role: str, name: str) -> int | None:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", name).casefold()
     words = [word for word in re.findall(r"[a-z0-9]+", spaced) if word not in _QUALIFIERS]
     words = ["".join(words)] if "".join(words) in _WORDS[role] else words
-    if role == "trajectory":
-        fits = words and words[-1] in _LABELS and all(word in _LABELS or len(word) == 1 for word in words)
-        fits = fits or (len(words) == 2 and words[1] == "id")
-    else:
-        fits = len(words) == 1
-    ranks = [_WORDS[role].index(word) for word in words if word in _WORDS[role]]
-    is_loose = role == "trajectory" and not all(word in _LABELS or len(word) == 1 for word in words)
-    return min(ranks) + 100 * is_loose if fits and ranks else None
+    rank = min((_WORDS[role].index(word) for word in words if word in _WORDS[role]), default=None)
+    if rank is None or len(words) == 1:
+        return rank
+    if role == "trajectory" and all(word in _LABELS or len(word) == 1 for word in words):
+        return rank if words[-1] in _LABELS else None
+    # A name like sensor_id serves only if there is no better one.
+    return rank + 100 if role == "trajectory" and words[1:] == ["id"] else None
 
 
 def _choose(names: list[str], given: Mapping[str, str | None], marked: Mapping[str, list[str]]) -> dict:

@@ -18,6 +18,9 @@ from . import sphere
 # Three times the fastest ocean currents, in m/s.
 _IMPOSSIBLE_SPEED = 10.0
 _NAMED = 10
+_UNLABELLED, _NOWHERE, _REPEAT = "with no time or no drifter", "with an impossible position", "repeated"
+_RIVAL = "at the time of another fix that lies nearer the track"
+_SPIKE = f"off the track and back at over {_IMPOSSIBLE_SPEED:g} m/s"
 
 
 def read_tracks(
@@ -67,11 +70,6 @@ def read_tracks(
     if account:
         options.note(account)
     return _padded(kept).assign_attrs(dropped=" ".join(options.notes))
-
-
-_UNLABELLED, _NOWHERE, _REPEAT = "with no time or no drifter", "with an impossible position", "repeated"
-_RIVAL = "at the time of another fix that lies nearer the track"
-_SPIKE = f"off the track and back at over {_IMPOSSIBLE_SPEED:g} m/s"
 
 
 def _require_tracks(rows: pd.DataFrame, kept: pd.DataFrame, is_labelled: bool) -> None:
