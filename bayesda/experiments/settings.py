@@ -18,6 +18,12 @@ OF_POSTERIOR = ("pointwise", "forecast")
 Column = str | int
 Codes = float | str | list[float | str]
 Moment = float | str | datetime.datetime | datetime.date
+# What text brings along from a web page or a word processor. TOML allows it only in comments and strings.
+_PASTED = {
+    r"^\s*(```|~~~)": "That line is a Markdown fence. Delete it, and the one that pairs with it.",
+    "^[^#]*[“”„‘’]": 'That line has curly quotes. Type straight ones, as in "text".',
+    "^[^#]*[\xa0\u2009\u202f\u200b]": "That line has a no-break or other special space. Type a plain one.",
+}
 
 
 class _Section(pydantic.BaseModel, extra="forbid", strict=True):
@@ -58,6 +64,7 @@ class InputFile(_Section):
     sheet: str | int | None = None
     encoding: str | None = None
     group: str | None = None
+    marked: Literal["negative", "flagged"] | None = None
 
 
 class SimulatedData(_Section):
@@ -93,6 +100,7 @@ class _DataFile(_Section):
     sheet: str | int | None = None
     encoding: str | None = None
     group: str | None = None
+    marked: Literal["negative", "flagged"] | None = None
     start: Moment | None = None
     end: Moment | None = None
 
@@ -206,15 +214,23 @@ class Experiment(_Section):
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        return tomllib.loads(text := path.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text. Save it in that encoding.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. `bayesda show NAME` prints an example."
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}. {_toml_remedy(text, error)}") from None
+
+
+def _toml_remedy(text: str, error: tomllib.TOMLDecodeError) -> str:
+    # Before Python 3.14, the line's number is only in the message.
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    for pattern, remedy in _PASTED.items():
+        if re.search(pattern, line):
+            return remedy
+    return "`bayesda show NAME` prints an example."
 
 
 def load(path: Path, changes: Mapping[str, Any] | None = None) -> Experiment:

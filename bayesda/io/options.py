@@ -46,6 +46,7 @@ class Options:
     sheet: str | int | None = None
     encoding: str | None = None
     group: str | None = None
+    marked: str | None = None
 
     def __post_init__(self) -> None:
         for option in ("date_format", "time_zone", "encoding", "group"):
@@ -57,6 +58,8 @@ class Options:
             raise InputError(f"header is the line of the names, from 1, or 0 for none; got {self.header!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', got {self.decimal!r}.")
+        if self.marked not in (None, "negative", "flagged"):
+            raise InputError(f"marked must be 'negative' or 'flagged', got {self.marked!r}.")
         own, common = (self.missing, None) if isinstance(self.missing, Mapping) else ({}, self.missing)
         self.common, self.by_column = _missing(common), {c: _missing(own[c]) for c in listed([*own] or None)}
         # Until the table is found, nothing tells which column a word is in.
@@ -71,8 +74,9 @@ class Options:
 
     def note(self, text: str) -> None:
         """Log a guess that could change the numbers, and keep it to go with the data."""
-        self.notes.append(text)
-        logging.getLogger(__package__).warning("%s", text)
+        if text not in self.notes:
+            self.notes.append(text)
+            logging.getLogger(__package__).warning("%s", text)
 
 
 def listed(columns: Any) -> list[Column]:

@@ -14,7 +14,7 @@ from ..runtime.errors import InputError, unknown_name
 from . import calendars, objects, sources
 from .objects import Roles
 from .options import Column, Options, listed
-from .sources import Labelled
+from .sources import LABELLED, Labelled
 from .tables import columns as choose
 from .tables import headings, monthly, numerals, times
 from .tables import inputs as known
@@ -40,6 +40,7 @@ def read(
     inputs: Column | Sequence[Column] | Mapping[str, Column] | None = None,
     encoding: str | None = None,
     group: str | None = None,
+    marked: Literal["negative", "flagged"] | None = None,
 ) -> xr.Dataset:
     """Read observations from a file or from a pandas or xarray object, and put them in order of time.
 
@@ -65,6 +66,7 @@ def read(
             attribute role="input", as saved data have them, are inputs in any case.
         encoding: A text file's encoding, like "cp1251", if it is not UTF-8, UTF-16 or Windows-1252.
         group: A netCDF file's group. By default the root, or else the only group that holds data.
+        marked: What numbers like (2.5) and 2.5- are: "negative", as in accounts, or "flagged", to read 2.5.
 
     Returns:
         A Dataset with `y(time, obs)`, and a variable for each input. If a guess could have changed the
@@ -72,7 +74,7 @@ def read(
     """
     if repeated not in (None, *_REPEATED):
         raise InputError(unknown_name("value of repeated", repeated, _REPEATED))
-    options = Options(date_format, time_zone, missing, decimal, header, sheet, encoding, group)
+    options = Options(date_format, time_zone, missing, decimal, header, sheet, encoding, group, marked)
     with sources.opened(path, options) as source:
         choice: Any = objects.from_series if isinstance(source, xr.Dataset) else _from_rows
         roles = choice(source, listed(time), listed(columns), known.asked(inputs), options)
@@ -85,7 +87,7 @@ def as_data(data: Any) -> xr.Dataset:
     needed, kind = "data must be a Dataset with y(time, obs)", type(data).__name__
     if isinstance(data, xr.Dataset) and "y" in data.data_vars and set(data["y"].dims) == {"time", "obs"}:
         return data
-    if not isinstance(data, Labelled):
+    if not isinstance(data, LABELLED):
         raise InputError(
             f"{needed}, or another pandas or xarray object; got {kind}. Read a file with bayesda.read(path), "
             "or make data from arrays with bayesda.observations(times, y)."
@@ -121,6 +123,8 @@ def _from_rows(source: Any, time: list, columns: list, inputs: known.Asked, opti
 def _data(roles: Roles, unit: str | None, repeated: str | None) -> xr.Dataset:
     table, clock, observed, inputs = roles
     moments = times.from_columns(table, clock)
+    if doubt := times.serial_doubt(table, moments):
+        table.options.note(f"Numeric {doubt}")
     names = [table.names[i] or f"y{n}" for n, i in enumerate(observed)]
     if table.arrays:
         unit = unit or (table.arrays[clock[0]].attrs.get("time_unit") if moments.dtype.kind == "M" else None)

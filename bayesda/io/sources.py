@@ -14,7 +14,8 @@ from .options import Options
 from .tables import text, workbooks
 from .tables.table import Table
 
-Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+LABELLED = (pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
+type Labelled = pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 type Content = Table | pd.DataFrame | xr.Dataset
 
 

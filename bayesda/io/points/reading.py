@@ -21,8 +21,6 @@ from . import layouts, slots
 from .slots import Points
 
 _DUPLICATES = ("drop", "keep")
-# How a spreadsheet stores the dates from 1990 to 2050.
-_SERIAL_DAYS = (32874, 54789)
 
 
 def read_points(
@@ -45,6 +43,7 @@ def read_points(
     sheet: str | int | None = None,
     encoding: str | None = None,
     group: str | None = None,
+    marked: Literal["negative", "flagged"] | None = None,
 ) -> xr.Dataset:
     """Read a long table, with one observation a row. A row with no value is dropped, but its time is kept.
 
@@ -62,7 +61,8 @@ def read_points(
         fields: All the labels, in the order of their codes.
         interval: Gather the rows on the nearest of regular times this far apart, in the model's unit of time.
         duplicates: Whether to "drop" or "keep" an observation that equals an earlier one in all that is read.
-        time_unit, date_format, time_zone, missing, decimal, header, sheet, encoding, group: As for `read`.
+        time_unit, date_format, time_zone, missing, decimal, header, sheet, encoding, group, marked: As for
+            `read`.
 
     Returns:
         Data with `y(time, obs)`, with as many slots as the busiest time needs. The inputs are
@@ -78,13 +78,13 @@ def read_points(
     roles, labels = _roles(position, value, error, field), field_codes.listed(fields)
     if labels and field is None and not np.ndim(value):
         raise InputError("fields= orders the labels of a column. Name that with field=, or leave it out.")
-    options = Options(date_format, time_zone, missing, decimal, header, sheet, encoding, group)
+    options = Options(date_format, time_zone, missing, decimal, header, sheet, encoding, group, marked)
     others = [c for role in roles if role != "value" for c in roles[role] if not isinstance(c, float)]
     with sources.opened(path, options) as source:
         table, clock = layouts.flattened(source, listed(time), roles["value"], others, options)
         moments = times.from_columns(table, clock)
-        if isinstance(source, Table) and date_format is None:
-            _refuse_serial_days(moments)
+        if isinstance(source, Table) and (doubt := times.serial_doubt(table, moments)):
+            raise InputError(doubt)
         moments, time_unit = calendars.counted(moments, time_unit, options)
         points, labels = _points(table, roles, labels, is_wide=np.ndim(value) > 0)
         if not np.ndim(position):
@@ -181,15 +181,6 @@ def _points(
                 "remove the row."
             )
     return Points(row, y[row, kind], inputs), labels
-
-
-def _refuse_serial_days(moments: np.ndarray) -> None:
-    known = moments[~np.isnan(moments)] if moments.dtype.kind == "f" else np.empty(0)
-    if len(known) and _SERIAL_DAYS[0] <= np.min(known) and np.max(known) <= _SERIAL_DAYS[1]:
-        raise InputError(
-            f"times like {known[0]:g} may be a spreadsheet's serial days. Set date_format='excel' if so, "
-            "or date_format='number' to keep them."
-        )
 
 
 def _checked_times(table: Table, moments: np.ndarray, points: Points) -> np.ndarray:

@@ -15,6 +15,9 @@ Blocks = dict[int, np.ndarray]
 CODE = r"-?9{2,}(?:\.9+)?|-9\.9+|-0\.99+|-?1\.?0*[eE]\+?[23]\d"
 _OTHER = {".": ",", ",": "."}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MARKED = re.compile(r"\((.*\d)\)|(.*\d)-")
+# What a spreadsheet writes where a formula has no result.
+_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!"]
 
 
 def numbers(table: Table, column: int) -> np.ndarray:
@@ -23,7 +26,7 @@ def numbers(table: Table, column: int) -> np.ndarray:
         return table.columns[column].astype(float)
     if dtype != TEXT:
         raise InputError(f"column {table.name(column)!r} holds {dtype}, not real numbers. Choose another.")
-    cells = table.cells(column)
+    cells = _plain_cells(table, column)
     mark = table.options.decimal or _decimal_mark(table, column, cells)
     # Python's float takes 1_000.
     if not (_has(cells, _OTHER[mark]) | _has(cells, "_")).any():
@@ -40,6 +43,19 @@ def numbers(table: Table, column: int) -> np.ndarray:
         if cell and not np.isfinite(values[row]):
             raise _fault(table, column, row, _problem(cell, mark))
     return values
+
+
+def _plain_cells(table: Table, column: int) -> np.ndarray:
+    """The column's text without a spreadsheet's errors, and with (2.5) and 2.5- as `marked` reads them."""
+    cells = table.cells(column)
+    if rows := [row for row in np.flatnonzero(_has(cells, "#")) if cells[row] in _ERRORS]:
+        errors = f"{len(rows):,} error(s) of a spreadsheet in {table.name(column)!r} are read as missing"
+        table.options.note(f"{errors}. The first is {cells[rows[0]]}, at {table.place(rows[0])}.")
+        cells[rows] = ""
+    if table.options.marked:
+        number = r"-\1\2" if table.options.marked == "negative" else r"\1\2"
+        cells[:] = [match.expand(number) if (match := _MARKED.fullmatch(c)) else c for c in cells.tolist()]
+    return cells
 
 
 def _has(cells: np.ndarray, mark: str) -> np.ndarray:
@@ -84,8 +100,8 @@ def _problem(cell: str, mark: str) -> str:
         return "a formula with no saved value. Open the file in a spreadsheet program and save it again."
     if marks(cell) and mark not in marks(cell):
         return f"but the decimal mark is {mark!r}. Write every number one way, and name it with decimal=."
-    if marks(cell.strip("()-")) and not marks(cell):
-        return "which may be a negative number or a flagged one. Write it with a leading minus, or with none."
+    if _MARKED.fullmatch(cell) and marks(cell.strip("()-")):
+        return "which may be a negative number or a flagged one. Set marked='negative' or marked='flagged'."
     remedy = f"Correct it, declare it with missing=[{cell!r}], or choose another, as with columns= or value=."
     return f"which is not a finite number. {remedy}"
 

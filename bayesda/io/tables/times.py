@@ -15,6 +15,8 @@ from .table import Table
 _DURATION = re.compile(r"(\d+ days? )?\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?")
 _RANGES = {"year": (1000, 9999), "month": (1, 12), "day": (1, 31), "day of year": (1, 367)}
 _RANGES |= {"hour": (0, 24), "minute": (0, 60), "second": (0, 61)}
+# How a spreadsheet stores the dates from 1990 to 2050.
+_SERIAL_DAYS = (32874, 54789)
 _REMEDY = "choose other columns with time=, or give a spelling, like date_format='%d/%m/%y' or '%G %V'."
 _FOR_NUMBERS = (
     "Set date_format='excel' for a spreadsheet's serial days, a spelling like '%y%m%d', units like "
@@ -60,6 +62,16 @@ def from_columns(table: Table, columns: list[int]) -> np.ndarray:
         if not any(re.search(r"\d{4}", cells[0]) for cells in texts):
             table.options.note(f"The short years are read as {min(found.year)} to {max(found.year)}.")
     return pd.Series(found, known).reindex(range(len(table.lines))).to_numpy(f"{found.dtype.kind}8[us]")
+
+
+def serial_doubt(table: Table, moments: np.ndarray) -> str | None:
+    """What to tell the user if times that were left as numbers may be a spreadsheet's dates."""
+    if table.options.date_format or table.arrays or moments.dtype.kind != "f":
+        return None
+    if (known := pd.Series(moments).dropna()).empty or not known.between(*_SERIAL_DAYS).all():
+        return None
+    remedy = "Set date_format='excel' if so, or date_format='number' to keep them."
+    return f"times like {known.iloc[0]:g} may be a spreadsheet's serial days. {remedy}"
 
 
 def timed_rows(table: Table, moments: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -38,20 +38,21 @@ def read_tracks(
     sheet: str | int | None = None,
     encoding: str | None = None,
     group: str | None = None,
+    marked: Literal["negative", "flagged"] | None = None,
 ) -> xr.Dataset:
     """Read drifters' fixes from a text table, an xlsx, or a flat, ragged or padded CF trajectory file.
 
     Args:
         path: The file.
         time, lon, lat, trajectory: The names of those columns, where they are not recognised.
-        date_format, time_zone, missing, decimal, header, sheet, encoding, group: As for `read`.
+        date_format, time_zone, missing, decimal, header, sheet, encoding, group, marked: As for `read`.
 
     Returns:
         `lon` in [-180, 180), `lat` and `time` over (trajectory, obs), in order of time and padded with NaN
         and NaT. The attribute `dropped`, which is also logged, says which rows were left out and why.
     """
     given = {"lon": lon, "lat": lat, "time": time, "trajectory": trajectory}
-    options = Options(date_format, time_zone, missing, decimal, header, sheet, encoding, group)
+    options = Options(date_format, time_zone, missing, decimal, header, sheet, encoding, group, marked)
     with opened(path, options) as source:
         if isinstance(source, Table):
             rows, unit = track_columns.from_table(source, given), "line"
