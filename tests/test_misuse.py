@@ -102,3 +102,79 @@ def test_a_users_filter_may_draw_from_the_model_inside_a_users_program():
 
     exact = bda.log_likelihood(Walk(), DATA, filters.Kalman())
     assert_allclose(numpyro.infer.util.log_density(program, (), {}, {})[0], exact)
+
+
+class Pair(bda.Model):
+    state_names = ("bod", "do")
+
+    def initial(self):
+        return numpyro.sample("x", dist.Normal(jnp.zeros(2)))
+
+    def step(self, x, t, dt):
+        return numpyro.sample("x", dist.Normal(x))
+
+    def observe(self, x, t):
+        return numpyro.sample("y", dist.Normal(x))
+
+
+class NamedPair(Pair):
+    obs_names = ("BOD5", "Oxygen")
+
+
+@pytest.mark.parametrize(
+    ("model", "names", "is_swapped"),
+    [
+        (Pair(), ["DO", "BOD5"], True),
+        (Pair(), ["BOD5", "DO"], False),
+        (Pair(), None, False),
+        (NamedPair(), ["oxygen", "bod5"], True),
+        (NamedPair(), ["bod5", "other"], False),
+    ],
+)
+def test_columns_that_are_out_of_the_models_order_are_noticed(model, names, is_swapped, caplog):
+    estimate = bda.assimilate(model, bda.observations([0], [[2, 4]], names=names), filters.EKF())
+    assert_allclose(estimate["mean"], [[1, 2]])
+    assert ("is component 0 of the data" in caplog.text) == is_swapped
+
+
+def test_surplus_columns_are_listed():
+    data = bda.observations([0], [[417, 2, 4]], names=["station", "bod", "do"])
+    with pytest.raises(bda.InputError, match="Choose among station, bod, do with columns="):
+        bda.assimilate(Pair(), data, filters.EKF())
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.2])
+def test_a_black_box_with_noise_of_its_own_is_noticed(noise, caplog):
+    random = np.random.default_rng(0)
+
+    class Boxed(Pair):
+        def step(self, x, t, dt):
+            return bda.external(lambda x: x + noise * random.normal(size=2), x)
+
+    bda.assimilate(Boxed(), bda.observations([0, 1], np.ones((2, 2))), filters.UKF())
+    assert ("two results for the same arguments" in caplog.text) == (noise > 0)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "unit", "advised"),
+    [("ME", None, "month"), ("YS", None, "year"), ("W", None, None), ("MS", "day", None)],
+)
+def test_a_monthly_record_with_no_unit_is_noticed(spacing, unit, advised, caplog):
+    series = pd.Series([1.0, 2, 3], pd.date_range("2023-01-01", periods=3, freq=spacing))
+    notes = bda.read(series, time_unit=unit).attrs.get("notes")
+    assert (f"time_unit='{advised}'" in notes and notes in caplog.text) if advised else notes is None
+
+
+def test_a_failing_program_is_placed_by_its_line():
+    class Logged(Pair):
+        def step(self, x, t, dt):
+            return np.log(x)
+
+    line = Logged.step.__code__.co_firstlineno + 1
+    with pytest.raises(bda.InputError, match=f"in `step` at line {line}, with Tracer.*jax.numpy"):
+        bda.simulate(Logged(), [0, 1])
+
+
+def test_a_posterior_takes_no_filter():
+    with pytest.raises(bda.InputError, match="takes no filter"):
+        bda.posterior(Walk(), bda.observations([0], [1]), filters.Kalman())

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import re
 from collections.abc import Callable, Iterator, Mapping
 
 import equinox as eqx
@@ -130,7 +129,7 @@ def reviewed(
     with testing("shapes"):
         problem = Problem.with_unknowns(model, record)
         findings.append(_shapes(model := problem.given, problem))
-        findings += [Finding("shapes", "warning", text) for text in problem.model.cautions(record.times)]
+        findings += [Finding("shapes", "warning", text) for text in problem.cautions()]
     if not Review(tuple(findings)).passed:
         return Review(tuple(findings))
     states, gradient_seconds, state_seconds = np.zeros((0, 0)), 0.0, 0.0
@@ -181,12 +180,13 @@ def _shapes(model: Model, problem: Problem) -> Finding:
         families[site.method].append(site.family)
     noise = "; ".join(f"{', '.join(dict.fromkeys(found))} in `{name}`" for name, found in families.items())
     y, unknown = problem.record.y, f" Unknown: {', '.join(unknowns(model))}." * bool(unknowns(model))
+    clock = f" The model counts time in {problem.record.clock}." * bool(problem.record.clock)
     return Finding(
         "shapes",
         "ok",
         f"{_counted(problem.state_size, 'variable')}, {problem.obs_size:,} observed, "
         f"{_counted(len(y), 'time')}, {_counted(len(problem.steps.t), 'step')}, "
-        f"{np.isnan(y).mean():.0%} missing. Noise: {noise}.{unknown}",
+        f"{np.isnan(y).mean():.0%} missing. Noise: {noise}.{unknown}{clock}",
     )
 
 
@@ -289,7 +289,7 @@ def _gold_standard(plan: ReferenceMethod, gradient_seconds: float, state_seconds
         count = plan.populations.expected_runs
         text = f"{plan.caveat}It is {plan}, with about {count:,} runs of the model over the record."
         duration = cost.duration(_COMPILING / 3 + count * state_seconds)
-        expected = f" Expect about {duration}, and more if it must repeat."
+        expected = f" Expect about {duration}, and several times that if it needs more particles."
         return Finding("gold standard", "ok", text + expected * (state_seconds > 0 and not plan.caveat))
     if isinstance(plan, JointReference):
         text = f"{plan.caveat}It is {plan}. Its cost is not known until a pilot has tuned it."
@@ -302,7 +302,5 @@ def _gold_standard(plan: ReferenceMethod, gradient_seconds: float, state_seconds
     if isinstance(plan, GuidedReference):
         steps = plan.problem.steps.done[plan.usual(plan.times)].sum()
         seconds += _COMPILING + _GRADIENTS_A_CHAIN * plan.settings.chains / cores() * gradient_seconds * steps
-    # A sampler is named as it is set, in lower case.
-    kind = re.sub(r"\b(nuts|hmc|mcmc)\b(?= on the first)", lambda found: found[0].upper(), str(plan))
-    text = f"{plan.caveat}It is {kind}. Expect about {cost.duration(seconds)}, and more if it must repeat."
+    text = f"{plan.caveat}It is {plan}. Expect about {cost.duration(seconds)}, and more if it must repeat."
     return Finding("gold standard", "ok", text)

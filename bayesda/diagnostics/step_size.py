@@ -17,7 +17,7 @@ from ..programs.readings import sample
 from ..runtime.compiling import jit, jit_for_one_use
 from .finding import Finding
 
-_GAPS, _DRAWS, _WORK = 3, 2000, 4e6
+_GAPS, _FEWEST, _DRAWS, _WORK = 3, 100, 2000, 4e6
 # In deviations. Two normal laws one deviation apart differ by about 0.4 in Kolmogorov's distance.
 _NOTICEABLE, _PER_DEVIATION = 0.1, 0.4
 
@@ -35,9 +35,10 @@ def sensitivity(problem: Problem, starts: np.ndarray, gap: float, most_paths: fl
             return Finding("step", "ok", "`step` ignores dt, so it is a map with no step to converge.")
         text = "`step` ignores dt, but the gaps differ in length. Use dt, or add the missing times as NaN."
         return Finding("step", "warning", text)
-    paths = int(np.clip(_WORK / (problem.state_size * count * gaps), 100, _DRAWS))
+    paths = int(np.clip(_WORK / (problem.state_size * count * gaps), _FEWEST, _DRAWS))
+    # All or the fewest, so that the result does not follow the jitter of a timing.
     paths = (
-        1 if problem.is_deterministic else max(int(min(paths, most_paths / (4 * gaps * len(starts)))), 100)
+        1 if problem.is_deterministic else paths if 4 * gaps * len(starts) * paths <= most_paths else _FEWEST
     )
     if 4 * gaps * len(starts) * (_DRAWS / gaps if problem.black_boxes.observe else paths) > most_paths:
         return Finding("step", "warning", "Halving the step was not tried, as the black box is too slow.")
@@ -56,7 +57,8 @@ def sensitivity(problem: Problem, starts: np.ndarray, gap: float, most_paths: fl
     found = f"Halving the step of {gap / count:.3g} moves the observations {gaps} gaps ahead"
     if shift <= _NOTICEABLE or distance <= 1.5 * floor:
         bound = max(_NOTICEABLE, 3 * floor)
-        return Finding("step", "ok", f"{found} by under {bound:.1g} of their deviation.")
+        caveat = " Too few runs were affordable to show a smaller change." * bool(bound > 1.5 * _NOTICEABLE)
+        return Finding("step", "ok", f"{found} by under {bound:.1g} of their deviation.{caveat}")
     remedy = f"The posterior is that of this coarse step. Try max_dt = {gap / count / 4:.3g}."
     return Finding("step", "warning", f"{found} by about {shift:.1g} of their deviation. {remedy}")
 

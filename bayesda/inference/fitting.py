@@ -61,6 +61,7 @@ def fit_with_warning[M: Model](model: M, data: xr.Dataset, method: Filter, seed:
             "bayesda.log_likelihood instead."
         )
     problem = Problem.with_unknowns(model, Record.of(as_data(data)))
+    problem.warn()
     problem.require_derivatives("fit", BY_VALUES)
     method, problem = driver.ready(method, problem)
     typical, name = problem.model, type(method).__name__

@@ -65,9 +65,9 @@ def resumed(
     """What the driver needs for the data that follow an estimate. `label` is the user's name for that."""
     require_start(start, method, label)
     if clock_attributes(start).get("time_unit") != clock_attributes(data).get("time_unit"):
-        raise InputError(
-            f"{label} and the later times must count time alike: both in numbers, or in dates with one unit."
-        )
+        clock, last = Clock.of(start), start["time"].to_pandas().iloc[-1]
+        wanted = f"dates after {last}, counted in {clock.time_unit}s" if clock else f"numbers above {last:g}"
+        raise InputError(f"{label} and the later times must count time alike. Give {wanted}.")
     record = Record.of(data, Clock.of(start))
     if record.times[0] <= start.attrs["last_time"]:
         raise InputError(

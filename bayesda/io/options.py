@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
+import xarray as xr
 
 from ..runtime.errors import InputError
 
@@ -77,6 +78,11 @@ class Options:
         if text not in self.notes:
             self.notes.append(text)
             logging.getLogger(__package__).warning("%s", text)
+
+    def noted(self, data: xr.Dataset) -> xr.Dataset:
+        """The data, with these notes before any of their own."""
+        notes = " ".join([*self.notes, data.attrs.get("notes", "")]).strip()
+        return data.assign_attrs(notes=notes) if notes else data
 
 
 def listed(columns: Any) -> list[Column]:

@@ -79,7 +79,7 @@ def read(
         choice: Any = objects.from_series if isinstance(source, xr.Dataset) else _from_rows
         roles = choice(source, listed(time), listed(columns), known.asked(inputs), options)
         data = _data(roles, time_unit, repeated)
-    return data.assign_attrs(notes=" ".join(options.notes)) if options.notes else data
+    return options.noted(data)
 
 
 def as_data(data: Any) -> xr.Dataset:

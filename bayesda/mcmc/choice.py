@@ -76,8 +76,11 @@ class MCMC(NamedTuple):
         return MCMC(request, name)
 
     def __str__(self) -> str:
-        name = "a Laplace sampler" if self.name == "auto" else self.name
-        return f"{name} on the first {self.request.window} times"
+        spelt = {"auto": "a Laplace sampler", "guided": "guided HMC", "importance": "importance sampling"}
+        name = spelt.get(self.name, self.name.replace("-", " "))
+        for word in ("NUTS", "HMC", "MCMC", "pCN", "Laplace"):
+            name = name.replace(word.lower(), word)
+        return f"{name} on {self.request.covered}"
 
     @property
     def unused(self) -> tuple[str, ...]:

@@ -97,6 +97,8 @@ def posterior(
         `verdict` says what was run and why it failed, if it did. If `max_minutes` ran out before the chains
         had draws, the `posterior` group has none.
     """
+    if hasattr(seed, "initialise"):
+        raise InputError("posterior samples the exact posterior, and takes no filter. Leave the filter out.")
     settings = settings_or_default(gold_standard)
     settings.refuse_unused(("reference",), "posterior runs MCMC alone")
     if window is not None:
@@ -115,7 +117,7 @@ def posterior(
         )
         backend = Backend.of(model, problem.record, settings, seed, checkpoint, client)
         request = Request(problem, settings, seed, window, whole_path=pointwise != "time", has_window=True)
-        sample, notes = _prepared(request, backend), list[str]()
+        sample, notes, cautions = _prepared(request, backend), list[str](), problem.warn()
         try:
             result = sample()
         except OutOfTime as cut:
@@ -129,7 +131,8 @@ def posterior(
         _log.warning("%s", note)
     groups["data"] = data_group(data)
     tree = xr.DataTree.from_dict({name: problem.layout.label(own) for name, own in groups.items()})
-    tree.attrs = certificate_attributes(certificate) | {"model": problem.name, "notes": " ".join(notes)}
+    remarks = " ".join([*cautions, *notes])
+    tree.attrs = certificate_attributes(certificate) | {"model": problem.name, "notes": remarks}
     return tree
 
 
@@ -183,7 +186,7 @@ def run_sampler(mcmc: MCMC, backend: Backend, variables: Sequence[int], *, every
     outcome = sample_until_certified(mcmc.sampler(backend), settings, backend, monitored, request.is_patient)
     sampler, draws, checks, ended_by = outcome
     chains, count = draws.path.shape[:2]
-    text = f"{sampler.name}, on the first {request.window} times, with {chains} chains of {count} draws."
+    text = f"{sampler.name}, on {request.covered}, with {chains} chains of {count} draws."
     text += f" It was chosen because {sampler.reason}." * bool(sampler.reason)
     if peak := sampler.peak:
         found = "several found" if peak.has_rival else "one found"

@@ -67,6 +67,12 @@ class Request(NamedTuple):
         return self.problem.record.first(self.window)
 
     @property
+    def covered(self) -> str:
+        """The window, in words."""
+        is_whole = self.window == len(self.problem.record.times) > 1
+        return f"{'all' if is_whole else 'the first'} {self.window} times"
+
+    @property
     def kept_times(self) -> np.ndarray:
         """The positions at which a sampler that has the choice keeps the path: of a large one, its ends."""
         if self.is_filtering:

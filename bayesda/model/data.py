@@ -1,5 +1,6 @@
 """Observations as an xarray Dataset, and as the plain arrays that kernels take."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -75,7 +76,22 @@ def observations(
             "column of y."
         )
     values = mark_missing(values, names, missing)
+    if time_unit is None and "time_unit" not in getattr(times, "attrs", ()) and (note := _unit_note(data)):
+        logging.getLogger(__name__).warning("%s", note)
+        data.attrs["notes"] = note
     return with_inputs(data.assign(y=(("time", "obs"), values)).assign_coords(obs=names), inputs, missing)
+
+
+def _unit_note(data: xr.Dataset) -> str:
+    """The default unit is seldom meant for a monthly or yearly record."""
+    gaps = np.diff(model_times(data))
+    if Clock.of(data) is None or len(gaps) < 2 or gaps.min() < 28:
+        return ""
+    unit = "year" if gaps.min() >= 365 else "month"
+    return (
+        f"The dates are a {unit} or more apart, and the model will count them in days. Set "
+        f"time_unit='{unit}' if its rates are per {unit}, or time_unit='day' if days are meant."
+    )
 
 
 def with_inputs(data: xr.Dataset, inputs: Any, missing: Any = ()) -> xr.Dataset:
@@ -164,7 +180,10 @@ def mark_missing(y: Any, names: Sequence[str], missing: Any) -> np.ndarray:
 def time_axis(times: Any, time_unit: str | None = None) -> xr.Dataset:
     """An empty Dataset with checked times, and for dates the clock that maps them to model time."""
     if np.ndim(times) != 1 or len(times) == 0:
-        raise InputError(f"times must be a non-empty sequence, got shape {np.shape(times)}.")
+        raise InputError(
+            "times must be a non-empty sequence of numbers or dates, as numpy.arange or pandas.date_range "
+            f"gives; got shape {np.shape(times)}."
+        )
     index = pd.Index(np.ma.filled(times, np.nan) if np.ma.is_masked(times) else np.asarray(times))
     if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all():
         index = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")

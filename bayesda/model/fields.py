@@ -168,7 +168,7 @@ def _traced_value(label: str, kind: Any, bound: Any, value: Any) -> Any:
     if array is None or (kind is float and array.dtype.kind in "bc"):
         wanted = "real number" if kind is float else "number"
         raise InputError(
-            f"{label} must be a {wanted}, an array or a prior distribution; got {_shown(value)}."
+            f"{label} must be a {wanted}, an array or a NumPyro prior distribution; got {_shown(value)}."
         )
     if kind is complex or array.dtype.kind == "c":
         array = array.astype(jnp.complex128)

@@ -61,9 +61,16 @@ def require_components(model: Programs, expected: int, record: Record) -> None:
             f"slots. Predict one value for each slot, from inputs shaped {', '.join(slots)}."
         )
     if record.y.shape[1] != expected:
+        names = ", ".join(record.names[:12]) + ", ..." * (len(record.names) > 12)
+        surplus = f"Choose among {names} with columns= or data.sel(obs=[...])."
         raise InputError(
             f"{type(model).__name__} observes {expected} component(s), so y must have shape "
-            f"(time, {expected}); got {record.y.shape}. Keep every column, with NaN for missing entries."
+            f"(time, {expected}); got {record.y.shape}. "
+            + (
+                surplus
+                if record.y.shape[1] > expected
+                else "Keep every column, with NaN for missing entries."
+            )
         )
 
 

@@ -31,20 +31,15 @@ from ..runtime.errors import InputError, NoDerivativeError, unknown_name
 from ..runtime.execution import OutOfTime
 from ..runtime.memory import require_memory
 from ..runtime.outside.watch import Watch
-from . import observed, probes
+from . import observed, probes, slips
 from .black_boxes import BlackBoxes, failure, watched
 from .identity import identified_model, priors_code, with_code
 from .linearity import Proof
-from .validation import check_data, check_gaps, check_programs, declared_names
+from .validation import check_data, check_gaps, check_programs, declared_names, trial_failure
 
 _log = logging.getLogger(__name__)
 # One product of two such matrices takes about a minute of a core.
 MAX_DENSE = 10_000
-_MISNAMED = "Check that name against the model's fields, and against the parts that `initial` returns."
-_UNTRACEABLE = (
-    "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`), or call other code "
-    "through bayesda.external."
-)
 
 
 def _with_history(model: Model, record: Record, dt: float, has_data: bool) -> tuple[Model, Record]:
@@ -116,18 +111,13 @@ class Problem:
             given = with_record_inputs(with_binding(model, Binding(parameters=self._carried)), record)
             model, self.aligned = _with_history(given, record, dt, has_data)
             model = identified_model(model)
-            trial = functools.partial(probes.probe, model, np.asarray(record.times[0]), np.asarray(dt))
-            probe, fault = watched(model, trial, Watch(is_idle=not has_values))
+            self._trial = (model, np.asarray(record.times[0]), np.asarray(dt))
+            probe, fault = watched(model, lambda: probes.probe(*self._trial), Watch(is_idle=not has_values))
             probe = jax.device_get(probe)
         except (InputError, OutOfTime):
             raise
         except Exception as error:  # Whatever a user's program raises is bad input here.
-            summary = str(error).strip().splitlines()[0] if str(error).strip() else ""
-            raise InputError(
-                f"{self.name}'s programs failed on a trial step with {type(error).__name__}: "
-                f"{summary.rstrip('.')}. "
-                + (_MISNAMED if isinstance(error, KeyError | AttributeError) else _UNTRACEABLE)
-            ) from error
+            raise trial_failure(model, error) from error
         if fault:
             raise failure(
                 fault.described(f"on a trial step of {self.name} at time {record.times[0]:g}"), fault
@@ -335,9 +325,21 @@ class Problem:
         positions = {name: index for index, name in enumerate(self.state_names)}
         return [positions[name] for name in names]
 
+    def cautions(self) -> list[str]:
+        """The model's own about these times, and any slip that would otherwise pass unseen."""
+        found = list(self.model.cautions(self.record.times))
+        if len(self._instruments) == 1 and not self.model.observes_next:
+            direct = [self.state_names[index] if index >= 0 else "" for index in self._probe.observed]
+            found += slips.misplaced_columns(self.name, self.model.obs_names or direct, self.record.names)
+        if self._has_values and (self.black_boxes.initial or self.black_boxes.step):
+            found += slips.unrepeatable(
+                self._probe, watched(self.model, lambda: probes.probe(*self._trial))[0]
+            )
+        return found
+
     def warn(self) -> list[str]:
-        """Log the model's cautions about these times, and return them."""
-        cautions = self.model.cautions(self.record.times)
+        """Log the cautions, and return them."""
+        cautions = self.cautions()
         for caution in cautions:
             _log.warning("%s", caution)
         return cautions

@@ -1,5 +1,7 @@
 """Refusing a model whose trial step fails, and data that it could not have produced."""
 
+import traceback
+
 import numpy as np
 
 from ..model.contract import Model
@@ -74,3 +76,25 @@ def check_gaps(model: Model, gaps: np.ndarray, counts: np.ndarray) -> None:
             f"{type(model).__name__} takes steps of {step:g}, and the gap {gap:g} is {gap / step:.6g} "
             f"of them. Use a whole multiple, like {below:g} or {below + step:g}, or change max_dt."
         )
+
+
+def trial_failure(model: Model, error: Exception) -> InputError:
+    """Whatever a user's program raised, with the last line of the model's own module that it came through."""
+    summary, module = "".join(str(error).strip().splitlines()[:1]).rstrip("."), type(model).__module__
+    frames = [
+        own for own in traceback.walk_tb(error.__traceback__) if own[0].f_globals.get("__name__") == module
+    ]
+    place = "".join(f", in `{frame.f_code.co_name}` at line {line}," for frame, line in frames[-1:])
+    if isinstance(error, KeyError | AttributeError):
+        remedy = "Check that name against the model's fields, and against the parts that `initial` returns."
+    elif "unexpected keyword" in summary:
+        remedy = "Check the spelling of that argument."
+    else:
+        remedy = (
+            "Check their shapes, and write them with jax.numpy (jnp.where in place of `if`), or call other "
+            "code through bayesda.external."
+        )
+    return InputError(
+        f"{type(model).__name__}'s programs failed on a trial step{place} with {type(error).__name__}: "
+        f"{summary}. {remedy}"
+    )

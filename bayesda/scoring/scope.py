@@ -60,7 +60,10 @@ def truth_of(data: xr.Dataset, names: list[str]) -> np.ndarray | None:
     if "truth" not in data:
         return None
     if set(data["truth"].dims) != {"time", "state"} or "state" not in data.coords:
-        raise InputError("The data's truth must be over (time, state), with the variables' names as `state`.")
+        raise InputError(
+            "The data's truth must be over (time, state), with the variables' names as `state`. Add it as "
+            'data.assign(truth=(("time", "state"), values)).assign_coords(state=names).'
+        )
     return data["truth"].reindex(state=names).transpose("time", "state").to_numpy()
 
 

@@ -98,7 +98,7 @@ def read_points(
             )
             points = points.chosen(~is_copy)
         data = slots.as_data(points, moments, interval and float(interval), time_unit, labels)
-    return data.assign_attrs(notes=" ".join(options.notes)) if options.notes else data
+    return options.noted(data)
 
 
 def _is_positive(number: Any) -> bool:

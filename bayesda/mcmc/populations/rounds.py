@@ -124,7 +124,8 @@ class Populations(NamedTuple):
         """Kind 0 gives the answer, and kind 1 are the scouts."""
         simulator, runs = self._simulator(1 + kind, attempt), self.settings.runs
         summary = Summary(wanted, runs, len(sizes), self.problem.state_size, int(sizes.min()))
-        with progress(f"{runs} runs of {sizes.max()} {('particles', 'scouts')[kind]}", len(sizes)) as advance:
+        stage = f"Round {attempt + 1}: {runs} runs of {sizes.max()} {('particles', 'scouts')[kind]}"
+        with progress(stage, len(sizes)) as advance:
             if self.problem.is_deterministic:
                 flattening = (tempered.MILD, tempered.BOLD)[kind]
                 tempered.Tempering(simulator, flattening, runs, sizes[0], self.smoothing).run(
