@@ -1,14 +1,35 @@
-"""Stored comparisons, edited into the cases that figures and tables must cope with."""
+"""The models of the stored files, and edits of those into the cases that reports must cope with."""
 
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import xarray as xr
+from systems import Walk
 
 import bayesda as bda
 from bayesda.io.results import estimate_group
 
 DATA = Path(__file__).parent / "data"
+WALKED, LEARNT = bda.observations([0, 1, 2], [1, 2, 3]), Walk(q=dist.LogNormal(0, 0.5))
+RAIN = {"rain": [0.0, 3.0, 1.0]}
+
+
+class Pond(bda.Model):
+    """A state of two parts, seen by two instruments, with an input."""
+
+    def initial(self):
+        return {"fish": 40, "depth": numpyro.sample("depth", dist.Normal(jnp.ones((2, 3)), 0.5))}
+
+    def step(self, x, t, dt):
+        depth = numpyro.sample("depth", dist.Normal(x["depth"] + self.input("rain", t), 0.1))
+        return {"fish": x["fish"] + numpyro.sample("born", dist.Poisson(2 * dt)), "depth": depth}
+
+    def observe(self, x, t):
+        catch = numpyro.sample("catch", dist.Poisson(0.2 * x["fish"]))
+        return catch, numpyro.sample("gauge", dist.Normal(x["depth"][0], 0.2))
 
 
 def stored(name):

@@ -69,7 +69,10 @@ def checks(tree: xr.DataTree, draws: dict[str, np.ndarray]) -> tuple[Check, ...]
         found += _mixing(values[..., is_finite], np.array(names)[is_finite])
     if "certificate" in tree.attrs:
         stored = Certificate.from_json(tree.attrs["certificate"]).checks
-        return (*found, *(own for own in stored if not own.passed or own.name not in ("R-hat", "ESS")))
+        kept = [own for own in stored if not own.passed or own.name not in ("R-hat", "ESS")]
+        # One failure is listed once, with the certificate's remedy.
+        failed = {own.name for own in kept if not own.passed}
+        return (*(own for own in found if own.name not in failed), *kept)
     stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else xr.Dataset()
     if "diverging" in stats:
         count, total = int(stats["diverging"].sum()), stats["diverging"].size
