@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 import bayesda as bda
 from bayesda import filters
 from bayesda.cli import app
+from bayesda.io.estimates import RECIPE
 
 TIMES = 0.1 * np.arange(12)
 # A shift of half a deviation along one whitened axis, and twice the covariance, in three dimensions.
@@ -291,7 +292,8 @@ FAULTS = {
     "Run 2 of 'mine' repeats": lambda x: [dataset(x), dataset(x)],
     "got ndarray": lambda x: x,
     "Cannot read absent.nc": lambda x: "absent.nc",
-    "it is not netCDF": lambda x: __file__,
+    "it is not netCDF.*to_netcdf": lambda x: __file__,
+    "has `std`.*square it": lambda x: xr.Dataset({"mean": (own := dataset(x)["ensemble"][:, 0]), "std": own}),
 }
 
 
@@ -299,6 +301,16 @@ FAULTS = {
 def test_a_fault_is_named(message, reference, members):
     with pytest.raises(bda.InputError, match=message):
         kl_of(reference, FAULTS[message](members))
+
+
+def test_the_recipes_in_the_messages_work(reference, members, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    apart = dataset(members)["ensemble"].assign_coords(state=reference.variables).to_dataset("state")
+    with pytest.raises(bda.InputError, match="stack them") as caught:
+        kl_of(reference, apart)
+    stacked = eval(str(caught.value).partition("them with ")[2].partition(". If")[0], {"ds": apart})
+    eval(RECIPE, {"xr": xr, "members": members, "times": TIMES})
+    assert_allclose([kl_of(reference, stacked), kl_of(reference, "mine.nc")], KNOWN_KL)
 
 
 def test_a_smoother_is_not_scored_as_a_filter(model, reference):

@@ -16,6 +16,9 @@ from .options import Options
 
 # netCDF's code for a value that was never written. Unlike NaN, it is refused in an estimate.
 _UNWRITTEN = 9.969209968386869e36
+RECIPE = (
+    'xr.Dataset({"ensemble": (("time", "member", "state"), members)}, {"time": times}).to_netcdf("mine.nc")'
+)
 
 
 @contextlib.contextmanager
@@ -25,7 +28,9 @@ def estimate_file(source: str | os.PathLike, *, is_dated: bool) -> Iterator[tupl
         # A covariance over (time, state, state) is natural, though xarray dislikes the repeated name.
         warnings.filterwarnings("ignore", "Duplicate dimension names")
         if file.read(4) not in netcdf.SIGNATURES:
-            raise InputError("it is not netCDF. Save the estimate as that, or pass it to bayesda.estimate.")
+            raise InputError(
+                f"it is not netCDF. Pass its arrays to bayesda.estimate, or save them with xarray: {RECIPE}"
+            )
         content = netcdf.dataset(path, Options(), _UNWRITTEN)
         dated, rounding = _with_dates(content) if is_dated else (content, 0.0)
         yield dated, {"source": path.name, "time_rounding": rounding}

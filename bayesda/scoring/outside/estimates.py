@@ -13,6 +13,8 @@ from ...model.data import real_array, time_axis
 from ...runtime.errors import InputError
 from .arrays import AXES, OUTSIDE, completed, listed
 
+_DEVIATIONS = ("std", "sd", "spread", "stdev", "stddev", "sigma")
+
 
 def estimate(
     times: Any,
@@ -87,8 +89,14 @@ def _from_dataset(content: xr.Dataset) -> xr.Dataset:
     if "ensemble" not in content and "mean" not in content:
         raise InputError(
             "An estimate must hold `ensemble`, or `mean` with `variance` or `covariance`; this one holds "
-            f"{listed([*content]) or 'no variables'}. Rename them."
+            f"{listed([*content]) or 'no variables'}. {_renaming(content)}"
         )
+    if not {"ensemble", "variance", "covariance"} & {*content}:
+        for name in (name for name in content if str(name).lower() in _DEVIATIONS):
+            raise InputError(
+                f"The estimate has `{name}` and no `variance`. If that is the standard deviation, square it "
+                "and call it `variance`."
+            )
     if "time" not in content.variables or content["time"].dims != ("time",):
         raise InputError(
             "The estimate has no variable `time` along a dimension `time`; its dimensions are "
@@ -111,6 +119,16 @@ def _from_dataset(content: xr.Dataset) -> xr.Dataset:
         result = result.reindex(time=axis[held | lost], fill_value={"diverged": True, "weights": 1})
         result.attrs["diverged_at"] = str(first) if axis.dtype.kind == "M" else float(first)
     return result
+
+
+def _renaming(content: xr.Dataset) -> str:
+    """The remedy for variables with other names, which may each hold one component of the state."""
+    for part, dims in (("ensemble", {"time", "member"}), ("mean", {"time"})):
+        if len(names := [name for name in content if {*content[name].dims} == dims]) > 1:
+            stacked = f'ds[[{listed([*map(repr, names)])}]].to_dataarray("state").to_dataset(name="{part}")'
+            rest = ", and their variances likewise" * (part == "mean")
+            return f"If each is one component of the state, stack them with {stacked}{rest}. If not, rename."
+    return "Rename them."
 
 
 def _refuse_near_misses(content: xr.Dataset) -> None:
