@@ -216,9 +216,14 @@ def test_beyond_ten_methods_the_dashes_differ(comparisons):
     assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 12
 
 
-def disturbed(centre=None, diverged=None):
+def disturbed(centre=None, diverged=None, peak=None):
     def edit(groups):
         estimate = groups["/estimates/diagonal"]
+        for part in ("signal", "dispersion", "kl_marginal"):
+            groups["/scores"][part][:] = 0
+        if peak is not None:
+            for part in ("signal", "kl_marginal"):
+                groups["/scores"][part].loc[{"method": "diagonal", "time": [peak, 0]}] = [5, np.inf]
         if centre is not None:
             estimate["mean"] += 5 * np.sqrt(estimate["variance"]) * (abs(estimate["time"] - centre) < 4)
         if diverged is not None:
@@ -237,6 +242,27 @@ def test_bands_show_the_stretch_where_the_filters_differ_or_else_the_last():
     times = band_rows(disturbed(centre=100))[1][0].lines[0].get_xdata()
     assert len(times) == 60 and abs(times.mean() - 100) < 3
     assert band_rows(disturbed())[1][0].lines[0].get_xdata()[[0, -1]].tolist() == [220, 279]
+
+
+@pytest.mark.parametrize(("peak", "ends"), [(5, [0, 59]), (150, [120, 179]), (275, [220, 279])])
+def test_bands_show_the_stretch_around_the_largest_finite_kl(peak, ends):
+    assert band_rows(disturbed(centre=80, peak=peak))[1][0].lines[0].get_xdata()[[0, -1]].tolist() == ends
+
+
+def test_a_band_too_thin_to_see_is_drawn_about_the_posteriors_mean():
+    _, data, reference = bda.benchmark("lorenz63-noisy")
+    exact = reference.moments
+    shifted = bda.estimate(exact["time"], mean=exact["mean"] + 0.25, variance=exact["variance"])
+    comparison = bda.score(reference, {"mine": shifted})
+    ax = comparison.figure("bands").axes[0]
+    times, centre = ax.lines[0].get_xdata(), exact["mean"][:, 0]
+    assert ax.get_ylabel().endswith("x − posterior")
+    assert_allclose(ax.lines[0].get_ydata(), 0.25)
+    for line, name in zip(ax.lines[-2:], ("truth", "y"), strict=True):
+        assert_allclose(line.get_ydata(), (data[name][:, 0] - centre).sel(time=times))
+    assert_allclose(
+        comparison.figure("bands", times=slice(0, 99)).axes[0].lines[0].get_ydata(), centre + 0.25
+    )
 
 
 def test_a_diverged_filter_is_shown_up_to_its_end_and_never_in_an_empty_panel():

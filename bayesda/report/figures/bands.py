@@ -1,4 +1,4 @@
-"""Each filter's mean and spread over time, on the stretch where the filters differ most."""
+"""Each filter's mean and spread over time, on the stretch where the filters are furthest off."""
 
 import itertools
 from collections.abc import Sequence
@@ -20,6 +20,8 @@ from .style import INK, POSTERIOR, curve, isolated, plain, remark, shown_variabl
 _SHOWN_TIMES = 60
 # Beyond this many deviations a filter is simply lost, and a stretch gains nothing from its going further.
 _LOST = 20.0
+# A band that is narrower than this share of its own swings is hidden by the lines on it.
+_THIN = 0.15
 
 
 class Band(NamedTuple):
@@ -57,10 +59,13 @@ def bands(sheet: Sheet, variables: Sequence[str] | None = None, times: slice | N
     # Tracers are seen so often that a flow hardly changes in a few times, and they have maps of their own.
     is_flow = "flow" in sheet.results.children
     length, index = _SHOWN_TIMES * (100 if is_flow else 1), data.get_index("time")
-    main = (
-        _widest_apart(series, index.isin(sheet.times), length) if times is None else _positions(index, times)
-    )
+    if times is None:
+        main = _around_peak(sheet, index, length) or _widest_apart(series, index.isin(sheet.times), length)
+    else:
+        main = _positions(index, times)
     spans = _spans(series, main, length if times is None else None)
+    is_centred = _is_thin(series, list(spans.values())) & (times is None)
+    series = _centred(series, is_centred)
     apart = sheet.ax is None and not is_flow and not np.isin(series.observes, series.names).any()
     apart = apart and not has_slots(data)
     axes = sheet.panels(
@@ -70,7 +75,8 @@ def bands(sheet: Sheet, variables: Sequence[str] | None = None, times: slice | N
     for row, (name, span) in zip(axes[int(apart) :], spans.items(), strict=True):
         for column, (ax, variable) in enumerate(zip(row, series.names, strict=True)):
             _panel(sheet, ax, series, name, span, column, entries)
-            ax.set_ylabel(f"{sheet.label(name)}\n" * (column == 0) + plain(variable))
+            label = plain(variable) + " − posterior" * bool(is_centred[column])
+            ax.set_ylabel(f"{sheet.label(name)}\n" * (column == 0) + label)
     for component, ax in enumerate(axes[0] if apart else ()):
         if component < data.sizes["obs"]:
             entries["observations"] = _dots(ax, series.times[main], series.y[main, component])
@@ -169,6 +175,44 @@ def _positions(index: pd.Index, times: slice) -> slice:
             f"The data have no time in {times!r}. Give a slice(first, last) of times from {first} to {last}."
         )
     return span
+
+
+def _around_peak(sheet: Sheet, index: pd.Index, length: int) -> slice | None:
+    """The stretch about the largest finite KL of any method, if there is one that is not negligible."""
+    if "kl_marginal" not in (scores := sheet.group("scores")):
+        return None
+    is_joint = sheet.ranking.columns[0] == "kl"
+    kl = scores["signal"] + scores["dispersion"] if is_joint else scores["kl_marginal"]
+    worst = kl.where(np.isfinite(kl), 0).max("method").to_numpy()
+    if worst.max() < 1e-3:
+        return None
+    scored = index.get_indexer(sheet.times)
+    end = int(min(max(scored[worst.argmax()] + (length + 1) // 2, scored[0] + length), scored[-1] + 1))
+    return slice(max(end - length, 0), end)
+
+
+def _is_thin(series: Series, spans: list[slice]) -> np.ndarray:
+    """For each variable, whether the posterior is known throughout the spans, and too narrow to be seen."""
+    if series.posterior is None:
+        return np.zeros(len(series.names), bool)
+    mean, sd = (np.concatenate([part[span] for span in spans]) for part in series.posterior)
+    width = 4 * np.median(sd, axis=0)
+    return (width > 1e-9 * abs(mean).max(axis=0)) & (width < _THIN * np.ptp(mean, axis=0))
+
+
+def _centred(series: Series, is_centred: np.ndarray) -> Series:
+    """With the posterior's mean taken from all that is drawn of some variables."""
+    if series.posterior is None:
+        return series
+    shift, y = np.where(is_centred, series.posterior.mean, 0), series.y.astype(float)
+    for column, name in enumerate(series.names):
+        y[:, series.observes == name] -= shift[:, [column]]
+    return series._replace(
+        filters={name: Band(own.mean - shift, own.sd) for name, own in series.filters.items()},
+        posterior=Band(series.posterior.mean - shift, series.posterior.sd),
+        truth=series.truth - shift,
+        y=y,
+    )
 
 
 def _widest_apart(series: Series, is_scored: np.ndarray, length: int) -> slice:

@@ -217,9 +217,10 @@ FIGURES = {
         "filters",
         "Filters over time",
         "One row for each method. Where a grey band shows the posterior, a good method's thin lines follow "
-        "its edges. For a long record, the figure shows the stretch where the methods differ most from each "
-        "other and from any posterior. A method with no estimate there is shown at its own last times. A "
-        "smoother, or 4DVAR, uses later data too.",
+        "its edges. Where that band would be too thin to see, the posterior's mean is subtracted, and the "
+        "axis says so. For a long record, the figure shows the stretch around the largest finite KL of any "
+        "method, or with no KL to go by, where the methods differ most. A method with no estimate there is "
+        "shown at its own last times. A smoother, or 4DVAR, uses later data too.",
         bands.bands,
         lambda comparison: comparison.group("data").sizes["time"] > 1,
     ),
@@ -303,8 +304,10 @@ FIGURES = {
     "rank": Entry(
         "gold",
         "Chain ranks",
-        "Each chain's ranks are compared with those of all the chains. Chains that mix well stay near zero, "
-        "and a p-value below 0.01 says that they differ. The draws are thinned to be nearly independent.",
+        "Each chain's ranks are compared with those of all the chains. Chains that mix well stay near zero. "
+        "The p-values are a guide, and not one of the checks. Each is for its panel alone, and the thinned "
+        "draws are only nearly independent, so sound chains give p < 0.01 in one to four panels of a "
+        "hundred. If R-hat passes, any difference is small. Suspect one that recurs with another seed.",
         sampler.rank,
         _has_chains,
     ),
