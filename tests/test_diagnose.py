@@ -124,3 +124,9 @@ def test_the_rank_test_is_uniform_for_equal_chains_and_small_for_unequal_ones(ch
     unequal = np.arange(chains)[:, None] == 0
     assert rank_test(rng.normal(size=(chains, 1000)) * (1 + unequal))[2] < 0.01
     assert rank_test(1.0 * (rng.random((chains, 1000)) < 0.3 + 0.3 * unequal))[2] < 0.05
+
+
+def test_a_table_that_is_cut_short_says_so():
+    many = az.from_dict({"posterior": {"x": np.random.default_rng(0).normal(size=(2, 100, 30))}})
+    assert "the table shows 24" in bda.diagnose(many)._repr_html_()
+    assert "the table shows" not in bda.diagnose(many.isel(x_dim_0=slice(3)))._repr_html_()

@@ -72,9 +72,14 @@ class Diagnosis:
     def _verdict(self) -> dict[str, Any]:
         from .page import summary_rows
 
-        failures = Certificate("", self.checks).failures
+        failures, description = Certificate("", self.checks).failures, self._description
+        if len(self.summary) < len(self._draws):
+            description += (
+                f" The checks cover them all, and the table shows {len(self.summary)}. "
+                "Choose others with diagnose(..., variables=)."
+            )
         return {
-            "description": self._description,
+            "description": description,
             "failures": failures,
             "checks": self.checks,
             "summary": summary_rows(self.summary),
