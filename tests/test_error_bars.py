@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
+import xarray as xr
 from numpy.testing import assert_allclose
 from systems import QUICK_CHECK, Walk, random_linear
 
 import bayesda as bda
 from bayesda import filters
 from bayesda.mcmc.replicates import Moments, Replicates
+from bayesda.report.misfit import misfits
+from bayesda.report.verdict import with_error
 from bayesda.scoring.scores import Candidate, Scorer
 
 DATA = bda.simulate(Walk(), np.arange(40))
@@ -189,3 +192,35 @@ def test_the_energy_distance_sees_shape_and_its_floor_is_that_of_a_perfect_filte
         gaussian.value[0] < 1e-12
         and abs(gaussian.value[-1] - scorer.floor[-1] - terms.mean()) < 4 * error < terms.mean() / 2
     )
+
+
+@pytest.mark.parametrize(
+    "text", ["0.58 ± 0.15", "2.3 ± 1.5", "43 ± 15", "0.00 ± 0.15", "0.0409 ± 0.0039", "4.38 ± 0.02"]
+)
+def test_a_value_has_the_digits_of_its_error(text):
+    value, error = map(float, text.split("±"))
+    assert with_error(value - error / 100, error) == text
+
+
+def faults(scores):
+    """Of normal scores over (time, obs)."""
+    pit = (("method", "time", "obs"), scipy.stats.norm.cdf(scores)[None])
+    return misfits(xr.Dataset({"pit": pit}, {"method": ["mine"]})).get("mine", [])
+
+
+def test_white_innovations_fit_though_the_components_move_together_and_each_fault_is_named():
+    rng = np.random.default_rng(0)
+    records = rng.normal(size=(300, 30, 1)).repeat(10, axis=2)
+    # At a rate of 1 in 1,000, four false alarms have a chance of 3 in 10,000.
+    assert sum(bool(faults(own)) for own in records) < 4
+    white = rng.normal(size=(400, 1))
+    assert [faults(own) for own in (1.5 * white, white / 2)] == [["too large"], ["too small"]]
+    assert faults(0.9 * white + 0.4) == ["biased"]
+    assert faults((white[1:] + white[:-1]) / np.sqrt(2)) == ["autocorrelated"]
+
+
+def test_the_verdict_says_when_the_model_does_not_fit():
+    for scale, words in ((1, "no clear misfit"), (4, "does NOT fit")):
+        data = DATA.drop_vars("truth").assign(y=scale * DATA["y"])
+        none = bda.GoldStandard(reference="none")
+        assert words in repr(bda.compare(Walk(), data, {"kalman": filters.Kalman()}, gold_standard=none))

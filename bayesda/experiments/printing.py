@@ -90,6 +90,8 @@ def conclude(comparison: "Comparison", report: Path) -> None:
     console.print(table, *verdict.notes(comparison), sep="\n")
     for _, caption, header, rows in verdict.skill_tables(comparison):
         console.print(caption, text_table(header, rows), sep="\n")
+    if judgement := verdict.fit(comparison):
+        console.print(judgement, style="bold", soft_wrap=True)
     console.print(str(certificate), style="red" if certificate.failures else "green", soft_wrap=True)
     point_to(report, has_failed=bool(certificate.failures))
 

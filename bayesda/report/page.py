@@ -52,6 +52,7 @@ def page(comparison: Results) -> str:
         has_reference="reference" in comparison.results.children,
         scores=_score_rows(comparison),
         skill=verdict.skill_tables(comparison),
+        fit=verdict.fit(comparison),
         pairs=_pair_rows(comparison),
     )
 

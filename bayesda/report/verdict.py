@@ -9,6 +9,7 @@ import numpy as np
 from ..diagnostics.parameters import unreliable
 from ..scoring.scores import MAX_FLOOR, blocks
 from ..scoring.tables import lacks_joint_kl
+from .misfit import misfits
 from .results import Results, parameters_of
 
 _SHOWN_COLUMNS = 10
@@ -27,8 +28,13 @@ _CAPTIONS = {
     "share of the scored times at which its mean lay within two standard deviations of the posterior's.",
     "innovations": "Each observation is ranked within its one-step prediction, and the rank is turned into a "
     "normal score. If the model and the filter are sound, these scores have a mean of 0, an sd of 1 and no "
-    "autocorrelation, each to within about twice its error, and the 95% intervals have a coverage of 0.95.",
+    "autocorrelation, each to within about twice its error, and the 95% intervals have a coverage of 0.95. "
+    "The column error is the standard error of the mean, were the scores independent.",
 }
+_INNOVATION_COLUMNS = (
+    "mean and sd, ideally 0 and 1, are of the innovations as normal scores; error is the mean's standard "
+    "error."
+)
 _TITLES = {
     "fields": "Skill in each field",
     "quantities": "Skill in each quantity",
@@ -64,11 +70,15 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def value_and_error(value: float, error: float) -> tuple[str, str]:
-    """The value to the error's first digit, within three to five digits; and the error, or ""."""
+    """The value to the error's last digit, but to five digits at most; and the error, or ""."""
     if not 1e-13 * abs(value) < error < np.inf or value == 0:
         return number(value), ""
-    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 1
-    return number(value, int(np.clip(digits, 3, 5))), f"± {number(error, 1 if digits >= 3 else 2)}"
+    place = int(np.floor(np.log10(error)))
+    if (digits := int(np.floor(np.log10(abs(value)))) - place + 1) >= 3:
+        return number(value, min(digits, 5)), f"± {number(error, 1)}"
+    is_fixed = error >= 1e-4 and max(abs(value), error) < 1e6
+    shown = f"{value:z.{max(1 - place, 0)}f}" if is_fixed else number(value, max(digits + 1, 1))
+    return shown, f"± {number(error, 2)}"
 
 
 def with_error(value: float, error: float) -> str:
@@ -268,6 +278,16 @@ def skill_tables(comparison: Results) -> list[tuple[str, str, list[str], list[li
     ]
 
 
+def fit(comparison: Results) -> str:
+    """Whether the innovations speak against the model, in one line. It is empty if there are none."""
+    if "innovations" not in comparison.results.children:
+        return ""
+    if not (found := misfits(comparison.group("innovations"))):
+        return "The innovations show no clear misfit of the model or the filters."
+    faults = "; ".join(f"{name} ({', '.join(own)})" for name, own in found.items())
+    return f"The model or the filter does NOT fit the data. The innovations are off beyond chance: {faults}."
+
+
 def brief_table(comparison: Results) -> tuple[list[str], list[list[str]]]:
     """The main columns as text, best method first. Columns that are empty throughout are dropped."""
     table, score = comparison.scores.loc[comparison.ranking.index], comparison.ranking.columns[0]
@@ -296,6 +316,8 @@ def plain_text(comparison: Results) -> str:
     lines = [headline(comparison), *_aligned(*brief_table(comparison)), *notes(comparison)]
     for title, _, header, rows in skill_tables(comparison):
         lines += [f"{title}:", *_aligned(header, rows)]
+    if judgement := fit(comparison):
+        lines += [_INNOVATION_COLUMNS, judgement]
     return "\n".join([*lines, str(comparison.certificate)])
 
 
