@@ -7,6 +7,8 @@ from pathlib import Path
 
 import from_export
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats
@@ -130,6 +132,53 @@ def test_costs_are_counted_from_the_methods_own_steps():
     assert_allclose([evaluations(own) for own in ready.filters.values()], [7, 11, 21, 7 * 5, np.nan])
 
 
+@pytest.mark.parametrize(("is_returned", "cost"), [(True, 2 * 3 + 1), (False, 4 * 3 + 1)])
+def test_the_cost_of_the_ukf_is_the_number_of_calls_that_a_solver_gets(is_returned, cost):
+    calls = []
+
+    def solve(x, t, dt):
+        calls.append(float(t))
+        return 0.9 * x
+
+    class Counted(bda.Model):
+        def initial(self):
+            return numpyro.sample("x0", dist.Normal(np.zeros(3)))
+
+        def step(self, x, t, dt):
+            moved = bda.external(solve, x, t, dt)
+            if is_returned:
+                return numpyro.sample("x", dist.Normal(moved))
+            return moved + numpyro.sample("noise", dist.Normal(np.zeros(3)))
+
+        def observe(self, x, t):
+            return numpyro.sample("y", dist.Normal(x))
+
+    data = bda.observations(np.arange(3.0), np.zeros((3, 3)))
+    bda.assimilate(Counted(), data, filters.UKF())
+    prepared = Methods.of(Counted(), data, {"ukf": filters.UKF()}, False).filters["ukf"]
+    assert calls.count(1.0) == evaluations(prepared) == cost
+
+
+def test_a_pattern_gives_the_runs_of_one_filter_which_leads_the_page(tmp_path):
+    exact = bda.benchmark("two-modes").reference.moments[["mean", "variance"]]
+    for seed, shift in enumerate([1, -1]):
+        exact.assign(mean=exact["mean"] + shift * exact["variance"] ** 0.5).to_netcdf(
+            tmp_path / f"run{seed}.nc"
+        )
+    output = command("two-modes", "--estimate", tmp_path / "run*.nc", "--out", tmp_path / "out").output
+    assert pd.read_csv(tmp_path / "out" / "scores.csv", index_col=0)["runs"]["run"] == 2
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert '"headline">run is in place' in page
+    for text in (output, page):
+        assert "0.500 nats are due to a wrong mean" in text and "bayesda report" in text
+
+
+def test_an_export_says_what_each_column_observes(tmp_path):
+    command("lorenz96-half", "--export", tmp_path)
+    text = (tmp_path / "README.md").read_text(encoding="utf-8")
+    assert "`y1` observes `x2`" in text and "`y19` observes `x38`" in text and ".to_netcdf(" in text
+
+
 def test_a_method_and_a_file_take_their_places_on_the_leaderboard(tmp_path):
     model, data, _ = bda.benchmark("two-modes")
     (tmp_path / "mine.py").write_text("import bayesda\n\n\nclass Mine(bayesda.filters.UKF):\n    pass\n")
@@ -218,6 +267,7 @@ def test_the_manual_has_todays_leaderboards():
     ("arguments", "words"),
     [
         (["riker"], "Did you mean 'ricker'"),
+        (["ricker", "--estimate", "seed0.nc", "seed1.nc"], "pattern in quotes"),
         (["--method", "EKF"], "Name a task"),
         (["ricker", "--method", "ETKF(40)"], "settings by name"),
         (["ricker", "--method", "ETKF(member=40)"], "Did you mean 'members'"),

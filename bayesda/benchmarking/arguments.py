@@ -35,7 +35,7 @@ def benchmark(
         typer.Option(
             "--estimate",
             metavar="[NAME=]FILE",
-            help="A netCDF file to score. Repeat a name for several runs.",
+            help="A netCDF file to score. For several runs, repeat a name or quote a pattern: 'seed*.nc'.",
         ),
     ] = None,
     evaluations: Annotated[
@@ -62,9 +62,14 @@ def benchmark(
             raise InputError(f"Name a task, from: {', '.join(catalogue.tasks())}.")
         if not tasks:
             return list_tasks()
+        if estimates and (stray := [name for name in tasks if name.endswith(".nc")]):
+            raise InputError(
+                f"{stray[0]!r} stands where a task belongs, as --estimate takes one word. For the runs of "
+                "one filter, put a pattern in quotes: --estimate 'seed*.nc'."
+            )
         is_bare = [os.path.exists(text) or "=" not in text for text in estimates or ()]
         named = [
-            f"{Path(text).stem}={text}" if bare else text
+            f"{Path(text).stem.replace('*', '') or 'mine'}={text}" if bare else text
             for text, bare in zip(estimates or (), is_bare, strict=True)
         ]
 

@@ -1,6 +1,8 @@
 """What `bayesda benchmark` and `bayesda tune` do. `arguments.py` has their arguments."""
 
 import dataclasses
+import glob
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from ..experiments.printing import conclude, point_to, terminal, text_table
 from ..experiments.setting_up import set_up
 from ..experiments.spelling import method_settings, spelt
 from ..filters.base import Filter
+from ..io.results import FILE_NAME
 from ..runtime.errors import InputError
 from ..runtime.files import write_csv
 from . import page
@@ -58,7 +61,7 @@ class Scoring:
                 )
         for task in tasks:
             files = {
-                name: [Path(str(path).replace(_PLACEHOLDER, task.name)) for path in paths]
+                name: [run for path in paths for run in _runs(str(path).replace(_PLACEHOLDER, task.name))]
                 for name, paths in self.files.items()
             }
             out = self.out and (self.out / task.name if len(tasks) > 1 else self.out)
@@ -114,8 +117,17 @@ class Scoring:
         for row, is_yours in zip(table.rows, board.table["yours"], strict=True):
             row.style = "bold" if is_yours else None
         terminal().print(f"{task.name}: {page.headline(board)}", style="bold", soft_wrap=True)
-        terminal().print(table, *page.notes(board), sep="\n")
+        terminal().print(table, *page.placings(board), *page.notes(board), sep="\n")
+        if board.comparison:
+            command = f"bayesda report {shlex.quote(str(folder / FILE_NAME))}"
+            terminal().print(f"For a full report of your methods, with figures: {command}", soft_wrap=True)
         point_to(folder / running.REPORT)
+
+
+def _runs(text: str) -> list[Path]:
+    """The file, or else those that match it as a pattern. With neither, reading it says what is wrong."""
+    matches = [] if Path(text).exists() else sorted(glob.glob(text))
+    return [Path(own) for own in matches or [text]]
 
 
 def _anchored(method: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..algebra.linalg import diagonal
+from ..io.estimates import RECIPE
 from ..model.data import Record
 from ..model.observation import Observation
 from ..problem.problem import Problem
@@ -36,9 +37,23 @@ def export(task: Task, folder: Path, *, overwrite: bool) -> None:
     setup = _setup(task, scored, tuning)
     write_text(folder / "setup.json", json.dumps(setup, indent=1, ensure_ascii=False), overwrite=True)
     text = TEMPLATES.get_template("export.md.jinja").render(
-        task=task, setup=setup, times=scored.data["time"].to_numpy(), tuning_count=tuning.data.sizes["time"]
+        task=task,
+        setup=setup,
+        times=scored.data["time"].to_numpy(),
+        tuning_count=tuning.data.sizes["time"],
+        columns=_columns(setup["observed"], setup["observes"]),
+        recipe=RECIPE,
     )
     write_text(folder / "README.md", text, overwrite=True)
+
+
+def _columns(names: list[str], observes: list[str]) -> str:
+    """What each column observes. Of many, only the first few and the last."""
+    if not all(observes):
+        return f"After `time` come the observations as described above: `{'`, `'.join(names)}`."
+    pairs = [f"`{name}` observes `{variable}`" for name, variable in zip(names, observes, strict=True)]
+    shown = pairs if len(pairs) <= 6 else [*pairs[:3], "and so on until " + pairs[-1]]
+    return f"After `time`, the column {', '.join(shown)}."
 
 
 def _write_record(data: xr.Dataset, folder: Path) -> None:
@@ -73,6 +88,7 @@ def _setup(task: Task, scored: Benchmark, tuning: Benchmark) -> dict[str, Any]:
         "task": task.name,
         "variables": scored.reference.variables,
         "observed": scored.data["obs"].to_numpy().tolist(),
+        "observes": scored.data["observes"].to_numpy().tolist(),
         "interval": round(float(later - t), 12),
         "step": round(float(problem.steps.dt[0]), 12),
         "scored_times": scored.reference.times.tolist(),

@@ -25,7 +25,7 @@ _LEAST_RMSE_GAP = 0.02
 def ranks(table: pd.DataFrame) -> list[str]:
     """A method that ties with the one above it is marked so. An infinite score has no rank."""
     return [
-        f"{place}{' (tie)' * (place > 1 and not is_resolved)}" if np.isfinite(value) else "–"
+        f"{place}{f' (ties {place - 1})' * (place > 1 and not is_resolved)}" if np.isfinite(value) else "–"
         for place, (value, is_resolved) in enumerate(zip(table.iloc[:, 0], table["resolved"], strict=True), 1)
     ]
 
@@ -51,7 +51,8 @@ def headline(board: Standings) -> str:
     return f"Of {len(table)} methods, {table.index[0]} is nearest the posterior, with a {value}.{tied}"
 
 
-def notes(board: Standings) -> list[str]:
+def placings(board: Standings) -> list[str]:
+    """The place and score of each of the user's methods."""
     table, lines = board.table, []
     for place, (name, row) in enumerate(table.iterrows(), 1):
         if row["yours"] and np.isfinite(row[board.score]):
@@ -64,6 +65,21 @@ def notes(board: Standings) -> list[str]:
             lines.append(
                 f"{name} has no place, as {'it diverged' if row['diverged'] else 'its score is not finite'}."
             )
+    return lines
+
+
+def notes(board: Standings) -> list[str]:
+    lines = [
+        f"Of the joint KL of {name}, {number(signal)} nats are due to a wrong mean (signal) and "
+        f"{number(dispersion)} to a wrong covariance (dispersion)."
+        for name, (signal, dispersion) in board._splits.items()
+        if np.isfinite(signal + dispersion)
+    ]
+    if board._splits:
+        lines.append(
+            "For scale, in one variable a mean that is off by one posterior standard deviation costs 0.5 "
+            "nats, and a standard deviation that is half what it should be costs 0.81."
+        )
     if board.score != board.definition.score:
         lines.append(
             "One of your methods has no joint KL, so the ranking is by the marginal KL. The stored methods "
@@ -112,7 +128,7 @@ def against_rmse(board: Standings) -> str:
 def plain_text(board: Standings) -> str:
     header, rows = cells(board)
     table = pd.DataFrame([row[:-1] for row in rows], columns=header[:-1]).to_string(index=False)
-    return "\n".join([headline(board), table, *notes(board)])
+    return "\n".join([headline(board), table, *placings(board), *notes(board)])
 
 
 def page(board: Standings) -> str:
@@ -132,6 +148,7 @@ def page(board: Standings) -> str:
         title=f"Leaderboard: {task.experiment.title}",
         task=task,
         headline=headline(board),
+        placings=placings(board),
         notes=notes(board),
         scope=scope_of(Results(reference.results)),
         floor=number(board.floor, 2),

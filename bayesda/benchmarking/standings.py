@@ -37,9 +37,15 @@ class Standings:
         self.left_out: dict[str, str] = json.loads(stored.attrs["left_out"])
         self.definition, self.rows = task, json.loads(stored.attrs["rows"])
         self.versions, self.scores = json.loads(stored.attrs["versions"]), stored
+        # The signal and the dispersion of the user's methods. The stored ones keep neither.
+        self._splits: dict[str, np.ndarray] = {}
         if own is not None:
             names = {name: f"{name} (yours)" if name in self.rows else name for name in own[1]}
             self.rows |= {names[name]: row | {"yours": True} for name, row in own[1].items()}
+            table = score_table(own[0], {name: xr.Dataset(attrs=own[1][name]["run"]) for name in names})
+            self._splits = {
+                names[name]: table[["signal", "dispersion"]].loc[name].to_numpy(float) for name in names
+            }
             self.scores = joined([own[0].assign_coords(method=list(names.values())), stored])
         self.scores = self.scores.sel({"method": list(self.rows)})
 
