@@ -146,7 +146,7 @@ def test_a_large_state_also_goes_in_one_call():
             return x[:2]
 
     bda.assimilate(Wide(), DATA.isel(time=[0, 1]), filters.Particle(3))
-    assert shapes == [(1, 5000), (3, 5000)]
+    assert shapes == [(1, 5000), (1, 5000), (3, 5000)]
 
 
 def test_methods_partials_and_objects_may_hold_traced_values():
@@ -198,10 +198,10 @@ def test_the_other_verbs_give_what_they_give_in_jax():
 @pytest.mark.parametrize(
     ("method", "members"), [(filters.Particle(5), 5), (filters.UKF(), 5)], ids=["pf", "ukf"]
 )
-def test_a_filter_makes_one_trial_and_then_only_the_calls_that_it_needs(method, members):
+def test_a_filter_makes_two_trials_and_then_only_the_calls_that_it_needs(method, members):
     SOLVER.reset()
     bda.assimilate(Counted(), DATA, method)
-    assert SOLVER.times == [0, *np.repeat(TIMES[:-1], members)]
+    assert SOLVER.times == [0, 0, *np.repeat(TIMES[:-1], members)]
 
 
 def test_members_that_are_not_finite_are_not_run():
@@ -344,7 +344,7 @@ def test_a_failure_ends_a_filter_with_its_message_time_and_member(words, caplog,
     assert estimate.attrs["hint"] in caplog.text
     assert_array_equal(estimate["mean"][:3], sound["mean"][:3])
     assert np.isnan(estimate["mean"][3:]).all()
-    assert len(SOLVER.times) == 1 + 2 * 5 + 3
+    assert len(SOLVER.times) == 2 + 2 * 5 + 3
     assert "Traceback" not in capfd.readouterr().err
 
 
@@ -396,7 +396,7 @@ def test_ctrl_c_ends_the_calls_quietly(capfd, request):
     SOLVER.reset(interrupt)
     with pytest.raises(KeyboardInterrupt):
         bda.assimilate(Counted(), DATA, filters.Particle(5))
-    assert len(SOLVER.times) == 1 + 2 * 5 + 3
+    assert len(SOLVER.times) == 2 + 2 * 5 + 3
     assert not capfd.readouterr().err
 
 
@@ -406,7 +406,7 @@ def test_a_limit_of_time_ends_the_calls(monkeypatch):
     SOLVER.reset(lambda x: clock.insert(0, 100.0) or x)
     with execution.time_limit(10), pytest.raises(execution.OutOfTime):
         bda.assimilate(Counted(), DATA, filters.Particle(5))
-    assert len(SOLVER.times) == 1 + 2 * 5 + 3
+    assert len(SOLVER.times) == 2 + 2 * 5 + 3
 
 
 @pytest.mark.slow

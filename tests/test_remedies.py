@@ -81,7 +81,7 @@ def test_refusals_of_a_discrete_model_point_to_nothing_that_is_refused_too():
     settings = bda.GoldStandard(reference="particles")
     with pytest.raises(bda.InputError, match="use 'mcmc'"):
         bda.compare(Jumping(), DATA, EKF, smoothing=True, gold_standard=settings)
-    assert "particle-mcmc" in str(choose(Problem(Jumping(), Record.of(DATA)), bda.GoldStandard(), 0, True))
+    assert "particle MCMC" in str(choose(Problem(Jumping(), Record.of(DATA)), bda.GoldStandard(), 0, True))
     with pytest.raises(bda.InputError, match="Leave sampler out"):
         bda.posterior(Jumping(r=dist.LogNormal()), DATA, gold_standard=bda.GoldStandard(sampler="nuts"))
 

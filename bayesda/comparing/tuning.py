@@ -15,6 +15,7 @@ from ..filters import driver
 from ..filters.base import Filter
 from ..io.read import as_data
 from ..model.contract import Model
+from ..report.verdict import with_error
 from ..runtime.errors import InputError, SettingError, require_count, unknown_name
 from ..runtime.execution import progress
 from ..scoring.scatter import standard_error
@@ -62,8 +63,8 @@ class Tuning:
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
-        error = f" ± {self.held_out_error:.2g}" * bool(np.isfinite(self.held_out_error))
-        found = f" Its held-out {self.score} is {self.held_out:.4g}{error}." * (not np.isnan(self.held_out))
+        value = with_error(self.held_out, self.held_out_error)
+        found = f" Its held-out {self.score} is {value}." * (not np.isnan(self.held_out))
         name = type(self.method).__name__
         first = f"The best of {len(self.trials)} trials of {name} by {self.score} has {settings}."
         return " ".join([first + found, *self.notes])

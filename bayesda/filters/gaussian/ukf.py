@@ -20,7 +20,9 @@ from .kalman import reversed_gap
 
 
 class UKF(GaussianFilter):
-    """The unscented Kalman filter. Noise that is not additive joins the sigma points.
+    """The unscented Kalman filter.
+
+    The noise of `step` gets sigma points of its own, unless `step` returns its one sample unchanged.
 
     Attributes:
         kappa: In n dimensions the points lie √(n + kappa) deviations out. The default, max(3 - n, 0),
