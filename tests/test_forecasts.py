@@ -246,7 +246,7 @@ def test_intervals_cover_where_the_plug_in_falls_short():
     y, known = x + case["NOISE_SD"] * z[1 + len(times) :], len(past)
     truth = rng.normal(size=(records, len(z)))
     mean, cov = given(y[:known], y[:known] @ truth.T)
-    drawn = mean.T[:, None] + rng.multivariate_normal(0 * drift, cov, (records, count), method="eigh")
+    drawn = mean.T[:, None] + rng.normal(size=(records, count, len(z))) @ cov
     # Each record stands as a chain.
     groups = {
         "posterior": xr.Dataset(

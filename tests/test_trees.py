@@ -70,7 +70,11 @@ def drift_law(times):
 
 
 def given(loadings, values):
-    """The mean and covariance of those normals, given these values of some loadings."""
+    """The mean and covariance of those normals, given these values of some loadings.
+
+    The covariance is a projection, so it is its own square root. A root from its eigenvectors, which are
+    not unique, would give other draws on another CPU.
+    """
     gain = np.linalg.solve(loadings @ loadings.T, loadings).T
     return gain @ values, np.eye(len(gain)) - gain @ loadings
 
@@ -79,9 +83,8 @@ def exact_tree(times, y, labels=None, count=1000, **options):
     """Independent draws of the exact posterior. The data's columns are in the reverse order of the sites."""
     drift, offset, x, loadings = drift_law(times[: options.get("window")])
     used = y[: len(x)]
-    z = np.random.default_rng(0).multivariate_normal(
-        *given(loadings[~np.isnan(used)], used[~np.isnan(used)]), (4, count), method="eigh"
-    )
+    mean, cov = given(loadings[~np.isnan(used)], used[~np.isnan(used)])
+    z = mean + np.random.default_rng(0).normal(size=(4, count, len(mean))) @ cov
     unit = None if labels is None else "week"
     data = bda.observations(times if labels is None else labels, y[:, ::-1], names=["v", "u"], time_unit=unit)
     return with_draws(
@@ -94,17 +97,17 @@ DATES = pd.date_range("2024-01-07", periods=7, freq="W")
 Y = np.array([[np.nan] * 2, [0.5, 1.4], [np.nan, 0.1], [np.nan] * 2, [1.9, 0.6], [1.2, np.nan], [2.4, 3.0]])
 
 
-def left_out(is_left):
+def left_out(is_left, times=TIMES):
     """The law of some observations given all the others, in the order of the sites."""
-    loadings, is_kept = drift_law(TIMES)[3], ~np.isnan(Y) & ~is_left
+    loadings, is_kept = drift_law(times)[3], ~np.isnan(Y) & ~is_left
     (mean, cov), own = given(loadings[is_kept], Y[is_kept]), loadings[is_left]
     return scipy.stats.multivariate_normal(own @ mean, own @ cov @ own.T)
 
 
 def assert_loo_matches(tree, exact):
     loo, terms = az.loo(tree, pointwise=True), tree["log_likelihood"]["y"]
-    weights = np.exp(-terms)
-    error = (weights.std(("chain", "draw")) / weights.mean(("chain", "draw"))).to_numpy() / np.sqrt(4000)
+    weights = np.exp(-terms.to_numpy()).reshape(-1, len(exact))
+    error = scipy.stats.sem(weights) / weights.mean(axis=0)
     assert loo.n_data_points == len(exact) and (error < 0.05).all()
     assert (abs(loo.elpd_i.to_numpy() - exact) < 4.5 * error).all()
 
@@ -119,13 +122,16 @@ def by_component(tmp_path_factory):
 
 
 def test_by_time_leaves_out_each_observed_time():
-    tree, rows = exact_tree(TIMES, Y), [1, 2, 4, 5, 6]
+    # At wider gaps the last time says so much of the state that its weights have an infinite variance.
+    times, rows = TIMES / 8, [1, 2, 4, 5, 6]
+    tree = exact_tree(times, Y, count=4000)
     assert tree["log_likelihood"]["y"].dims == ("chain", "draw", "time")
     assert tree["posterior_predictive"]["y"].dims == ("chain", "draw", "time", "obs")
-    assert tree["log_likelihood"]["time"].values.tolist() == rows and tree["observed_data"].sizes["time"] == 7
+    assert_array_equal(tree["log_likelihood"]["time"], times[rows])
+    assert tree["observed_data"].sizes["time"] == 7
     masks = [(row == TIMES)[:, None] & ~np.isnan(Y) for row in rows]
-    assert_loo_matches(tree, [left_out(mask).logpdf(Y[mask]) for mask in masks])
-    table = az.compare({"one": tree, "other": exact_tree(TIMES, Y, count=200)})
+    assert_loo_matches(tree, [left_out(mask, times).logpdf(Y[mask]) for mask in masks])
+    table = az.compare({"one": tree, "other": exact_tree(times, Y, count=200)})
     assert_allclose(table.loc["one", "elpd"], az.loo(tree).elpd, atol=0.5)
 
 
