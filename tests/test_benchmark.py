@@ -168,7 +168,7 @@ def test_a_pattern_gives_the_runs_of_one_filter_which_leads_the_page(tmp_path):
     output = command("two-modes", "--estimate", tmp_path / "run*.nc", "--out", tmp_path / "out").output
     assert pd.read_csv(tmp_path / "out" / "scores.csv", index_col=0)["runs"]["run"] == 2
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert '"headline">run is in place' in page
+    assert '"headline">run is in place' in page and "The stored scores were made with bayesda" in page
     for text in (output, page):
         assert "0.500 nats are due to a wrong mean" in text and "bayesda report" in text
 
