@@ -14,7 +14,9 @@ from bayesda.report.figures.style import SETTINGS, colours
 
 FOLDER = os.environ.get("BAYESDA_RESULTS")
 STORED = sorted(Path(FOLDER).glob("*/results.nc") if FOLDER else Path(__file__).parents[1].glob("data/*.nc"))
-COMPARISONS = [path for path in STORED if not path.name.startswith(("sweep", "estimates"))]
+NOT_COMPARISONS = ("sweep", "estimates", "data", "forecast", "posterior", "reference")
+COMPARISONS = [path for path in STORED if not path.name.startswith(NOT_COMPARISONS)]
+REFERENCES = [path for path in STORED if path.name.startswith("reference")]
 # Wide tables scroll inside a box of their own, and nothing else may leave its box.
 LAYOUT_FAULTS = """() => {
     const faults = [], blocks = [...document.body.children];
@@ -30,7 +32,10 @@ LAYOUT_FAULTS = """() => {
     });
     return faults;
 }"""
-pytestmark = pytest.mark.parametrize("path", COMPARISONS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +47,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
 
 
+@each(COMPARISONS + REFERENCES)
 def test_the_page_is_whole_and_offline_at_any_width(path, browser, tmp_path):
     address, requests, errors = bda.load(path).report(tmp_path).as_uri(), [], []
     page = browser.new_page()
@@ -56,6 +62,7 @@ def test_the_page_is_whole_and_offline_at_any_width(path, browser, tmp_path):
     page.close()
 
 
+@each(COMPARISONS)
 def test_figures_are_legible_and_each_method_keeps_its_colour(path):
     comparison, found = bda.load(path), []
     colour = colours(comparison)
